@@ -1,0 +1,2 @@
+name: napari-flowct
+display_name: FlowCT

@@ -1,0 +1,223 @@
+"""The measured views, with all that is needed to reconstruct them."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.errors import InputError, require_count
+from napari_flowct.compute.geometry import (
+    ConeBeam,
+    Geometry,
+    ParallelBeam,
+    image_pixel_size,
+    scan_arc,
+    source_distance,
+)
+from napari_flowct.compute.progress import checkpoint
+from napari_flowct.compute.scans import divide_into_scans
+from napari_flowct.compute.threads import pieces
+
+# Binning reads this many values at a time, so that the unbinned data need not fit in memory.
+_READ_VALUES = 2**22
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Acquisition:
+    """Line integrals in the order taken, and how they divide into scans.
+
+    Parameters
+    ----------
+    data
+        `(view, [row,] column)`: an array, or a lazy array whose slices are lazy too (Dask).
+    angles
+        One angle per view, in radians.
+    geometry
+        A `ParallelBeam`, `FanBeam` or `ConeBeam`.
+    views_per_scan
+        One count for all scans, or a count for each. By default a scan is half a turn in parallel
+        beam and a full turn otherwise.
+    timestamps
+        When each view was taken, in seconds. By default views are evenly spaced.
+    notes
+        What a reader took from the file and what it guessed, one sentence each.
+
+    Attributes
+    ----------
+    scans
+        The views of each scan, as slices.
+    times
+        The time of each view in scans: scan k lasts from k to k + 1, whatever pause follows it.
+    """
+
+    data: Any
+    angles: np.ndarray
+    _: KW_ONLY
+    geometry: Geometry = field(default_factory=ParallelBeam)
+    views_per_scan: int | Sequence[int] | None = None
+    timestamps: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    scans: tuple[slice, ...] = field(init=False)
+    times: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        data = self.data
+        if isinstance(data, np.ndarray) or not hasattr(data, "shape"):
+            data = np.asarray(data, np.float32)
+        if len(data.shape) not in (2, 3) or 0 in data.shape:
+            raise InputError(
+                f"The data have shape {data.shape}. Give (view, column) or (view, row, column)."
+            )
+        angles = np.array(self.angles, float)
+        if angles.shape != data.shape[:1]:
+            raise InputError(
+                f"There are {angles.size} angles for {data.shape[0]} views. "
+                "Give one angle per view."
+            )
+        if source_distance(self.geometry) < 0.75 * data.shape[-1]:
+            raise InputError(
+                "The source would pass through the image. "
+                "Give source_to_axis and axis_to_detector in the unit of pixel_size."
+            )
+        if self.views_per_scan is None:
+            counts = divide_into_scans(angles, scan_arc(self.geometry))
+        elif np.ndim(self.views_per_scan) == 0:
+            counts = [self.views_per_scan] * (len(angles) // self.views_per_scan)
+        else:
+            counts = list(self.views_per_scan)
+        scans = tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist()))
+        leftover = len(counts) + np.arange(len(angles) - sum(counts)) / counts[-1]
+        times = np.concatenate([*(k + np.arange(n) / n for k, n in enumerate(counts)), leftover])
+        _assign(self, data=data, angles=angles, scans=scans, times=times)
+
+    def __repr__(self) -> str:
+        return f"<Acquisition {self.data.shape}, {self.n_scans} scans, {self.geometry}>"
+
+    @property
+    def n_scans(self) -> int:
+        return len(self.scans)
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """`([z,] y, x)` of one reconstruction."""
+        return (*self.data.shape[1:], self.data.shape[-1])
+
+    @property
+    def image_pixel_size(self) -> float:
+        """The side of an image pixel, in the geometry's unit of length."""
+        return image_pixel_size(self.geometry)
+
+    @property
+    def seconds_per_scan(self) -> float | None:
+        """From the start of one scan to the start of the next, where timestamps tell."""
+        if self.timestamps is None or self.n_scans < 2:
+            return None
+        return float(np.median(np.diff([self.timestamps[scan.start] for scan in self.scans])))
+
+    def select(self, *, scans: slice = slice(None), rows: slice = slice(None)) -> "Acquisition":
+        """Keep a run of scans and of detector rows. Time starts again at 0; nothing is loaded."""
+        kept = self.scans[scans]
+        if not kept or scans.step not in (None, 1) or rows.step not in (None, 1):
+            raise InputError(f"Select an unbroken run of the {self.n_scans} scans and of the rows.")
+        views = slice(kept[0].start, kept[-1].stop)
+        data, geometry = self.data[views], self.geometry
+        if len(data.shape) == 3:
+            first, stop, _ = rows.indices(data.shape[1])
+            if stop <= first:
+                raise InputError(f"No row is selected. Choose from the {data.shape[1]} rows.")
+            data = data[:, first:stop]
+            if isinstance(geometry, ConeBeam):
+                geometry = replace(geometry, center_row=center_row(self) - first)
+        return _assign(
+            copy(self),
+            data=data,
+            angles=self.angles[views],
+            geometry=geometry,
+            views_per_scan=tuple(scan.stop - scan.start for scan in kept),
+            timestamps=None if self.timestamps is None else self.timestamps[views],
+            scans=tuple(slice(s.start - views.start, s.stop - views.start) for s in kept),
+            times=self.times[views] - scans.indices(self.n_scans)[0],
+        )
+
+
+def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:
+    for name, value in fields.items():
+        object.__setattr__(acquisition, name, value)
+    return acquisition
+
+
+def center_column(acquisition: Acquisition) -> float:
+    center = acquisition.geometry.center
+    return (acquisition.data.shape[-1] - 1) / 2 if center is None else center
+
+
+def center_row(acquisition: Acquisition) -> float:
+    row = getattr(acquisition.geometry, "center_row", None)
+    if len(acquisition.data.shape) == 2:
+        return 0.0
+    return (acquisition.data.shape[1] - 1) / 2 if row is None else row
+
+
+def image_times(acquisition: Acquisition, times: Any = None) -> np.ndarray:
+    """The times that a user asked images for; by default the middle of each scan."""
+    if times is None:
+        return np.arange(acquisition.n_scans) + 0.5
+    try:
+        chosen = np.array(times, float).ravel()
+    except (TypeError, ValueError):
+        chosen = np.array([])
+    if not (chosen.size and ((chosen >= 0) & (chosen <= acquisition.n_scans)).all()):
+        raise InputError(
+            f"Images cannot be made at times {times!r}. "
+            f"Give times in scans, from 0 to {acquisition.n_scans}."
+        )
+    return chosen
+
+
+def views_around(acquisition: Acquisition, time: float) -> slice:
+    """One scan's worth of views, as nearly centered on `time` as the acquisition allows."""
+    start = min(max(time - 0.5, 0), acquisition.n_scans - 1)
+    first, stop = np.searchsorted(acquisition.times, np.array([start, start + 1]) - 1e-9)
+    return slice(int(first), int(stop))
+
+
+def load_views(acquisition: Acquisition, views: slice) -> np.ndarray:
+    """Some views as a float32 array, which may share memory with the acquisition."""
+    values = np.ascontiguousarray(acquisition.data[views], np.float32)
+    if not np.isfinite(values).all():
+        raise InputError(
+            "The data hold values that are not finite. Replace them, or open the file with "
+            "read(), which mends them from their neighbors."
+        )
+    return values
+
+
+def binned(acquisition: Acquisition, factor: int) -> Acquisition:
+    """Average square blocks of detector pixels, and load the result.
+
+    Rows and columns that do not fill a block are dropped from the end. A stack of fewer rows than
+    `factor` becomes one row.
+    """
+    require_count("binning", factor)
+    n_views, *detector = acquisition.data.shape
+    if factor == 1:
+        return _assign(copy(acquisition), data=load_views(acquisition, slice(None)))
+    factors = [min(factor, n) for n in detector]
+    shape = [n // f for n, f in zip(detector, factors, strict=True)]
+    whole = [slice(n * f) for n, f in zip(shape, factors, strict=True)]
+    blocks = [k for pair in zip(shape, factors, strict=True) for k in pair]
+    data = np.empty((n_views, *shape), np.float32)
+    for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):
+        checkpoint()
+        values = load_views(acquisition, views)[:, *whole].reshape(-1, *blocks)
+        data[views] = values.mean(axis=tuple(range(2, values.ndim, 2)))
+    changes: dict[str, Any] = {
+        "center": (center_column(acquisition) + 0.5) / factor - 0.5,
+        "pixel_size": acquisition.geometry.pixel_size * factor,
+    }
+    if isinstance(acquisition.geometry, ConeBeam):
+        changes["center_row"] = (center_row(acquisition) + 0.5) / factor - 0.5
+    return _assign(copy(acquisition), data=data, geometry=replace(acquisition.geometry, **changes))

@@ -1,0 +1,1 @@
+"""The flow: its value, its estimation and what is measured from it."""

@@ -1,0 +1,284 @@
+"""The `Flow` value: a velocity field that changes in time, stored as spline coefficients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.flow import splines
+from napari_flowct.compute.threads import pieces, thread_map
+
+# Points are carried through at most this much time in one go, with the velocity averaged over it.
+_LONGEST_STRETCH = 0.5
+# One Runge-Kutta step deforms by at most this fraction, which keeps its error near 1e-4 of it.
+_STEP_STRAIN = 0.15
+# Beyond this many pixels, displacements are traced on a coarser grid and interpolated.
+_TRACED_PIXELS = 2**20
+_POINTS_PER_JOB = 2**15
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Flow:
+    """How matter moves. Get one from `estimate_flow`, `Flow.steady` or a saved result.
+
+    Vectors are in array-axis order and in pixels, and point where matter goes. Time is in scans.
+
+    Attributes
+    ----------
+    coefficients
+        `(time, component, [z,] y, x)`: the velocity as a cubic B-spline.
+    times
+        The rising times of the coefficients. The velocity is linear in time between them and
+        constant outside.
+    shape
+        `([z,] y, x)` of the images that the flow belongs to.
+    spacing, origin
+        Coefficient i of an axis sits at pixel `origin[axis] + i * spacing`.
+    static, confidence
+        Maps that cover the image at any resolution; see `static_mask` and `confidence_map`.
+    report
+        The settings that were chosen from the data, as plain numbers, text and lists.
+    """
+
+    coefficients: np.ndarray
+    times: np.ndarray
+    _: KW_ONLY
+    shape: tuple[int, ...]
+    spacing: float
+    origin: tuple[float, ...]
+    static: np.ndarray | None = None
+    confidence: np.ndarray | None = None
+    report: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        coefficients = np.asarray(self.coefficients, np.float32)
+        times, ndim = np.asarray(self.times, float), len(self.shape)
+        if (
+            coefficients.shape[:2] != (times.size, ndim)
+            or (coefficients.ndim, len(self.origin)) != (ndim + 2, ndim)
+            or min(coefficients.shape[2:]) < 4
+            or not (np.isfinite(coefficients).all() and (np.diff(times) > 0).all())
+            or not self.spacing > 0
+        ):
+            raise InputError(
+                f"Coefficients of shape {coefficients.shape} at {times.size} times are not a "
+                f"finite flow for images of shape {self.shape}. To make a flow from a velocity "
+                "field, use Flow.steady."
+            )
+        object.__setattr__(self, "coefficients", coefficients)
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "shape", tuple(map(int, self.shape)))
+        object.__setattr__(self, "origin", tuple(map(float, self.origin)))
+
+    def __repr__(self) -> str:
+        kind = "steady" if len(self.times) == 1 else "changing"
+        return f"<Flow {self.shape}, {kind}, a coefficient every {self.spacing:g} pixels>"
+
+    @classmethod
+    def steady(cls, velocity: Any) -> "Flow":
+        """The flow that always has this velocity, `(component, [z,] y, x)` in pixels per scan."""
+        values = np.asarray(velocity, np.float32)
+        ndim = values.ndim - 1
+        if ndim not in (2, 3) or len(values) != ndim or not np.isfinite(values).all():
+            raise InputError(
+                f"The velocity has shape {values.shape} or is not finite. "
+                "Give finite values of shape (2, y, x) or (3, z, y, x)."
+            )
+        margin = 6  # continued linearly this far, so that the spline is right up to the border
+        padded = [np.pad(v, margin, "reflect", reflect_type="odd") for v in values]
+        coefficients = np.stack([ndimage.spline_filter(v, output=np.float32) for v in padded])
+        return cls(
+            coefficients[None],
+            np.zeros(1),
+            shape=values.shape[1:],
+            spacing=1.0,
+            origin=(-margin,) * ndim,
+        )
+
+    def velocity(self, t: float) -> np.ndarray:
+        """The velocity `(component, [z,] y, x)` at time `t`, in pixels per scan."""
+        return velocity_on(self, [np.arange(n) for n in self.shape], t)
+
+    def displacement(self, t0: float, t1: float) -> np.ndarray:
+        """How far the point that is at each pixel at `t0` has moved at `t1`, in pixels."""
+        step = 1 if np.prod(self.shape) <= _TRACED_PIXELS else max(1, int(self.spacing / 3))
+        axes = [np.arange(0, n + step - 1, step) for n in self.shape]
+        moved = displacements_on(replace(self, static=None), axes, t0, [t1])[0]
+        pixels = [np.arange(n) for n in self.shape]
+        if step > 1:
+            pairs = zip(pixels, axes, strict=True)
+            moved = splines.along_axes(
+                [splines.linear_basis(p / step, len(a)) for p, a in pairs], moved
+            )
+        return _hold_static(self, pixels, moved)
+
+    def static_mask(self) -> np.ndarray:
+        """True at the pixels that never move. The flow is exactly zero there."""
+        if self.static is None:
+            return np.zeros(self.shape, bool)
+        return sample_map(self, self.static, [np.arange(n) for n in self.shape])
+
+    def confidence_map(self) -> np.ndarray:
+        """From 0, where smoothness alone decides the flow, to 1, where the data do.
+
+        A flow that was given rather than estimated has 1 everywhere.
+        """
+        if self.confidence is None:
+            return np.ones(self.shape, np.float32)
+        return sample_map(self, self.confidence, [np.arange(n) for n in self.shape])
+
+
+def require_fit(flow: Flow, image_shape: tuple[int, ...]) -> None:
+    if not isinstance(flow, Flow):
+        raise InputError(
+            f"The flow is a {type(flow).__name__}. "
+            "Give the result of estimate_flow, or Flow.steady(velocity)."
+        )
+    if flow.shape != image_shape:
+        raise InputError(
+            f"The flow is for images of shape {flow.shape}, but this acquisition gives "
+            f"{image_shape}. Estimate the flow from this acquisition."
+        )
+
+
+def _map_indices(flow: Flow, values: np.ndarray, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [
+        np.clip((np.asarray(axis) + 0.5) * m / n, 0, m - 1).astype(int)
+        for axis, m, n in zip(axes, values.shape, flow.shape, strict=True)
+    ]
+
+
+def sample_map(flow: Flow, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The nearest values of a map that covers the image, on the grid of pixel positions `axes`."""
+    return values[np.ix_(*_map_indices(flow, values, axes))]
+
+
+def _hold_static(flow: Flow, axes: Sequence[np.ndarray], vectors: np.ndarray) -> np.ndarray:
+    if flow.static is not None:
+        vectors *= ~sample_map(flow, flow.static, axes)
+    return vectors
+
+
+def _coefficients_at(flow: Flow, t: float) -> np.ndarray:
+    if not np.isfinite(t):
+        raise InputError(f"The time cannot be {t}. Give a time in scans.")
+    position = float(np.interp(t, flow.times, np.arange(len(flow.times))))
+    before = int(position)
+    after, share = min(before + 1, len(flow.times) - 1), position - before
+    return (1 - share) * flow.coefficients[before] + share * flow.coefficients[after]
+
+
+def integrated(flow: Flow, t0: float, t1: float) -> np.ndarray:
+    """The coefficients' integral over time from `t0` to `t1`."""
+    low, high = sorted((float(t0), float(t1)))
+    cuts = [low, *flow.times[(flow.times > low) & (flow.times < high)].tolist(), high]
+    parts = [(b - a) * _coefficients_at(flow, (a + b) / 2) for a, b in pairwise(cuts)]
+    return np.sum(parts, axis=0) * (1 if t1 >= t0 else -1)
+
+
+def spline_on(flow: Flow, axes: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
+    """Evaluate coefficients laid out like the flow's on the grid of pixel positions `axes`."""
+    matrices = [
+        splines.basis((np.asarray(axis) - origin) / flow.spacing, count)
+        for axis, origin, count in zip(axes, flow.origin, flow.coefficients.shape[2:], strict=True)
+    ]
+    return splines.along_axes(matrices, coefficients)
+
+
+def velocity_on(flow: Flow, axes: Sequence[np.ndarray], t: float) -> np.ndarray:
+    """The velocity `(component, *grid)` on the grid of pixel positions `axes`."""
+    return _hold_static(flow, axes, spline_on(flow, axes, _coefficients_at(flow, t)))
+
+
+def displacements_on(
+    flow: Flow, axes: Sequence[np.ndarray], t0: float, times: Sequence[float] | np.ndarray
+) -> np.ndarray:
+    """`(time, component, *grid)`: how far the grid of points `axes` at `t0` is at each time."""
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    paths = trajectories(flow, grid.reshape(-1, len(axes)), t0, times)
+    paths -= grid.reshape(-1, len(axes))
+    return np.ascontiguousarray(paths.swapaxes(1, 2)).reshape(len(paths), -1, *grid.shape[:-1])
+
+
+def trajectories(
+    flow: Flow, points: np.ndarray, t0: float, times: Sequence[float] | np.ndarray
+) -> np.ndarray:
+    """`(time, point, component)`: where `(point, component)` pixel positions at `t0` then are."""
+    times, ndim = np.asarray(times, float), len(flow.shape)
+    if not np.isfinite([t0, *times]).all():
+        raise InputError("A time is not finite. Give times in scans.")
+    paths = np.empty((len(times), *points.shape), np.float32)
+    paths[:] = points
+    moving = np.arange(len(points))
+    if flow.static is not None:
+        moving = moving[~flow.static[tuple(_map_indices(flow, flow.static, list(points.T)))]]
+    order = np.argsort(times)
+    for leg in order[times[order] > t0], order[times[order] < t0][::-1]:
+        current = np.zeros((len(moving), 3))
+        current[:, -ndim:] = (points[moving] - flow.origin) / flow.spacing
+        now = t0
+        for index in leg:
+            count = int(np.ceil(abs(times[index] - now) / _LONGEST_STRETCH - 1e-9))
+            for a, b in pairwise(np.linspace(now, times[index], count + 1)):
+                _carry(integrated(flow, a, b) / np.float32(flow.spacing), current)
+            paths[index, moving] = current[:, -ndim:] * flow.spacing + flow.origin
+            now = times[index]
+    return paths
+
+
+def _carry(coefficients: np.ndarray, points: np.ndarray) -> None:
+    ndim = len(coefficients)
+    strain = max(np.abs(np.diff(coefficients, axis=a)).max() for a in range(1, ndim + 1))
+    steps = int(np.clip(np.ceil(strain / _STEP_STRAIN), 1, 8))
+    vectors = np.zeros((*(1, *coefficients.shape[1:])[-3:], 3), np.float32)
+    vectors[..., -ndim:] = np.moveaxis(coefficients, 0, -1)
+    thread_map(
+        lambda some: splines.advect(vectors, points[some], steps),
+        pieces(len(points), _POINTS_PER_JOB),
+    )
+
+
+def select_flow(flow: Flow, *, scans: slice = slice(None), rows: slice = slice(None)) -> Flow:
+    """The flow that goes with `Acquisition.select` of the same scans (counted from 0) and rows."""
+    start = scans.start or 0
+    first = max(0, int(np.searchsorted(flow.times, start)) - 1)
+    stop = None if scans.stop is None else int(np.searchsorted(flow.times, scans.stop)) + 1
+    flow = replace(
+        flow, coefficients=flow.coefficients[first:stop], times=flow.times[first:stop] - start
+    )
+    kept = np.arange(flow.shape[0])[rows]
+    if len(flow.shape) == 2 or len(kept) == flow.shape[0]:
+        return flow
+
+    def cut(values: np.ndarray | None) -> np.ndarray | None:
+        if values is None:
+            return None
+        return values[_map_indices(flow, values, [kept, kept[:0], kept[:0]])[0]]
+
+    return replace(
+        flow,
+        shape=(len(kept), *flow.shape[1:]),
+        origin=(flow.origin[0] - kept[0], *flow.origin[1:]),
+        static=cut(flow.static),
+        confidence=cut(flow.confidence),
+    )
+
+
+def rescaled(flow: Flow, factor: float, shape: tuple[int, ...]) -> Flow:
+    """The same motion for images of `shape`, whose pixels are `factor` times as fine.
+
+    In-plane the two grids share their middle, the rotation axis; along z they share their top.
+    """
+    anchors = [(-0.5, -0.5)] * (len(shape) - 2)
+    anchors += [((a - 1) / 2, (b - 1) / 2) for a, b in zip(flow.shape[-2:], shape[-2:], strict=True)]
+    return replace(
+        flow,
+        coefficients=flow.coefficients * np.float32(factor),
+        shape=shape,
+        spacing=flow.spacing * factor,
+        origin=tuple(b + (o - a) * factor for o, (a, b) in zip(flow.origin, anchors, strict=True)),
+    )

@@ -1,0 +1,47 @@
+"""How every kernel is compiled: once, cached on disk, without the GIL, and with a word about it."""
+
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+from napari_flowct.compute.progress import notify
+
+_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use.
+
+    Numba caches beside the source, or in the user's cache folder when the install is read-only.
+    """
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither place can be written to
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="flowct-kernels-")  # type: ignore[attr-defined]
+        return numba.njit(cache=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a small function into the kernels of its own file that call it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    """Numba sends its compile event only when the cache has no answer."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("napari_flowct") and not self.announced:
+            self.announced = True
+            notify("Compiling kernels for this computer. This happens once and takes a moment.")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,1 @@
+"""Projectors: from an image to its views, along straight or bent rays."""

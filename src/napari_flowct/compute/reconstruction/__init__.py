@@ -1,0 +1,1 @@
+"""Images from views, with and without a flow."""

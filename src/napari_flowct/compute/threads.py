@@ -1,0 +1,88 @@
+"""Threads for kernels that release the GIL.
+
+Numba's own thread pool may abort when two computations enter it at once, so no kernel is
+`parallel=True`: work is cut into pieces that do not depend on the thread count and mapped here.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from napari_flowct.compute.errors import InputError, require_count
+from napari_flowct.compute.progress import checkpoint
+
+T = TypeVar("T")
+
+_chosen: int | None = None
+_local = threading.local()
+
+
+def set_threads(count: int | None) -> None:
+    """Set how many threads computations use. None means `FLOWCT_THREADS`, or else every core."""
+    global _chosen
+    require_count("The thread count", count)
+    _chosen = count
+
+
+def thread_count() -> int:
+    if _chosen:
+        return _chosen
+    if text := os.environ.get("FLOWCT_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise InputError(f"FLOWCT_THREADS is {text!r}. Set it to 1 or more, or unset it.")
+        return int(text)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@lru_cache(maxsize=1)
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    # A forked process inherits the pool but not its threads, hence the process id in the key.
+    return ThreadPoolExecutor(count, "flowct", lambda: setattr(_local, "pooled", True))
+
+
+def thread_map(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`[job(item) for item in items]` on the threads, with a chance to cancel before each item.
+
+    A call from inside a job runs in that job's thread.
+    """
+    items = list(items)
+    count = min(thread_count(), len(items))
+    results: list[Any] = [None] * len(items)
+    queue = iter(enumerate(items))
+    failed = threading.Event()
+
+    def work() -> None:
+        try:
+            for index, item in queue:
+                if failed.is_set():
+                    return
+                checkpoint()
+                results[index] = job(item)
+        except BaseException:
+            failed.set()
+            raise
+
+    if count <= 1 or getattr(_local, "pooled", False):
+        work()
+        return results
+    pool = _pool(thread_count(), os.getpid())
+    futures = [pool.submit(copy_context().run, work) for _ in range(count)]
+    try:
+        wait(futures)
+    finally:
+        failed.set()  # Ctrl+C lands here, in the waiting thread
+    for future in futures:
+        future.result()
+    return results
+
+
+def pieces(length: int, size: int) -> list[slice]:
+    """Cut `range(length)` into near-equal slices of at most `size`."""
+    count = max(1, -(-length // max(1, size)))
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]

@@ -1,0 +1,1 @@
+"""The stages in order: settings, chunks, Dask and the outputs of a run."""

@@ -1,0 +1,112 @@
+"""What a user can say about a scan, beyond or against what its file says."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from napari_flowct.compute.errors import InputError, require_choice, require_count
+from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+
+AXES = ("scan", "view", "row", "column")
+BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+VALUES = ("counts", "transmission", "line-integrals")
+
+Span = slice | Sequence[int | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The keywords of `read`. None means: as the file says, or else as the data suggest.
+
+    Rows, columns, centers and pixel sizes are those of the file, before crop and binning.
+
+    Parameters
+    ----------
+    dataset
+        The array or entry to read from an HDF5, Zarr, MATLAB or NPZ file.
+    axes
+        The axes of the stored array in order, such as "row,view,column". The names are `AXES`.
+    angles
+        An array in radians, a text or CSV list in degrees, or the name of an array in the file.
+        One angle per view, or per view of one scan.
+    start_degrees, step_degrees
+        Evenly spaced angles, instead of `angles`.
+    timestamps
+        When each view was taken, in seconds; given like `angles`.
+    views_per_scan
+        One count for all scans, or a count for each.
+    beam
+        One of `BEAMS`.
+    source_to_axis, axis_to_detector, center, center_row, pixel_size, unit
+        The fields of the geometry. A center that is neither given nor in the file is searched for.
+    flat, dark
+        One image or a stack: an array, a file, a folder, or the name of an array in the file.
+    values
+        What the numbers are, one of `VALUES`.
+    remove_stripes
+        Even out the gain of detector pixels, which otherwise draws rings.
+    remove_drift
+        Follow the brightness of the beam from view to view, in the air beside the object.
+    scans, rows, columns
+        The part to keep: `(start, stop)` or a slice.
+    binning
+        Average square blocks of this many detector pixels a side.
+    """
+
+    dataset: str | None = None
+    axes: str | None = None
+    angles: Any = None
+    start_degrees: float | None = None
+    step_degrees: float | None = None
+    timestamps: Any = None
+    views_per_scan: int | Sequence[int] | None = None
+    beam: str | None = None
+    source_to_axis: float | None = None
+    axis_to_detector: float | None = None
+    center: float | None = None
+    center_row: float | None = None
+    pixel_size: float | None = None
+    unit: str | None = None
+    flat: Any = None
+    dark: Any = None
+    values: str | None = None
+    remove_stripes: bool = False
+    remove_drift: bool = False
+    scans: Span | None = None
+    rows: Span | None = None
+    columns: Span | None = None
+    binning: int = 1
+
+    def __post_init__(self) -> None:
+        for name, choices in ("beam", BEAMS), ("values", VALUES):
+            if getattr(self, name) is not None:
+                require_choice(name, getattr(self, name), choices)
+        require_count("binning", self.binning or 0)
+        for name in "start_degrees", "step_degrees":
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
+                raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
+        if self.start_degrees is not None and self.step_degrees is None:
+            raise InputError("start_degrees is given without step_degrees. Give both.")
+        if self.angles is not None and self.step_degrees is not None:
+            raise InputError("Both angles and step_degrees are given. Leave one out.")
+
+    def kept(self, name: str, length: int) -> slice:
+        """Which of `length` "scans", "rows" or "columns" to keep, with both ends filled in."""
+        span = getattr(self, name)
+        if span is None:
+            return slice(0, length)
+        ends = (span.start, span.stop) if isinstance(span, slice | range) else span
+        if (
+            isinstance(ends, Sequence)
+            and len(ends) == 2
+            and all(end is None or isinstance(end, Integral) for end in ends)
+            and getattr(span, "step", None) in (None, 1)
+            and (kept := range(length)[slice(*ends)])
+        ):
+            return slice(kept.start, kept.stop)
+        raise InputError(
+            f"{name} cannot be {span!r}. Give a start and a larger stop, from 0 to {length}."
+        )

@@ -1,0 +1,314 @@
+"""The bent-ray projector's inner loops: move the pixels, not the rays.
+
+In a view, a moved pixel lands at detector column u and spreads as a triangle of half-width
+h = max(|du/drow|, |du/dcol|) and area `gain`; in a volume it also spreads over rows, around v with
+half-width |dv/dz|. With no motion this is Joseph's projector. `scatter` adds the pixels to the
+detector with these weights and `gather` reads with the same ones, so they are exact transposes.
+
+Both take a block of one image row through a group of views, in steps that each run over plain
+float32 lanes of one scratch array. That keeps the block in the first-level cache and lets the
+compiler vectorize every step but the one that touches the detector.
+
+Images are `(z, y, x)` and detectors `(view, row, column)`; a slice has one z and one row. A
+detector has `PAD_COLUMNS` and `PAD_ROWS` of border, where everything that misses it lands.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import float32, int32, types, uintp
+from numba.extending import intrinsic
+
+from napari_flowct.compute.jit import inline, kernel
+
+STEP = 4  # pixels between the nodes at which the motion is tabulated
+PAD_COLUMNS, PAD_ROWS = 2, 1
+
+# A table has these fields at each node. Positions are from the axis (z: from the source's level)
+# at the start of a stretch of time, and D_ marks the change over it. Y_X is dy/dx, and so on.
+Y, X, D_Y, D_X, Y_Y, Y_X, X_Y, X_X, AMOUNT, D_AMOUNT, Z, D_Z, Z_Z = range(13)
+_FIELDS = 13
+# The scratch array has a lane for each field, and these. _PAIRS and _CELLS fill two lanes each.
+_VALUE, _U, _U_WIDTH, _V, _V_WIDTH, _GAIN, _SHARE, _ROW_START, _NODES, _PAIRS = range(13, 23)
+_CELLS, _LANES = 24, 26
+_BLOCK = 256
+
+# A triangle up to this wide is drawn with half-width 1, which spares a third tap. The ripple
+# that this leaves on a uniform object is below 0.2 % of its projection.
+_NARROW = 1.03
+_WIDEST, _THINNEST = 8.0, 0.25
+
+
+class Beam(NamedTuple):
+    """The geometry, in image pixels, and the kind of weights."""
+
+    center: float  # the axis' column and
+    center_row: float  # the source's row on the detector, without its border
+    curvature: float  # 1 / the source's distance; 0 for parallel rays
+    cone: bool  # rows are magnified too
+    crosses_rows: bool  # False when slice z lands on row z alone
+    interpolates: bool  # the weights of filtered back projection instead of Joseph's
+
+
+def _pair_operation(add: bool) -> Any:
+    """`target[i:i+2] = source[j:j+2]`, or `+=`, on flat float32 arrays as one 64-bit operation."""
+
+    def define(context: Any, target: Any, i: Any, source: Any, j: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            pair = ir.VectorType(ir.FloatType(), 2)
+
+            def pointer(k: int) -> Any:
+                array = context.make_array(signature.args[k])(context, builder, arguments[k])
+                element = builder.gep(array.data, [arguments[k + 1]])
+                return builder.bitcast(element, pair.as_pointer())
+
+            value = builder.load(pointer(2), align=4, typ=pair)
+            if add:
+                value = builder.fadd(value, builder.load(pointer(0), align=4, typ=pair))
+            builder.store(value, pointer(0), align=4)
+
+        return types.void(target, types.intp, source, types.intp), generate
+
+    return intrinsic(define)
+
+
+_add_pair, _copy_pair = _pair_operation(add=True), _pair_operation(add=False)
+
+
+@inline
+def _at(lane: int, i: int) -> int:
+    return uintp(lane * _BLOCK + i)
+
+
+@inline
+def _slopes(nodes: np.ndarray, axis: int, k: int, j: int, i: int) -> tuple[float, float, float]:
+    """Derivatives of one coordinate along z, y and x, by central differences between nodes."""
+    _, nk, nj, ni = nodes.shape
+    k0, k1, j0, j1 = max(k - 1, 0), min(k + 1, nk - 1), max(j - 1, 0), min(j + 1, nj - 1)
+    i0, i1 = max(i - 1, 0), min(i + 1, ni - 1)
+    along_z = 1.0 if axis == 0 else 0.0
+    if nk > 1:
+        along_z = (nodes[axis, k1, j, i] - nodes[axis, k0, j, i]) / (STEP * (k1 - k0))
+    along_y = (nodes[axis, k, j1, i] - nodes[axis, k, j0, i]) / (STEP * (j1 - j0))
+    return along_z, along_y, (nodes[axis, k, j, i1] - nodes[axis, k, j, i0]) / (STEP * (i1 - i0))
+
+
+@inline
+def _jacobian(nodes: np.ndarray, k: int, j: int, i: int) -> tuple[float, ...]:
+    """The determinant, then Z_Z, Y_Y, Y_X, X_Y and X_X."""
+    z, y, x = _slopes(nodes, 0, k, j, i), _slopes(nodes, 1, k, j, i), _slopes(nodes, 2, k, j, i)
+    determinant = (
+        z[0] * (y[1] * x[2] - y[2] * x[1])
+        - z[1] * (y[0] * x[2] - y[2] * x[0])
+        + z[2] * (y[0] * x[1] - y[1] * x[0])
+    )
+    return max(determinant, 0.0), z[0], y[1], y[2], x[1], x[2]
+
+
+@kernel
+def tabulate(start: np.ndarray, end: np.ndarray, swells: bool) -> np.ndarray:
+    """The `(z, y, field, x)` table for nodes that go from `start` to `end`, each `(3, z, y, x)`.
+
+    If `swells`, a pixel's amount is its moved area or volume; otherwise it stays 1.
+    """
+    _, nk, nj, ni = start.shape
+    table = np.empty((nk, nj, _FIELDS, ni), np.float32)
+    for k in range(nk):
+        for j in range(nj):
+            row = table[k, j]
+            for i in range(ni):
+                for axis, (field, change) in enumerate(((Z, D_Z), (Y, D_Y), (X, D_X))):
+                    row[field, i] = start[axis, k, j, i]
+                    row[change, i] = end[axis, k, j, i] - start[axis, k, j, i]
+                a, b = _jacobian(start, k, j, i), _jacobian(end, k, j, i)
+                row[AMOUNT, i], row[D_AMOUNT, i] = (a[0], b[0] - a[0]) if swells else (1.0, 0.0)
+                for n, field in enumerate((Z_Z, Y_Y, Y_X, X_Y, X_X)):
+                    row[field, i] = (a[n + 1] + b[n + 1]) / 2
+    return table
+
+
+@inline
+def _interpolate(
+    s: np.ndarray, table: np.ndarray, z: int, y: int, x: int, n: int, fields: int
+) -> None:
+    """Fill the field lanes for the n pixels from (z, y, x) on, where x lies on a node."""
+    k, j, first = z // STEP, y // STEP, x // STEP
+    next_k = min(k + 1, len(table) - 1)
+    down, across = float32(z % STEP / STEP), float32(y % STEP / STEP)
+    count = (n + STEP - 1) // STEP
+    for field in range(fields):
+        for i in range(count + 1):
+            at = uintp(first + i)
+            a, b = table[k, j, field, at], table[k, j + 1, field, at]
+            c, d = table[next_k, j, field, at], table[next_k, j + 1, field, at]
+            upper = a + across * (b - a)
+            s[_at(_NODES, i)] = upper + down * (c + across * (d - c) - upper)
+        for i in range(count):
+            a, b = s[_at(_NODES, i)], s[_at(_NODES, i + 1)]
+            for part in range(STEP):
+                s[_at(field, STEP * i + part)] = a + float32(part / STEP) * (b - a)
+
+
+@inline
+def _half_width(slope: float) -> float:
+    if slope > float32(_NARROW):
+        return min(slope, float32(_WIDEST))
+    return min(max(slope, float32(_THINNEST)), float32(1))
+
+
+@inline
+def _land(
+    s: np.ndarray, n: int, cos: float, sin: float, when: float, beam: Beam
+) -> tuple[int, int]:
+    """Find the pixels' triangles in one view; return how many column pairs and rows they cover."""
+    one, curvature = float32(1), float32(beam.curvature)
+    center = float32(beam.center + PAD_COLUMNS)
+    pairs = rows = int32(1)
+    for i in range(n):
+        down, right = s[_at(Y, i)] + when * s[_at(D_Y, i)], s[_at(X, i)] + when * s[_at(D_X, i)]
+        zoom = one / max(one - curvature * (right * sin + down * cos), float32(0.05))
+        u = (right * cos - down * sin) * zoom
+        s[_at(_U, i)] = u + center
+        s[_at(_V_WIDTH, i)] = zoom if beam.cone else one
+        gain = (s[_at(AMOUNT, i)] + when * s[_at(D_AMOUNT, i)]) * zoom
+        if beam.interpolates:
+            s[_at(_U_WIDTH, i)], s[_at(_GAIN, i)] = one, gain * zoom
+        else:
+            du_dy, du_dx = u * curvature * cos - sin, u * curvature * sin + cos
+            per_row = abs(du_dy * s[_at(Y_Y, i)] + du_dx * s[_at(X_Y, i)])
+            per_column = abs(du_dy * s[_at(Y_X, i)] + du_dx * s[_at(X_X, i)])
+            width = _half_width(zoom * max(per_row, per_column))
+            s[_at(_U_WIDTH, i)] = width
+            s[_at(_GAIN, i)] = (gain * zoom if beam.cone else gain) / (width * width)
+            pairs = max(pairs, int32(np.ceil(width)))
+    if beam.crosses_rows:
+        level = float32(beam.center_row + PAD_ROWS)
+        for i in range(n):
+            zoom = s[_at(_V_WIDTH, i)]
+            s[_at(_V, i)] = (s[_at(Z, i)] + when * s[_at(D_Z, i)]) * zoom + level
+            width = one if beam.interpolates else _half_width(zoom * abs(s[_at(Z_Z, i)]))
+            s[_at(_V_WIDTH, i)] = width
+            s[_at(_GAIN, i)] /= width * width
+            rows = max(rows, int32(np.ceil(width + width)))
+    return pairs, rows
+
+
+@inline
+def _share_row(s: np.ndarray, n: int, tap: int, n_rows: int, n_columns: int) -> None:
+    """The pixels' weights for their `tap`-th detector row, and where that row starts."""
+    starts = s.view(np.int32)
+    for i in range(n):
+        v, width = s[_at(_V, i)], s[_at(_V_WIDTH, i)]
+        row = np.floor(v - width) + float32(tap + 1)
+        s[_at(_SHARE, i)] = s[_at(_GAIN, i)] * max(width - abs(row - v), float32(0))
+        row = min(max(row, float32(0)), float32(n_rows - 1))
+        starts[_at(_ROW_START, i)] = int32(row) * int32(n_columns)
+
+
+@inline
+def _weigh(s: np.ndarray, cells: np.ndarray, n: int, pair: int, n_columns: int, flat: bool) -> None:
+    """The pixels' weights for their `pair`-th two columns, and the index of the left one."""
+    starts = s.view(np.int32)
+    for i in range(n):
+        u, width = s[_at(_U, i)], s[_at(_U_WIDTH, i)]
+        share = s[_at(_GAIN, i)] if flat else s[_at(_SHARE, i)]
+        left = np.floor(u - width) + float32(2 * pair + 1)
+        s[_at(_PAIRS, 2 * i)] = share * max(width - abs(left - u), float32(0))
+        s[_at(_PAIRS, 2 * i + 1)] = share * max(width - abs(left + float32(1) - u), float32(0))
+        cell = int32(min(max(left, float32(0)), float32(n_columns - 2)))
+        cells[i] = cell if flat else cell + starts[_at(_ROW_START, i)]
+
+
+@kernel
+def scatter(
+    image: np.ndarray, table: np.ndarray, views: np.ndarray, beam: Beam, sums: np.ndarray, z: int
+) -> None:
+    """Add slice `z` to `sums[view, row, column, 2]`: what lands on each column and on the next.
+
+    `views` holds the cosine, the sine, and the time within the table's stretch from 0 to 1.
+    Keeping the two apart means that no store overlaps half of the one before, which would stall.
+    """
+    s, cells = np.zeros(_LANES * _BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
+    _, n_rows, n_columns, _ = sums.shape
+    flat = not beam.crosses_rows
+    for y in range(image.shape[1]):
+        start, stop = 0, image.shape[2]
+        while stop > 0 and image[z, y, stop - 1] == 0:  # air casts no shadow
+            stop -= 1
+        while start < stop and image[z, y, start] == 0:
+            start += 1
+        for x in range(start - start % STEP, stop, _BLOCK):
+            n = min(stop - x, _BLOCK)
+            s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
+            for i in range(n):
+                s[_at(_VALUE, i)] = image[z, y, uintp(x + i)]
+            _interpolate(s, table, z, y, x, n, Z if flat else _FIELDS)
+            n = _whole_vectors(n)
+            for view in range(len(views)):
+                base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
+                pairs, rows = _land(s, n, views[view, 0], views[view, 1], views[view, 2], beam)
+                for i in range(n):
+                    s[_at(_GAIN, i)] *= s[_at(_VALUE, i)]
+                for tap in range(rows):
+                    if not flat:
+                        _share_row(s, n, tap, n_rows, n_columns)
+                    for pair in range(pairs):
+                        _weigh(s, cells, n, pair, n_columns, flat)
+                        # Neighbors often hit the same cell; far pixels in turn need not wait.
+                        for near in range(n // 8):
+                            for far in range(8):
+                                i = near + far * (n // 8)
+                                cell = base + cells[uintp(i)]
+                                _add_pair(sums, 2 * cell, s, _PAIRS * _BLOCK + 2 * i)
+
+
+@kernel
+def gather(
+    detector: np.ndarray,
+    table: np.ndarray,
+    views: np.ndarray,
+    beam: Beam,
+    image: np.ndarray,
+    spans: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Add what the views see to image rows `first` to `stop`, counted through all slices.
+
+    Row y is filled from column `spans[y, 0]` to `spans[y, 1]`.
+    """
+    s, cells = np.zeros(_LANES * _BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
+    _, n_rows, n_columns = detector.shape
+    flat = not beam.crosses_rows
+    for line in range(first, stop):
+        z, y = divmod(line, image.shape[1])
+        start, end = spans[y, 0], spans[y, 1]
+        for x in range(start - start % STEP, end, _BLOCK):
+            count = min(end - x, _BLOCK)
+            _interpolate(s, table, z, y, x, count, Z if flat else _FIELDS)
+            s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
+            n = _whole_vectors(count)
+            for view in range(len(views)):
+                base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
+                pairs, rows = _land(s, n, views[view, 0], views[view, 1], views[view, 2], beam)
+                for tap in range(rows):
+                    if not flat:
+                        _share_row(s, n, tap, n_rows, n_columns)
+                    for pair in range(pairs):
+                        _weigh(s, cells, n, pair, n_columns, flat)
+                        for i in range(n):
+                            _copy_pair(s, _CELLS * _BLOCK + 2 * i, detector, base + cells[i])
+                        for i in range(n):
+                            s[_at(_VALUE, i)] += (
+                                s[_at(_PAIRS, 2 * i)] * s[_at(_CELLS, 2 * i)]
+                                + s[_at(_PAIRS, 2 * i + 1)] * s[_at(_CELLS, 2 * i + 1)]
+                            )
+            for i in range(max(start - x, 0), count):
+                image[z, y, uintp(x + i)] += s[_at(_VALUE, i)]
+
+
+@inline
+def _whole_vectors(n: int) -> int:
+    """Round up so that no loop has a scalar remainder. Spare pixels are stale, but carry no value."""
+    return min((n + 15) // 16 * 16, _BLOCK)

@@ -1,0 +1,108 @@
+"""Filtered back projection of one scan, along straight or bent rays. In cone beam this is FDK."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from napari_flowct.compute.acquisition import Acquisition, center_column, load_views, views_around
+from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.geometry import source_distance
+from napari_flowct.compute.projection.rays import Rays
+from napari_flowct.compute.reconstruction.weights import ray_weights
+from napari_flowct.compute.threads import pieces, thread_map
+
+# Windows on the ramp, of the frequency in cycles per pixel; later ones smooth more.
+FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ramp": np.ones_like,
+    "shepp-logan": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
+}
+
+_VALUES_PER_JOB = 2**17
+# A view is continued past each edge over this share of its width, falling smoothly to zero. An
+# object wider than the detector would otherwise end in a cliff, and reconstruct with a bright rim.
+_CONTINUED = 0.25
+
+
+class Backprojector:
+    """The scan around a time, ready to be reconstructed and to be compared with an image.
+
+    Images are in attenuation per pixel. The detector is widened by `margin` columns a side, so that
+    it sees the whole inscribed circle wherever the axis is.
+    """
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        flow: Flow | None,
+        time: float,
+        *,
+        conserve: str = "brightness",
+    ) -> None:
+        self.acquisition, self.views = acquisition, views_around(acquisition, time)
+        n = acquisition.data.shape[-1]
+        offsets = np.arange(n) - center_column(acquisition)
+        self.margin = int(_CONTINUED * n + min(abs(offsets.mean()), n)) + 1
+        self.rays = Rays(
+            acquisition, flow, time, self.views, conserve=conserve, margin=self.margin, endless=True
+        )
+        curvature = 1 / source_distance(acquisition.geometry)
+        weights = ray_weights(acquisition.angles[self.views], offsets, curvature)
+        if weights.shape[1] > 1:
+            weights = np.pad(weights, [(0, 0), (self.margin,) * 2], "edge")
+        self._weights = weights.astype(np.float32)[:, None]
+        self._length = fft.next_fast_len(2 * self.rays.data_shape[-1] - self.margin, real=True)
+
+    def measured(self) -> np.ndarray:
+        """The scan's views on the widened detector."""
+        return self.widen(load_views(self.acquisition, self.views))
+
+    def widen(self, views: np.ndarray) -> np.ndarray:
+        reach = _CONTINUED * views.shape[-1]
+        fall = np.cos(np.pi / 2 * np.minimum(np.arange(1, self.margin + 1) / reach, 1)) ** 2
+        fall = fall.astype(np.float32)
+        left = views[..., :3].mean(axis=-1, keepdims=True) * fall[::-1]
+        right = views[..., -3:].mean(axis=-1, keepdims=True) * fall
+        return np.concatenate([left, views, right], axis=-1)
+
+    def invert(
+        self, data: np.ndarray, window: Callable[[np.ndarray], np.ndarray] = np.ones_like
+    ) -> np.ndarray:
+        """Filter and back project views on the widened detector."""
+        data = data.reshape(len(data), -1, data.shape[-1])
+        response = (_ramp(self._length) * window(fft.rfftfreq(self._length))).astype(np.float32)
+        filtered = np.empty_like(data)
+
+        def job(views: slice) -> None:
+            spectrum = fft.rfft(data[views] * self._weights[views] / self.rays.slant, self._length)
+            spectrum *= response
+            filtered[views] = fft.irfft(spectrum, self._length)[..., : data.shape[-1]]
+
+        thread_map(job, pieces(len(data), min(_VALUES_PER_JOB // data[0].size, len(data) // 2 + 1)))
+        return self.rays.smear(filtered)
+
+
+def _ramp(length: int) -> np.ndarray:
+    """The spectrum of the band-limited ramp's kernel. Sampling |f| itself would shift the gray."""
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
+    kernel[0] = 0.25
+    return fft.rfft(kernel).real
+
+
+def fbp_image(
+    acquisition: Acquisition,
+    flow: Flow | None,
+    time: float,
+    *,
+    filter: str = "ramp",
+    conserve: str = "brightness",
+) -> np.ndarray:
+    """The image at `time` from the scan around it, in attenuation per unit of length."""
+    scan = Backprojector(acquisition, flow, time, conserve=conserve)
+    image = scan.invert(scan.measured(), FILTERS[filter])
+    image /= np.float32(acquisition.image_pixel_size)
+    return image

@@ -1,0 +1,97 @@
+"""Frames: each scan reconstructed as if nothing moved."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import psutil
+
+from napari_flowct.compute.acquisition import Acquisition, image_times, views_around
+from napari_flowct.compute.errors import InputError, require_choice, require_count
+from napari_flowct.compute.progress import each, notify
+from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
+from napari_flowct.compute.reconstruction.weights import covered_arc
+
+METHODS = ("fbp", "lsqr", "sirt", "sart", "cgls")
+
+_WHOLE_ARC = np.deg2rad(170)
+
+
+def reconstruct(
+    acquisition: Acquisition,
+    *,
+    method: str = "fbp",
+    times: Any = None,
+    filter: str = "ramp",
+    iterations: int | None = None,
+) -> np.ndarray:
+    """Reconstruct each scan as if nothing moved.
+
+    Parameters
+    ----------
+    method
+        "fbp" (FDK in cone beam), "lsqr", or ASTRA's "sirt", "sart" or "cgls".
+    times
+        In scans. Each image comes from one scan's worth of views around its time. By default the
+        middle of each scan.
+    filter
+        For FBP, from sharp to smooth: "ramp", "shepp-logan", "cosine", "hamming" or "hann".
+    iterations
+        For the other methods. More give sharper and noisier images.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(time, [z,] y, x)`, in attenuation per unit of length. FBP is 0 outside the inscribed
+        circle.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("filter", filter, FILTERS)
+    require_count("iterations", iterations)
+
+    def frame(time: float) -> np.ndarray:
+        if method == "fbp":
+            return fbp_image(acquisition, None, time, filter=filter)
+        if method == "lsqr":
+            from napari_flowct.compute.reconstruction.lsqr import lsqr_image
+
+            return lsqr_image(acquisition, None, time, iterations=iterations)
+        from napari_flowct.compute.projection.astra_door import astra_image
+
+        return astra_image(acquisition, time, method=method, iterations=iterations)
+
+    return image_series("Reconstructing", frame, acquisition, image_times(acquisition, times))
+
+
+def image_series(
+    stage: str, image_at: Callable[[float], np.ndarray], acquisition: Acquisition, times: np.ndarray
+) -> np.ndarray:
+    """Stack the images at `times`, after checking that they fit and that their arcs are whole."""
+    require_memory(4 * (len(times) + 4) * int(np.prod(acquisition.image_shape)))
+    notice_limited_arc(acquisition, times)
+    images = np.empty((len(times), *acquisition.image_shape), np.float32)
+
+    def fill(index: int) -> None:
+        images[index] = image_at(float(times[index]))
+
+    each(stage, fill, range(len(times)))
+    return images
+
+
+def notice_limited_arc(acquisition: Acquisition, times: np.ndarray) -> None:
+    arc = min(covered_arc(acquisition.angles[views_around(acquisition, t)], np.pi) for t in times)
+    if arc < _WHOLE_ARC:
+        notify(
+            f"The views of a scan cover only {np.rad2deg(arc):.0f} of 180 degrees: "
+            "edges along the missing directions are smeared, and gray values are too low."
+        )
+
+
+def require_memory(needed: int) -> None:
+    """Refuse a job that this computer could not hold even if it did nothing else."""
+    total = psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"This needs about {needed / 1e9:.0f} GB of memory, and the computer has "
+            f"{total / 1e9:.0f} GB. Crop or bin the data, or stream it to disk with `flowct run`."
+        )

@@ -1,0 +1,133 @@
+"""Motions with closed forms, for the simulator: the paths that matter takes, and its pace on them.
+
+A path takes points `([z,] y, x)`, in pixels from the middle of an image `width` pixels wide, and
+carries them as far as they get in `s` scans at a steady pace. A negative `s` undoes that.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+Points = Sequence[np.ndarray]
+
+# The published rotation and saddle both use this angle per scan.
+_TURN = math.radians(3)
+_KNOTS_PER_SCAN = 8
+
+
+def _still(points: Points, s: Any, width: int) -> Points:
+    return points
+
+
+def _shift(points: Points, s: Any, width: int) -> Points:
+    *z, y, x = points
+    return *z, y + s, x + s
+
+
+def _clockwise(y: np.ndarray, x: np.ndarray, angle: Any) -> tuple[np.ndarray, np.ndarray]:
+    cos, sin = np.cos(angle), np.sin(angle)
+    return cos * y + sin * x, cos * x - sin * y
+
+
+def _rotation(points: Points, s: Any, width: int) -> Points:
+    *z, y, x = points
+    return *z, *_clockwise(y, x, _TURN * s)
+
+
+def _saddle(points: Points, s: Any, width: int) -> Points:
+    """The velocity is G p with G = [[-a, -b], [-b, a]], and G squared is a multiple of identity."""
+    *z, y, x = points
+    a, b = 1 - math.cos(_TURN), math.sin(_TURN)
+    rate = math.hypot(a, b)
+    even, odd = np.cosh(rate * s), np.sinh(rate * s) / rate
+    return *z, even * y - odd * (a * y + b * x), even * x + odd * (a * x - b * y)
+
+
+def _vortex(points: Points, s: Any, width: int) -> Points:
+    *z, y, x = points
+    eye_y, eye_x = 0.04 * width, -0.05 * width
+    y, x = y - eye_y, x - eye_x
+    y, x = _clockwise(y, x, math.radians(7) * s * np.exp((y * y + x * x) / -((0.22 * width) ** 2)))
+    return *z, y + eye_y, x + eye_x
+
+
+def _shear(points: Points, s: Any, width: int) -> Points:
+    *z, y, x = points
+    return *z, y, x + 0.008 * width * s * np.tanh(y / (0.02 * width))
+
+
+def _compression(points: Points, s: Any, width: int) -> Points:
+    first, *others = points
+    return first * np.exp(-0.04 * s), *(p * np.exp(0.012 * s) for p in others)
+
+
+def _rise(points: Points, s: Any, width: int) -> Points:
+    first, *others = points
+    return first - s, *others
+
+
+# Each path, with the number of cells across an image within which it is as good as affine.
+# All are affine along z.
+MOTIONS: dict[str, tuple[Callable[[Points, Any, int], Points], int]] = {
+    "none": (_still, 1),
+    "shift": (_shift, 1),
+    "rotation": (_rotation, 1),
+    "saddle": (_saddle, 1),
+    "vortex": (_vortex, 64),
+    "shear": (_shear, 192),
+    "compression": (_compression, 1),
+    "rise": (_rise, 1),
+}
+
+# The pace at times t of an acquisition of n scans.
+_SMOOTH_PACES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
+    "speeding": lambda t, n: 2 * t / n,
+    "oscillating": lambda t, n: 1.5 * np.cos(2 * np.pi * t / 5),
+    "settling": lambda t, n: 3 * np.exp(-3 * t / n),
+    "jolt": lambda t, n: 4 * np.maximum(0, 1 - 2 * np.abs(t - n / 2)),
+}
+TIMINGS = ("steady", *_SMOOTH_PACES, "steps")
+
+
+def pace(timing: str, scans: int, views: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rising times and the pace at each, which is linear between them and constant outside."""
+    if timing == "steady":
+        return np.zeros(1), np.ones(1)
+    if timing == "steps":  # one scan's worth of motion, all in the gap before each new scan
+        half = 0.25 / views
+        times = np.arange(1, scans)[:, None] - half * np.array([2, 1, 0])
+        return np.append(0, times), np.append(0, np.tile([0, 1 / half, 0], scans - 1))
+    times = np.linspace(0, scans, _KNOTS_PER_SCAN * scans + 1)
+    return times, _SMOOTH_PACES[timing](times, scans)
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """One of `MOTIONS` in an image `width` pixels wide, at the `paces` that it has at `times`."""
+
+    name: str
+    width: int
+    times: np.ndarray
+    paces: np.ndarray
+
+    @property
+    def cells(self) -> int:
+        return min(MOTIONS[self.name][1], self.width)
+
+    def progress(self, times: np.ndarray) -> np.ndarray:
+        """The `s` that is reached at these times, from 0 up: the integral of the pace."""
+        knots, paces = np.append(self.times, self.times[-1] + 1), [*self.paces, self.paces[-1]]
+        return make_interp_spline(knots, paces, k=1).antiderivative()(times).astype(np.float32)
+
+    def carry(self, points: Points, s: Any) -> np.ndarray:
+        """`(component, ...)`: where the points get to."""
+        return np.stack(np.broadcast_arrays(*MOTIONS[self.name][0](points, s, self.width), s)[:-1])
+
+    def direction(self, points: Points) -> np.ndarray:
+        """`(component, ...)`: the velocity at a pace of 1."""
+        points, step = [np.asarray(p, float) for p in points], 1e-3
+        return (self.carry(points, step) - self.carry(points, -step)) / (2 * step)

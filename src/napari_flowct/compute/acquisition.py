@@ -17,8 +17,14 @@ from napari_flowct.compute.geometry import (
     scan_arc,
     source_distance,
 )
-from napari_flowct.compute.progress import checkpoint
-from napari_flowct.compute.scans import divide_into_scans
+from napari_flowct.compute.progress import checkpoint, notify
+from napari_flowct.compute.scans import (
+    checked_angles,
+    checked_counts,
+    checked_timestamps,
+    divide_into_scans,
+    view_times,
+)
 from napari_flowct.compute.threads import pieces
 
 # Binning reads this many values at a time, so that the unbinned data need not fit in memory.
@@ -32,14 +38,14 @@ class Acquisition:
     Parameters
     ----------
     data
-        `(view, [row,] column)`: an array, or a lazy array whose slices are lazy too (Dask).
+        `(view, [row,] column)`: an array, or a lazy one whose slices are lazy too.
     angles
         One angle per view, in radians.
     geometry
         A `ParallelBeam`, `FanBeam` or `ConeBeam`.
     views_per_scan
         One count for all scans, or a count for each. By default a scan is half a turn in parallel
-        beam and a full turn otherwise.
+        beam and a full turn otherwise. Views left over after several scans belong to none.
     timestamps
         When each view was taken, in seconds. By default views are evenly spaced.
     notes
@@ -64,34 +70,22 @@ class Acquisition:
     times: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        data = self.data
-        if isinstance(data, np.ndarray) or not hasattr(data, "shape"):
-            data = np.asarray(data, np.float32)
-        if len(data.shape) not in (2, 3) or 0 in data.shape:
-            raise InputError(
-                f"The data have shape {data.shape}. Give (view, column) or (view, row, column)."
-            )
-        angles = np.array(self.angles, float)
-        if angles.shape != data.shape[:1]:
-            raise InputError(
-                f"There are {angles.size} angles for {data.shape[0]} views. "
-                "Give one angle per view."
-            )
-        if source_distance(self.geometry) < 0.75 * data.shape[-1]:
-            raise InputError(
-                "The source would pass through the image. "
-                "Give source_to_axis and axis_to_detector in the unit of pixel_size."
-            )
-        if self.views_per_scan is None:
-            counts = divide_into_scans(angles, scan_arc(self.geometry))
-        elif np.ndim(self.views_per_scan) == 0:
-            counts = [self.views_per_scan] * (len(angles) // self.views_per_scan)
-        else:
-            counts = list(self.views_per_scan)
-        scans = tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist()))
-        leftover = len(counts) + np.arange(len(angles) - sum(counts)) / counts[-1]
-        times = np.concatenate([*(k + np.arange(n) / n for k, n in enumerate(counts)), leftover])
-        _assign(self, data=data, angles=angles, scans=scans, times=times)
+        data = _checked_data(self.data)
+        n_views = data.shape[0]
+        angles = checked_angles(self.angles, n_views)
+        _check_geometry(self.geometry, data.shape[-1])
+        timestamps = self.timestamps
+        if timestamps is not None:
+            timestamps = checked_timestamps(timestamps, n_views)
+        counts = _scan_counts(angles, self.geometry, self.views_per_scan)
+        _assign(
+            self,
+            data=data,
+            angles=angles,
+            timestamps=timestamps,
+            scans=tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist())),
+            times=view_times(counts, n_views, timestamps),
+        )
 
     def __repr__(self) -> str:
         return f"<Acquisition {self.data.shape}, {self.n_scans} scans, {self.geometry}>"
@@ -141,6 +135,56 @@ class Acquisition:
             scans=tuple(slice(s.start - views.start, s.stop - views.start) for s in kept),
             times=self.times[views] - scans.indices(self.n_scans)[0],
         )
+
+
+def _checked_data(data: Any) -> Any:
+    if isinstance(data, np.ndarray) or not hasattr(data, "shape"):
+        try:
+            data = np.asarray(data).astype(np.float32, casting="same_kind", copy=False)
+        except (TypeError, ValueError):
+            raise InputError(
+                "The data are not real numbers. Give an array, or open a file with read()."
+            ) from None
+    if len(data.shape) not in (2, 3) or 0 in data.shape:
+        raise InputError(
+            f"The data have shape {data.shape}. Give (view, column) or (view, row, column)."
+        )
+    return data
+
+
+def _check_geometry(geometry: Geometry, n_columns: int) -> None:
+    if not isinstance(geometry, Geometry):
+        raise InputError(
+            f"geometry cannot be {geometry!r}. Give a ParallelBeam(), FanBeam() or ConeBeam()."
+        )
+    if geometry.center is not None and not -0.5 <= geometry.center <= n_columns - 0.5:
+        raise InputError(
+            f"The center {geometry.center:g} is off the detector. "
+            f"Give the column of the rotation axis, from 0 to {n_columns - 1}."
+        )
+    if source_distance(geometry) < 0.75 * n_columns:
+        raise InputError(
+            "The source would pass through the image. "
+            "Give source_to_axis and axis_to_detector in the unit of pixel_size."
+        )
+
+
+def _scan_counts(angles: np.ndarray, geometry: Geometry, views_per_scan: Any) -> list[int]:
+    if views_per_scan is not None:
+        counts = checked_counts(views_per_scan, len(angles))
+    elif not (counts := divide_into_scans(angles, scan_arc(geometry)) or []):
+        notify(
+            f"The angles do not advance in order, so all {len(angles)} views count as one scan. "
+            "Set views_per_scan to divide them."
+        )
+        return [len(angles)]
+    # A single view over is the end of the last turn, and counts for each scan leave no surprise.
+    if (over := len(angles) - sum(counts)) > 1 and np.ndim(views_per_scan) == 0:
+        notify(
+            f"The last {over} views are too few for a scan of {counts[-1]} and are not used. "
+            "Set views_per_scan to divide the views otherwise."
+        )
+    return counts
 
 
 def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:

@@ -16,6 +16,15 @@ VALUES = ("counts", "transmission", "line-integrals")
 Span = slice | Sequence[int | None]
 
 
+def beam_name(geometry: Geometry) -> str:
+    for name, kind in BEAMS.items():
+        if type(geometry) is kind:
+            return name
+    raise InputError(
+        f"geometry cannot be {geometry!r}. Give a ParallelBeam(), FanBeam() or ConeBeam()."
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """The keywords of `read`. None means: as the file says, or else as the data suggest.
@@ -43,6 +52,7 @@ class ReadOptions:
         The fields of the geometry. A center that is neither given nor in the file is searched for.
     flat, dark
         One image or a stack: an array, a file, a folder, or the name of an array in the file.
+        A tuple of flats, such as `(before, after)`, is interpolated in time.
     values
         What the numbers are, one of `VALUES`.
     remove_stripes

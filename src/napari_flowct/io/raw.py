@@ -1,5 +1,6 @@
 """A scan as its file holds it."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,14 +24,18 @@ class RawScan:
         Where it came from; names of arrays in the options are looked up there.
     axes
         Names from `options.AXES`, one per axis of `data`.
+    time_axis
+        Without `axes`, the one that the file calls time: it counts views or scans, not rows.
     angles
         In radians: one per view, or per view of one scan.
     flats, darks
-        Stacks of images `(image, [row,] column)`.
+        One image, a stack of them, or a number.
     flat_positions
         For each flat, the number of views taken before it.
     values
         One of `options.VALUES`.
+    is_prepared
+        Whether this is a saved acquisition, in which no center means the middle.
     notes
         What was read and what was guessed, one sentence each.
     """
@@ -40,6 +45,7 @@ class RawScan:
     name: str = "The array"
     path: Path | None = None
     axes: tuple[str, ...] | None = None
+    time_axis: int | None = None
     angles: np.ndarray | None = None
     timestamps: np.ndarray | None = None
     views_per_scan: int | tuple[int, ...] | None = None
@@ -48,4 +54,17 @@ class RawScan:
     darks: Any = None
     flat_positions: np.ndarray | None = None
     values: str | None = None
+    is_prepared: bool = False
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """One of the arrays in a file that holds several, with its attributes."""
+
+    data: Any
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def unit(self) -> str | None:
+        return self.attrs.get("units", self.attrs.get("unit"))

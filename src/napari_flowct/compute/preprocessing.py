@@ -1,0 +1,183 @@
+"""From what a detector counts to line integrals. Arrays here are `(view, row, column)`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+# A pixel is dead if its gain is below this share of its neighbors'.
+_DEAD_GAIN = 0.1
+# A pixel is hot if it is this much brighter than both the open beam and its neighbors.
+_HOT_TRANSMISSION = 2.0
+# The outer columns that are looked at for air, as a share of all.
+_EDGE = 0.02
+# Levels that differ by less than this share of the object's contrast are the same.
+_LEVEL = 0.03
+# Stripes up to half this many columns wide are removed.
+_STRIPE_WINDOW = 9
+# How many views or rows away a wholly bad line looks for good ones.
+MENDING_REACH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What turns stored values into line integrals. The default leaves them as they are.
+
+    Parameters
+    ----------
+    gains
+        Flats less the dark, in the order taken; None if the logarithm is taken already.
+    positions
+        For each gain, the number of views taken before it.
+    dark, stripes, drift
+        Broadcast to `(row, column)`, `(row, column)` and `(view,)`. The last two are subtracted
+        after the logarithm.
+    """
+
+    gains: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    dark: np.ndarray | None = None
+    stripes: np.ndarray | None = None
+    drift: np.ndarray | None = None
+
+
+def gains_of(flats: np.ndarray, dark: np.ndarray) -> np.ndarray:
+    """Flats less the dark, with NaN where a pixel does not respond."""
+    gains = np.nan_to_num(flats - dark, posinf=0, neginf=0)
+    around = ndimage.median_filter(gains, (1, 1, 5), mode="mirror")
+    return np.where(gains > _DEAD_GAIN * np.maximum(around, 0), gains, np.nan).astype(np.float32)
+
+
+def line_integrals(
+    stored: np.ndarray, calibration: Calibration, views: np.ndarray, rows: slice
+) -> np.ndarray:
+    """Calibrate the given views and rows of a scan. Bad pixels come out as NaN."""
+    with np.errstate(all="ignore"):
+        values = stored.astype(np.float32)
+        if calibration.dark is not None:
+            values -= _rows_of(calibration.dark, rows)
+        if calibration.gains is not None:
+            values /= _gains_at(calibration, views, rows)
+            _mark_hot(values)
+            np.negative(np.log(values, out=values), out=values)
+        if calibration.stripes is not None:
+            values -= calibration.stripes[rows]
+        if calibration.drift is not None:
+            values -= calibration.drift[views, None, None]
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _rows_of(images: np.ndarray, rows: slice) -> np.ndarray:
+    return images if images.shape[-2] == 1 else images[..., rows, :]
+
+
+def _gains_at(calibration: Calibration, views: np.ndarray, rows: slice) -> np.ndarray:
+    assert calibration.gains is not None
+    gains = _rows_of(calibration.gains, rows)
+    if calibration.positions is None or len(gains) == 1:
+        return gains
+    place = np.interp(views + 0.5, calibration.positions, np.arange(len(gains)))
+    before = np.minimum(place.astype(int), len(gains) - 2)
+    share = (place - before).astype(np.float32)[:, None, None]
+    return gains[before] * (1 - share) + gains[before + 1] * share
+
+
+def _mark_hot(transmission: np.ndarray) -> None:
+    view, row, column = np.nonzero(transmission > _HOT_TRANSMISSION)
+    last = transmission.shape[2] - 1
+    left = transmission[view, row, np.minimum(abs(column - 1), last)]
+    right = transmission[view, row, abs(last - abs(last - column - 1))]
+    hot = transmission[view, row, column] > _HOT_TRANSMISSION * np.fmax(left, right)
+    transmission[view[hot], row[hot], column[hot]] = np.nan
+
+
+def mend_pixels(values: np.ndarray) -> np.ndarray:
+    """Replace NaN, in place, by a straight line between the good pixels to its left and right."""
+    columns = np.arange(values.shape[2])
+    bad = np.isnan(values)
+    for view, row in np.argwhere(bad.any(axis=2) & ~bad.all(axis=2)):
+        line, gaps = values[view, row], bad[view, row]
+        line[gaps] = np.interp(columns[gaps], columns[~gaps], line[~gaps])
+    return values
+
+
+def mend_lines(values: np.ndarray) -> np.ndarray:
+    """Replace lines that are all NaN by the nearest good rows or views; failing that, by air."""
+    bad = np.isnan(values[..., 0])
+    for view, row in np.argwhere(bad):
+        values[view, row] = 0
+        for d in range(1, MENDING_REACH + 1):
+            near = [
+                values[v, r]
+                for v, r in [(view, row - d), (view, row + d), (view - d, row), (view + d, row)]
+                if 0 <= v < bad.shape[0] and 0 <= r < bad.shape[1] and not bad[v, r]
+            ]
+            if near:
+                values[view, row] = np.mean(near, axis=0)
+                break
+    return values
+
+
+def bin_pixels(values: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """Average blocks of pixels. Rows and columns that do not fill a block are dropped."""
+    if rows == columns == 1:
+        return values
+    n_rows, n_columns = values.shape[1] // rows, values.shape[2] // columns
+    whole = values[:, : n_rows * rows, : n_columns * columns]
+    return whole.reshape(-1, n_rows, rows, n_columns, columns).mean(axis=(2, 4))
+
+
+def stripes_of(mean_view: np.ndarray) -> np.ndarray:
+    """What single columns add to the mean of all views, in which the object is smooth."""
+    window = (1, _STRIPE_WINDOW)
+    # A median follows a steep slope, stripes and all, so the trend is taken out first.
+    level = ndimage.median_filter(mean_view, window, mode="nearest")
+    rest = mean_view - ndimage.gaussian_filter1d(level, _STRIPE_WINDOW / 4, mode="nearest")
+    return rest - ndimage.median_filter(rest, window, mode="reflect")
+
+
+def _edges(n_columns: int) -> tuple[np.ndarray, np.ndarray]:
+    left = np.arange(min(n_columns, max(2, round(_EDGE * n_columns))))
+    return left, n_columns - 1 - left
+
+
+def air_columns(brightness: np.ndarray) -> np.ndarray:
+    """The outer columns that see only air in a sample of views; none if the object is too wide.
+
+    Air is brighter than the rest and level, where the flank of a wide object slopes.
+    """
+    profile = brightness.mean(axis=(0, 1))
+    contrast, air = np.ptp(profile), [np.array([], int)]
+    for edge, inward in zip(_edges(len(profile)), (1, -1), strict=True):
+        inner = np.clip(edge + inward * len(edge), 0, len(profile) - 1)
+        level = profile[edge].mean()
+        is_level = abs(level - profile[inner].mean()) <= _LEVEL * contrast
+        if is_level and level >= np.quantile(profile, 0.98) - 3 * _LEVEL * contrast:
+            air.append(edge)
+    return np.concatenate(air)
+
+
+def open_beam(counts: np.ndarray) -> float:
+    """The counts without an object: those of the air beside it, or else the brightest."""
+    air = air_columns(counts)
+    return float(np.median(counts[..., air]) if air.size else np.quantile(counts, 0.99))
+
+
+def guess_values(sample: np.ndarray) -> tuple[str, bool]:
+    """Tell counts, transmission and line integrals apart at any scale, and say if that is sure.
+
+    An object is thinnest at the edges of the detector, so these are the brightest part of counts
+    and the lowest of line integrals.
+    """
+    profile = sample.mean(axis=(0, 1))
+    low, high = sorted(profile[edge].mean() for edge in _edges(len(profile)))
+    is_integer = bool((sample == np.round(sample)).all())
+    edges_are_bright, edges_are_dim = low > profile.mean(), high < profile.mean()
+    if low <= _LEVEL * np.abs(profile).max():
+        return "line-integrals", edges_are_dim and not is_integer
+    if (low + high) / 2 < profile.mean() and not is_integer:
+        return "line-integrals", edges_are_dim and air_columns(-sample).size > 0
+    level = open_beam(sample)
+    is_transmission = level < 1.1 and (level > 0.9 or not air_columns(sample).size)
+    return "transmission" if is_transmission else "counts", edges_are_bright

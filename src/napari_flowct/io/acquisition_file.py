@@ -1,0 +1,69 @@
+"""An acquisition as an HDF5 file that reads back the same. docs/reading.md has the layout."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from napari_flowct import __version__
+from napari_flowct.compute.acquisition import Acquisition, load_views
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.progress import each
+from napari_flowct.compute.threads import pieces
+from napari_flowct.io import hdf5
+from napari_flowct.io.atomic import writing
+from napari_flowct.io.lazy import PIECE_VALUES
+from napari_flowct.io.options import BEAMS, beam_name
+from napari_flowct.io.raw import RawScan
+
+FORMAT, FORMAT_VERSION = "flowct-acquisition", 1
+
+
+def save_acquisition(
+    acquisition: Acquisition, path: str | Path, *, overwrite: bool = False
+) -> None:
+    """Write the line integrals with their angles, times, scans and geometry."""
+    shape, geometry = acquisition.data.shape, acquisition.geometry
+    with writing(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
+        file.attrs.update(
+            format=FORMAT, version=FORMAT_VERSION, software=f"napari-flowct {__version__}"
+        )
+        file.create_dataset("angles", data=acquisition.angles).attrs["units"] = "rad"
+        if acquisition.timestamps is not None:
+            file.create_dataset("timestamps", data=acquisition.timestamps).attrs["units"] = "s"
+        file["views_per_scan"] = [scan.stop - scan.start for scan in acquisition.scans]
+        file["notes"] = np.array(acquisition.notes, h5py.string_dtype())
+        known = {name: value for name, value in asdict(geometry).items() if value is not None}
+        file.create_group("geometry").attrs.update(known, beam=beam_name(geometry))
+        data = file.create_dataset("data", shape, np.float32)
+        data.attrs["axes"] = "view:row:column" if len(shape) == 3 else "view:column"
+
+        def write(views: slice) -> None:
+            data[views] = load_views(acquisition, views)
+
+        each("Saving", write, pieces(shape[0], PIECE_VALUES // int(np.prod(shape[1:]))))
+
+
+def is_acquisition(file: h5py.File) -> bool:
+    return hdf5.plain(file.attrs.get("format")) == FORMAT
+
+
+def open_acquisition(path: Path, file: h5py.File) -> RawScan:
+    if (version := file.attrs["version"]) > FORMAT_VERSION:
+        raise InputError(
+            f"{path.name} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade napari-flowct."
+        )
+    views, geometry = hdf5.stored(path, file, "data"), hdf5.attributes(file["geometry"])
+    return RawScan(
+        views.data,
+        axes=tuple(views.attrs["axes"].split(":")),
+        angles=file["angles"][()],
+        timestamps=file["timestamps"][()] if "timestamps" in file else None,
+        views_per_scan=tuple(file["views_per_scan"][()].tolist()),
+        geometry=BEAMS[geometry.pop("beam")](**geometry),
+        values="line-integrals",
+        is_prepared=True,
+        notes=tuple(file["notes"].asstr()),
+    )

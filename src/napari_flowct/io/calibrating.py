@@ -1,0 +1,250 @@
+"""Flats, darks and the logarithm, applied to views as they are read."""
+
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute import preprocessing
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.preprocessing import MENDING_REACH, Calibration
+from napari_flowct.compute.progress import each, notify
+from napari_flowct.compute.scans import spread
+from napari_flowct.compute.threads import pieces
+from napari_flowct.io.axes import in_order
+from napari_flowct.io.formats import images_at
+from napari_flowct.io.lazy import PIECE_VALUES, Box, LazyArray, from_fetch, lazy
+from napari_flowct.io.limits import require_memory
+from napari_flowct.io.options import ReadOptions
+from napari_flowct.io.raw import RawScan
+
+# Scans of up to this many values, after crop and binning, are loaded; larger ones stay on disk.
+LOADED_VALUES = 2**24
+# The views and rows that guesses are made from, and the views whose mean shows the stripes.
+_SAMPLE_VIEWS, _SAMPLE_ROWS, _STRIPE_VIEWS = 16, 64, 360
+
+
+def calibrated(
+    raw: RawScan,
+    options: ReadOptions,
+    data: LazyArray,
+    axes: tuple[str, ...],
+    crop: Box,
+    notes: list[str],
+) -> np.ndarray | LazyArray:
+    """The line integrals `(view, row, column)` of the cropped and binned data."""
+    calibration = _calibration(raw, options, data, axes, notes)
+    if options.remove_drift:
+        calibration = replace(calibration, drift=_drift(data, calibration, crop))
+    calibration = _cropped(calibration, crop)
+    data = data[crop]
+    if options.remove_stripes:
+        calibration = replace(calibration, stripes=_stripes(data, calibration))
+    block = min(options.binning, data.shape[1]), options.binning
+    shape = len(data), data.shape[1] // block[0], data.shape[2] // block[1]
+    values = from_fetch(partial(_fetch, data, calibration, block), shape, np.float32)
+    _report_bad_pixels(data, calibration, raw.name)
+    if values.size > LOADED_VALUES and type(raw.data) is not np.ndarray:
+        return values
+    require_memory(raw.name, values.nbytes)
+    loaded = np.empty(shape, np.float32)
+
+    def load(views: slice) -> None:
+        loaded[views] = values[views]
+
+    each("Reading", load, _pieces(data))
+    return loaded
+
+
+def _pieces(data: LazyArray) -> list[slice]:
+    return pieces(len(data), PIECE_VALUES // data[0].size)
+
+
+def _fetch(
+    data: LazyArray, calibration: Calibration, block: tuple[int, int], box: Box
+) -> np.ndarray:
+    """A block of the result. Whole lines are read, so that it is the same however it is cut."""
+    rows = slice(box[1].start * block[0], box[1].stop * block[0])
+    parts = []
+    for piece in _pieces(data[box[0], rows]):
+        views = slice(box[0].start + piece.start, box[0].start + piece.stop)
+        values = preprocessing.mend_pixels(_line_integrals(data, calibration, views, rows))
+        if np.isnan(values[..., 0]).any():
+            wider = [
+                slice(max(0, s.start - MENDING_REACH), s.stop + MENDING_REACH)
+                for s in (views, rows)
+            ]
+            around = preprocessing.mend_pixels(_line_integrals(data, calibration, *wider))
+            around = preprocessing.mend_lines(around)
+            values = around[views.start - wider[0].start :, rows.start - wider[1].start :][
+                : values.shape[0], : values.shape[1]
+            ]
+        parts.append(preprocessing.bin_pixels(values, *block)[..., box[2]])
+    return np.concatenate(parts)
+
+
+def _line_integrals(
+    data: LazyArray, calibration: Calibration, views: Any, rows: slice = slice(None)
+) -> np.ndarray:
+    stored = np.asarray(data[views, rows])
+    return preprocessing.line_integrals(stored, calibration, np.arange(len(data))[views], rows)
+
+
+def _calibration(
+    raw: RawScan, options: ReadOptions, data: LazyArray, axes: tuple[str, ...], notes: list[str]
+) -> Calibration:
+    kind = options.values
+    if options.flat is not None or options.dark is not None:
+        if kind not in (None, "counts"):
+            raise InputError(f"A flat or dark applies to counts, not to {kind}. Leave one out.")
+        kind = "counts"
+    kind = kind or raw.values or (None if raw.flats is None else "counts")
+    dark, positions = np.zeros((1, 1), np.float32), None
+    if kind is None:
+        kind, is_sure = preprocessing.guess_values(_sample(data, dark, raw.name))
+        guess = f"The values are taken to be {kind}, from the data."
+        if is_sure:
+            notes.append(guess)
+        else:
+            notify(f"{guess} That is not certain; if the object comes out dark, set values.")
+    if kind == "line-integrals":
+        return Calibration()
+    if kind == "transmission":
+        return Calibration(np.ones((1, 1, 1), np.float32))
+    images = partial(_images, raw=raw, axes=axes, shape=data.shape[1:])
+    if (darks := raw.darks if options.dark is None else options.dark) is not None:
+        dark = _mean(images(darks, "dark"))
+    if options.flat is None and raw.flats is None:
+        level = preprocessing.open_beam(_sample(data, dark, raw.name))
+        notify(
+            f"{raw.name} has no flat, so the open beam is estimated at {level:.6g} counts from the "
+            "brightest part of the views. Give a flat for true gray values and fewer rings."
+        )
+        return Calibration(np.full((1, 1, 1), level, np.float32), dark=dark)
+    if isinstance(options.flat, tuple):
+        stacks = [images(flat, "flat") for flat in options.flat]
+        positions = np.linspace(0, len(data), len(stacks))
+    elif options.flat is None and raw.flat_positions is not None:
+        stack, positions = images(raw.flats, "flat"), np.unique(raw.flat_positions)
+        stacks = [stack[np.flatnonzero(raw.flat_positions == at)] for at in positions]
+    else:
+        stacks = [images(raw.flats if options.flat is None else options.flat, "flat")]
+    notes.append(
+        f"Counts are corrected with {sum(map(len, stacks))} flat(s)"
+        + (f", interpolated between {len(stacks)} times," if len(stacks) > 1 else "")
+        + (" and no dark." if darks is None else " and the dark.")
+    )
+    require_memory(f"{len(stacks)} flats", 12 * len(stacks) * data[0].size)
+    flats = np.stack(np.broadcast_arrays(*map(_mean, stacks)))
+    return Calibration(preprocessing.gains_of(flats, dark), positions, dark)
+
+
+def _sample(data: LazyArray, dark: np.ndarray, name: str) -> np.ndarray:
+    """A few views and rows less the dark, with what is not finite mended."""
+    rows = spread(data.shape[1], _SAMPLE_ROWS)
+    sample = np.asarray(data[spread(len(data), _SAMPLE_VIEWS), rows], np.float32)
+    sample -= np.broadcast_to(dark, data.shape[1:])[rows]
+    sample[np.isinf(sample)] = np.nan
+    if not np.nan_to_num(sample).any():
+        raise InputError(f"The views of {name} are blank. Choose another file or dataset.")
+    return preprocessing.mend_lines(preprocessing.mend_pixels(sample))
+
+
+def _images(
+    given: Any, what: str, *, raw: RawScan, axes: tuple[str, ...], shape: tuple[int, ...]
+) -> LazyArray:
+    """Flats or darks as `(image, row, column)`. They are stored like views or as pictures."""
+    if isinstance(given, str | PathLike):
+        given = images_at(given, raw.path)
+    images = lazy(given if hasattr(given, "shape") else np.asarray(given))
+    if images.dtype.kind in "iuf" and images.size == 1:
+        return lazy(np.asarray(images).reshape(1, 1, 1))
+    like_views = [axis for axis in axes if axis != "scan"]
+    one = [axis for axis in like_views if axis != "view"]
+    for order in one, like_views, ["view", *one], ["row", "column"], ["view", "row", "column"]:
+        if len(order) == images.ndim and images.dtype.kind in "iuf":
+            stack = in_order(images, order)
+            if stack.shape[1:] == shape and len(stack):
+                return stack
+    raise InputError(
+        f"The {what} has shape {images.shape}, and a view of {raw.name} has {shape[0]} rows of "
+        f"{shape[1]} columns. Give a {what} of the whole detector, before crop and binning."
+    )
+
+
+def _mean(images: LazyArray) -> np.ndarray:
+    total = sum(np.asarray(images[piece]).sum(axis=0, dtype=float) for piece in _pieces(images))
+    return np.asarray(total / len(images), np.float32)
+
+
+def _cropped(calibration: Calibration, crop: Box) -> Calibration:
+    def cut(images: np.ndarray | None) -> np.ndarray | None:
+        if images is None or images.shape[-2:] == (1, 1):
+            return images
+        return images[..., crop[1], crop[2]].copy()
+
+    positions = calibration.positions
+    return replace(
+        calibration,
+        gains=cut(calibration.gains),
+        dark=cut(calibration.dark),
+        positions=None if positions is None else positions - crop[0].start,
+    )
+
+
+def _drift(data: LazyArray, calibration: Calibration, crop: Box) -> np.ndarray | None:
+    """For each kept view, the line integral of the air beside the object, which should be 0."""
+    first = max(0, (data.shape[1] - _SAMPLE_ROWS) // 2)
+    rows = slice(first, first + _SAMPLE_ROWS)
+
+    def lines(views: Any) -> np.ndarray:
+        values = _line_integrals(data, calibration, views, rows)
+        return preprocessing.mend_lines(preprocessing.mend_pixels(values))
+
+    air = preprocessing.air_columns(-lines(spread(len(data), _SAMPLE_VIEWS)))
+    if not air.size:
+        notify("Beam drift was not removed, because the views show no air beside the object.")
+        return None
+    views = np.arange(len(data))[crop[0]]
+    levels = each(
+        "Measuring beam drift",
+        lambda piece: np.median(lines(views[piece])[..., air], axis=(1, 2)),
+        _pieces(data[crop[0], rows]),
+    )
+    return np.concatenate(levels)
+
+
+def _stripes(data: LazyArray, calibration: Calibration) -> np.ndarray:
+    views = spread(len(data), _STRIPE_VIEWS)
+    total = np.zeros(data.shape[1:], np.float32)
+
+    def add(piece: slice) -> None:
+        values = preprocessing.mend_pixels(_line_integrals(data, calibration, views[piece]))
+        total[...] += np.nansum(values, axis=0)
+
+    each("Measuring stripes", add, _pieces(data[views]))
+    return preprocessing.stripes_of(total / len(views))
+
+
+def _report_bad_pixels(data: LazyArray, calibration: Calibration, name: str) -> None:
+    """Count the pixels that will be mended: all of a small scan's, or else in a sample of views."""
+    views = spread(len(data), max(2, min(len(data), LOADED_VALUES // data[0].size)))
+    bad = sum(
+        int(np.isnan(_line_integrals(data, calibration, views[piece])).sum())
+        for piece in _pieces(data[views])
+    )
+    share = bad / data[views].size
+    causes = "not finite" if calibration.gains is None else "dead, hot or no brighter than the dark"
+    if share > 0.5:
+        raise InputError(
+            f"{share:.0%} of the pixels of {name} are {causes}. Check flat and dark, keep only the "
+            "rows and columns in the beam, or set values if these are not counts."
+        )
+    if bad:
+        count = f"{bad:,}" if len(views) == len(data) else f"About {share * data.size:,.0f}"
+        notify(
+            f"{count} pixels of {name} ({100 * share:.2g}%) are {causes}, "
+            "and are mended from their neighbors."
+        )

@@ -1,0 +1,162 @@
+"""HDF5 datasets as lazy arrays, with the checks that HDF5 itself leaves out."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (importing it registers Zstd, Blosc, Bitshuffle and more)
+import numpy as np
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.io.lazy import Box, LazyArray, from_fetch
+from napari_flowct.io.limits import damaged, reading
+from napari_flowct.io.raw import Stored
+
+# Groups may link to their own parents, and no scan lies deeper than this.
+_DEPTH = 6
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    with reading(path), h5py.File(path, "r") as file:
+        yield file
+
+
+def plain(value: Any) -> Any:
+    """An attribute or small dataset as text, a number or a list."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.item() if value.size == 1 else value.tolist()
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def attributes(node: Any) -> dict[str, Any]:
+    return {name: plain(node.attrs[name]) for name in node.attrs}
+
+
+def find(group: h5py.Group, *names: str) -> str | None:
+    """The full name of the first of `names` that is there. A broken link is an error."""
+    for name in names:
+        node, full = group, group.name
+        for part in name.split("/"):
+            if not isinstance(node, h5py.Group) or part not in list(node):
+                break
+            node, full = _follow(node, part), f"{full.rstrip('/')}/{part}"
+        else:
+            return full
+    return None
+
+
+def _follow(group: h5py.Group, name: str) -> Any:
+    if (node := group.get(name)) is not None:
+        return node
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.SoftLink):  # the link that is broken is on the way to its target
+        find(group.file if link.path.startswith("/") else group, link.path.strip("/"))
+    raise _missing(Path(group.file.filename), getattr(link, "filename", link.path))
+
+
+def _missing(path: Path, source: object) -> InputError:
+    return InputError(
+        f"{path.name} keeps data in {source}, which is missing or lacks them. "
+        "Put it back where it was, or beside this file."
+    )
+
+
+def walk(group: h5py.Group, prefix: str = "", depth: int = _DEPTH) -> Iterator[tuple[str, Any]]:
+    """Every name below a group and its node, through links; the node of a broken link is None."""
+    for name in group:
+        node = group.get(name)
+        yield f"{prefix}{name}", node
+        if isinstance(node, h5py.Group) and depth > 1:
+            yield from walk(node, f"{prefix}{name}/", depth - 1)
+
+
+def number(group: h5py.Group, *names: str) -> tuple[float | None, str | None]:
+    """The first value of an optional dataset, and its unit."""
+    for name in names:
+        node = group.get(name)
+        if isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and node.size:
+            return float(node[(0,) * node.ndim]), attributes(node).get("units")
+    return None, None
+
+
+def stored(path: Path, file: h5py.File, name: str) -> Stored:
+    dataset = file[name]
+    data = from_fetch(partial(_fetch, path, name), dataset.shape, dataset.dtype)
+    return Stored(data if dataset.ndim else np.asarray(dataset[()]), attributes(dataset))
+
+
+def array(path: Path, file: h5py.File, name: str) -> LazyArray:
+    return stored(path, file, name).data
+
+
+def arrays(path: Path) -> dict[str, Stored]:
+    """Every array of numbers in the file, once."""
+    found, broken = {}, []
+    with opened(path) as file:
+        for name, node in walk(file):
+            if node is None:
+                broken.append(name)
+            elif (
+                isinstance(node, h5py.Dataset)
+                and node.shape is not None
+                and node.dtype.kind in "iuf"
+            ):
+                found[name] = stored(path, file, name)
+        if broken and not any(item.data.ndim > 1 for item in found.values()):
+            find(file, broken[0])
+    return found
+
+
+def _fetch(path: Path, name: str, box: Box) -> np.ndarray:
+    with opened(path) as file:
+        status = path.stat()
+        for source in _sources(path, name, (status.st_mtime_ns, status.st_size)):
+            if not source.exists():
+                raise _missing(path, source)
+        return file[name][box]
+
+
+@lru_cache(maxsize=256)
+def _sources(path: Path, name: str, version: object = None) -> frozenset[Path]:
+    """Check that all of a dataset is there, and list the files that hold it.
+
+    HDF5 reads zeros, without a word, where a virtual source has moved or nothing was written.
+    """
+    with opened(path) as file:
+        if find(file, name.strip("/")) is None:
+            raise _missing(path, name)
+        dataset = file[name]
+        home = Path(dataset.file.filename)
+        if not dataset.is_virtual:
+            _require_written(home, dataset)
+            return frozenset([home])
+        mapped = {(item.file_name, item.dset_name) for item in dataset.virtual_sources()}
+    files = {home}
+    for file_name, source_name in sorted(mapped):
+        if "%b" in file_name:  # a pattern, which stands for as many files as there are
+            continue
+        source = home if file_name == "." else home.parent / file_name
+        places = (source, home.parent / source.name)
+        if not (found := next((place for place in places if place.is_file()), None)):
+            raise _missing(path, file_name)
+        files |= _sources.__wrapped__(found, source_name)
+    return frozenset(files)
+
+
+def _require_written(path: Path, dataset: h5py.Dataset) -> None:
+    if dataset.chunks:
+        needed = math.prod(-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
+        share = dataset.id.get_num_chunks() / max(needed, 1)
+    else:
+        share = dataset.id.get_storage_size() / max(dataset.nbytes, 1)
+    if share < 1 and dataset.size:
+        raise damaged(
+            path, f"only {math.floor(100 * share)}% of {dataset.name} {dataset.shape} was written"
+        )

@@ -1,0 +1,216 @@
+"""Lists of angles and times, as people and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from datetime import UTC, datetime
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.io import units
+from napari_flowct.io.limits import MOST_LIST_BYTES, reading
+
+_HEADINGS = {
+    "angles": re.compile(r"ang|theta|θ|omega|phi\b|rot|winkel|deg|°|(?<![a-z])rad", re.I),
+    "times": re.compile(r"(?<!exposure.)time|zeit|temps|sec|clock|^t\b|^t_", re.I),
+}
+_NUMBER = re.compile(
+    r"(?P<digits>[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?) ?(?P<unit>°|deg\w*|rad\w*|m?s)?", re.ASCII
+)
+_CLOCK = re.compile(r"(\d{1,3}):(\d\d):(\d\d([.,]\d+)?)", re.ASCII)
+_COMMENT = re.compile(r"\s*(#|%|//|sep=.$)")
+
+# A line's number in the file, and its cells.
+Row = tuple[int, list[str]]
+
+
+def read_angles(path: Path) -> np.ndarray:
+    """The angles of a list in radians. The list is in degrees unless it says otherwise."""
+    return units.radians(*_read_column(path, "angles"), path.name)
+
+
+def read_times(path: Path) -> np.ndarray:
+    """The times of a list in seconds."""
+    return units.seconds(*_read_column(path, "times"))
+
+
+def _read_column(path: Path, what: str) -> tuple[np.ndarray, str]:
+    """The numbers in the column of angles or times, and the words that may name their unit."""
+    with reading(path):
+        if (size := path.stat().st_size) > MOST_LIST_BYTES:
+            raise InputError(
+                f"{path.name} has {size / 1e6:,.0f} MB, too much for a list of {what}."
+            )
+        text = _decode(path.read_bytes())
+    titles, rows = _table(text, path.name)
+    if not rows:
+        raise InputError(f"{path.name} holds no {what}. Give a text file with one on each line.")
+    if len(rows) == 1 or text.lstrip().startswith("["):  # written as one row, or as Python prints
+        rows = [(line, [cell]) for line, cells in rows for cell in cells if cell]
+    column, heading = _choose_column(titles, rows, what, path.name)
+    cells = [(line, cells[column] if column < len(cells) else "") for line, cells in rows]
+    values = []
+    for line, cell in cells:
+        if (value := _value(cell)) is None:
+            raise InputError(
+                f"Line {line} of {path.name} has {cell[:40]!r} where a number should be. "
+                "Correct or remove the line."
+            )
+        values.append(value)
+    marks = {mark: line for line, cell in cells for mark in ".," if _only_mark(cell) == mark}
+    if len(marks) > 1:
+        raise InputError(
+            f"Line {marks['.']} of {path.name} has a point in a number, and line {marks[',']} a "
+            "comma. Use one decimal mark, and none between thousands."
+        )
+    suffix = _NUMBER.fullmatch(cells[-1][1])
+    return np.array(values), f"{heading} {suffix and suffix['unit']}"
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content.count(0) > len(content) / 3:
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")  # digits are the same in every code page
+    text = re.sub(r"(?<=\d)[\xa0\u202f'\u2019](?=\d{3}\b)|[\ufeff\u200b\x1a]", "", text)
+    return unicodedata.normalize("NFKC", re.sub("[\u2212\u2013]", "-", text.replace("º", "°")))
+
+
+def _table(text: str, name: str) -> tuple[list[list[str]], list[Row]]:
+    """Split the text into the lines above the numbers and the lines of numbers."""
+    lines = [
+        (number, line)
+        for number, raw in enumerate(text.splitlines(), 1)
+        if (line := raw.strip(" []")).strip(" \t,;\"'")
+    ]
+    start = next((k for k, (_, line) in enumerate(lines) if _holds_numbers(line)), len(lines))
+    titles = [line.lstrip("#%/ ") for _, line in lines[:start]]
+    body = [
+        (n, line.split("#")[0].strip(" ")) for n, line in lines[start:] if not _COMMENT.match(line)
+    ]
+    delimiter = _delimiter(titles[-1] if titles else "", [line for _, line in body], name)
+    return [_split(t, delimiter) for t in titles], [(n, _split(s, delimiter)) for n, s in body]
+
+
+def _holds_numbers(line: str) -> bool:
+    """Whether a line is data: it has numbers, and otherwise only names of files or views."""
+    words = [word for word in re.split(r"[\s;,\"']+|: ", line) if word]
+    others = [word for word in words if _value(word) is None]
+    return (
+        not _COMMENT.match(line)
+        and len(others) < len(words)
+        and all(re.search(r"\d|^(°|deg\w*|rad\w*|m?s|nan|inf)$", word, re.I) for word in others)
+    )
+
+
+def _delimiter(heading: str, lines: list[str], name: str) -> str:
+    """What stands between cells; a space stands for any run of blanks."""
+    for mark in "\t;|":
+        if any(mark in line.strip() for line in lines):
+            return mark
+    bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
+    if not any("," in line for line in bare):
+        return " "
+    if any(re.search(r"(?<!\d),|,(?!\d)|\.|,\d+,", line) for line in bare) or bare != lines:
+        return ","
+    pairs = [re.fullmatch(r"(-?\d+),(\d+)", line, re.ASCII) for line in lines]
+    if not all(pairs):
+        return " "
+    # Every line is like 12,5: a decimal comma, or two columns of whole numbers.
+    left, right = ([pair[k] for pair in pairs if pair] for k in (1, 2))
+    if len(set(right)) == 1 or any(re.match(r"0\d", digits) for digits in right):
+        return " "
+    if re.fullmatch(r"[^,]*,[^,]+", heading) and not re.search(r", (in )?(deg|rad|°|s)", heading):
+        return ","
+    rises = all(float(a) < float(b) for a, b in pairwise(right))
+    if not (rises or _is_index(left)):
+        return " "
+    if len({len(digits) for digits in right}) > 1:
+        return ","
+    raise InputError(
+        f"In {name}, {lines[-1][:40]!r} may be one number or two. "
+        "Write decimals with a point, or name the two columns in a first line."
+    )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        # A unit belongs to the number or heading before it, and a time of day to its date.
+        line = re.sub(r"\s+(?=[(\[°]|(deg|degrees|rad|radians|m?s)\b)", "", line)
+        line = re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)", "T", line)
+        return [cell.strip("\"':") for cell in line.split()]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip(" \t'") for cell in cells]
+
+
+def _choose_column(
+    titles: list[list[str]], rows: list[Row], what: str, name: str
+) -> tuple[int, str]:
+    """The column that its heading names, or else the only one that is not a count of the lines."""
+    first = rows[0][1]
+    numeric = [k for k, cell in enumerate(first) if _value(cell) is not None] or [0]
+    if len(numeric) == 1:
+        for line, cells in rows:
+            if sum(_value(cell) is not None for cell in cells) > 1:
+                raise InputError(f"Line {line} of {name} has several numbers. Keep one a line.")
+    # A line of units may follow the line of names.
+    aligned = [cells for cells in titles[-2:] if len(cells) == len(first)]
+    headings = [" ".join(cells[k] for cells in aligned) for k in range(len(first))] or [""]
+    named = [k for k in numeric if _HEADINGS[what].search(headings[k])]
+    if len(named) == 1:
+        return named[0], headings[named[0]]
+    if len(numeric) > 1 and _is_index([cell for _, row in rows for cell in row[numeric[0] :][:1]]):
+        numeric = numeric[1:]
+    if len(numeric) > 1:
+        raise InputError(
+            f"{name} has {len(numeric)} columns that may be the {what}. "
+            f"Name one of them, and no other, '{what[:-1]}' in a first line."
+        )
+    other = _HEADINGS["times" if what == "angles" else "angles"]
+    if other.search(headings[numeric[0]]) and not named:
+        raise InputError(f"{name} has no column of {what}. Name it '{what[:-1]}' in a first line.")
+    return numeric[0], " ".join(cell for cells in titles for cell in cells)
+
+
+def _is_index(cells: list[str]) -> bool:
+    values = [_value(cell) for cell in cells]
+    return any(values == list(range(first, first + len(values))) for first in (0, 1))
+
+
+def _only_mark(cell: str) -> str | None:
+    marks = set(cell) & set(".,")
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _value(cell: str) -> float | None:
+    """A finite number, or a time of day or date in seconds; otherwise None."""
+    try:
+        if number := _NUMBER.fullmatch(cell):
+            digits = number["digits"]
+            if re.fullmatch(r"[+-]?\d{1,3}((,\d{3})+\.|(\.\d{3})+,)\d+", digits):
+                digits = re.sub(r"[.,](?=.*[.,])", "", digits)
+            value = float(digits.replace(",", "."))
+            return value if np.isfinite(value) else None
+        if clock := _CLOCK.fullmatch(cell):
+            return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+        if ":" in cell:
+            moment = datetime.fromisoformat(cell)
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except ValueError:
+        pass
+    return None

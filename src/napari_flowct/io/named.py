@@ -1,0 +1,95 @@
+"""Finding a scan among named arrays, in a file that follows no tomography format."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.geometry import ParallelBeam
+from napari_flowct.compute.progress import notify
+from napari_flowct.io import units
+from napari_flowct.io.axes import axes_named
+from napari_flowct.io.raw import RawScan, Stored
+
+# What labs call things, in the names of arrays, files and folders.
+FLAT = r"flats?|flat_?fields?|ff|whites?|brights?|refs?|open_?beams?|ob|i0"
+DARK = r"darks?|dark_?fields?|df|dc|di"
+_VIEWS = r"data|sinos?|sinograms?|projs?|projections?|views|tomo"
+_ANGLES = r"(angles?|thetas?|rotation_angles?)(_?(deg|rad)\w*)?"
+_TIMES = r"times?|time_?stamps?"
+
+
+def among(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> RawScan:
+    """The array called `dataset`, or the only one that may be views, with what lies beside it."""
+    name = choose(arrays, path, dataset)
+    views, notes = arrays[name], [f"The views are the array {name}."] if name else []
+
+    def beside(pattern: str, role: str) -> tuple[str, Stored] | tuple[None, None]:
+        for other, stored in arrays.items():
+            is_sibling = PurePosixPath(other).parent == PurePosixPath(name).parent
+            if is_sibling and other != name and _is_called(other, pattern):
+                notes.append(f"The {role} are taken from {other}.")
+                return other, stored
+        return None, None
+
+    angles_name, angles = beside(_ANGLES, "angles")
+    times_name, times = beside(_TIMES, "times")
+    flats, darks = beside(f"(data_)?({FLAT})", "flats")[1], beside(f"(data_)?({DARK})", "darks")[1]
+    labels = views.attrs.get("axes", views.attrs.get("DIMENSION_LABELS"))
+    axes = axes_named(labels)
+    return RawScan(
+        views.data,
+        axes=axes if axes and len(axes) == views.data.ndim else None,
+        time_axis=views.attrs.get("time_axis"),
+        angles=angles
+        and units.radians(np.asarray(angles.data), angles.unit or angles_name, path.name),
+        timestamps=times
+        and usable_times(
+            units.seconds(np.asarray(times.data), times.unit or times_name),
+            angles.data.size if angles else len(views.data),
+        ),
+        geometry=geometry_of(views),
+        flats=flats and flats.data,
+        darks=darks and darks.data,
+        notes=tuple(notes),
+    )
+
+
+def geometry_of(views: Stored) -> ParallelBeam:
+    return parallel_beam(views.attrs.get("pixel_size_mm"))
+
+
+def parallel_beam(pixel_size_mm: float | None) -> ParallelBeam:
+    return ParallelBeam(pixel_size=pixel_size_mm, unit="mm") if pixel_size_mm else ParallelBeam()
+
+
+def choose(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> str:
+    images = [name for name, item in arrays.items() if sum(n > 1 for n in item.data.shape) > 1]
+    if dataset is not None:
+        if dataset.strip("/") in arrays:
+            return dataset.strip("/")
+        problem = f"has no array {dataset}"
+    else:
+        likely = [name for name in images if not _is_called(name, f"(data_)?({FLAT}|{DARK})")]
+        for names in likely, [name for name in likely if _is_called(name, _VIEWS)]:
+            if len(names) == 1:
+                return names[0]
+        problem = "holds several arrays"
+    if not images:
+        raise InputError(f"{path.name} holds no array that could be views. Choose another file.")
+    listed = ", ".join(f"{name} {arrays[name].data.shape}" for name in images[:12])
+    raise InputError(f"{path.name} {problem}. Name the views with dataset, from: {listed}.")
+
+
+def _is_called(name: str, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, PurePosixPath(name).name, re.I))
+
+
+def usable_times(seconds: np.ndarray, n_views: int) -> np.ndarray | None:
+    """Times that a file offers unasked. Bad ones must not keep its views from being read."""
+    if len(seconds) == n_views and (np.diff(seconds) >= 0).all() and seconds[-1] > seconds[0]:
+        return seconds
+    notify("The times in the file are not one rising value per view, and are ignored.")
+    return None

@@ -1,0 +1,44 @@
+"""NPY and NPZ files. Nothing is ever unpickled."""
+
+import zipfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.io.lazy import Box, from_fetch
+from napari_flowct.io.limits import reading, require_memory
+from napari_flowct.io.raw import Stored
+
+
+def arrays(path: Path) -> dict[str, Stored]:
+    with reading(path):
+        if zipfile.is_zipfile(path) and path.suffix.lower() != ".npy":
+            return _archived(path)
+        with path.open("rb") as stream:
+            if b"'|O'" in stream.readline(4096):
+                raise InputError(
+                    f"{path.name} holds Python objects, which could run code when opened. "
+                    "Save the views as an array of numbers."
+                )
+        mapped = np.lib.format.open_memmap(path, "r")
+    return {"": Stored(from_fetch(partial(_fetch, path), mapped.shape, mapped.dtype))}
+
+
+def _fetch(path: Path, box: Box) -> np.ndarray:
+    with reading(path):
+        return np.array(np.lib.format.open_memmap(path, "r")[box])
+
+
+def _archived(path: Path) -> dict[str, Stored]:
+    """The members of an archive can only be loaded whole."""
+    found = {}
+    with np.load(path, allow_pickle=False) as archive:
+        require_memory(path.name, sum(member.file_size for member in archive.zip.infolist()))
+        for member in archive.zip.namelist():
+            with archive.zip.open(member) as stream:
+                is_numeric = member.endswith(".npy") and b"'|O'" not in stream.readline(4096)
+            if is_numeric and (values := archive[member]).dtype.kind in "iuf":
+                found[member.removesuffix(".npy")] = Stored(values)
+    return found

@@ -1,0 +1,216 @@
+"""From a raw scan and the user's options to an acquisition."""
+
+from dataclasses import asdict, fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.center import find_center
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry
+from napari_flowct.compute.progress import notify, watch
+from napari_flowct.compute.scans import HOW_TO_GIVE_ANGLES
+from napari_flowct.io import lists, units
+from napari_flowct.io.axes import checked_axes, guess_axes, in_order
+from napari_flowct.io.calibrating import calibrated
+from napari_flowct.io.formats import array_named
+from napari_flowct.io.lazy import LazyArray, lazy, squeezed
+from napari_flowct.io.limits import require_size
+from napari_flowct.io.options import BEAMS, ReadOptions
+from napari_flowct.io.raw import RawScan
+
+
+def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
+    """Turn a raw scan into line integrals with angles and a geometry.
+
+    The result's `notes` say what was read and what was guessed; doubtful guesses are notices too.
+    """
+    notes: list[str] = []
+    notices: list[str] = []
+    with watch(on_notice=notices.append):
+        acquisition = _prepare(raw, options, notes)
+    for notice in notices:
+        notify(notice)
+    return replace(acquisition, notes=tuple(dict.fromkeys([*raw.notes, *notes, *notices])))
+
+
+def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisition:
+    listed = _listed_angles(raw, options)
+    stored, axes = _stored(raw, options, listed, notes)
+    n_views, n_rows, n_columns = (_length(stored, axes, axis) for axis in ("view", "row", "column"))
+    require_size(raw.name, n_views * _length(stored, axes, "scan"), n_rows, n_columns)
+    data = in_order(stored, axes)
+    per_scan = options.views_per_scan
+    if per_scan is None:
+        per_scan = n_views if n_views < len(data) else raw.views_per_scan
+    geometry = _geometry(raw, options)
+    whole = Acquisition(
+        data,
+        _all_angles(listed, data, per_scan, raw, options, notes),
+        geometry=geometry,
+        views_per_scan=per_scan,
+        timestamps=_timestamps(raw, options),
+    )
+    scans = whole.scans[options.kept("scans", whole.n_scans)]
+    views = slice(scans[0].start, len(data) if options.scans is None else scans[-1].stop)
+    rows, columns = options.kept("rows", n_rows), options.kept("columns", n_columns)
+    geometry = _cropped(geometry, n_rows, rows, columns, options.binning)
+    values = calibrated(raw, options, data, axes, (views, rows, columns), notes)
+    acquisition = Acquisition(
+        values if "row" in axes else values[:, 0],
+        whole.angles[views],
+        geometry=geometry,
+        views_per_scan=tuple(scan.stop - scan.start for scan in scans),
+        timestamps=None if whole.timestamps is None else whole.timestamps[views],
+    )
+    if geometry.center is not None or raw.is_prepared:
+        return acquisition
+    center = find_center(acquisition)
+    in_file = columns.start + (center + 0.5) * options.binning - 0.5
+    notes.append(f"The center is taken to be column {in_file:.2f}, from the data.")
+    return replace(acquisition, geometry=replace(geometry, center=center))
+
+
+def _length(stored: LazyArray, axes: tuple[str, ...], axis: str) -> int:
+    return stored.shape[axes.index(axis)] if axis in axes else 1
+
+
+def _stored(
+    raw: RawScan, options: ReadOptions, listed: Any, notes: list[str]
+) -> tuple[LazyArray, tuple[str, ...]]:
+    """The stored array, and the name of each of its axes."""
+    data = lazy(raw.data)
+    if data.dtype.kind not in "iuf" or not data.size:
+        raise InputError(f"{raw.name} holds no real numbers. Choose another file or dataset.")
+    if options.axes is not None:
+        return data, checked_axes(options.axes, data.shape)
+    if raw.axes is not None:
+        return data, raw.axes
+    if data.ndim > 3:
+        data = squeezed(data)
+    if not 2 <= data.ndim <= 4:
+        raise InputError(
+            f"{raw.name} has shape {raw.data.shape}. A scan has views and columns, and may have "
+            "scans and rows. Choose another file or dataset, or save one channel alone."
+        )
+    require_size(raw.name, max(data.shape), 1, sorted(data.shape)[-2])
+    axes = guess_axes(data, None if listed is None else np.size(listed), raw.time_axis, raw.name)
+    guess = f"The axes of shape {data.shape} are taken to be {','.join(axes)}."
+    if "row" in axes and axes[-3:] != ("view", "row", "column"):
+        notify(f"{guess} If that is wrong, as when the first counts scans, set axes.")
+    else:
+        notes.append(guess)
+    return data, axes
+
+
+def _listed_angles(raw: RawScan, options: ReadOptions) -> Any:
+    given = options.angles
+    if not isinstance(given, str | PathLike):
+        return raw.angles if given is None and options.step_degrees is None else given
+    if stored := array_named(given, raw.path):
+        return units.radians(np.asarray(stored.data), stored.unit, Path(given).name)
+    return lists.read_angles(Path(given).expanduser())
+
+
+def _timestamps(raw: RawScan, options: ReadOptions) -> Any:
+    given = options.timestamps
+    if not isinstance(given, str | PathLike):
+        return raw.timestamps if given is None else given
+    if stored := array_named(given, raw.path):
+        return units.seconds(np.asarray(stored.data), stored.unit)
+    return lists.read_times(Path(given).expanduser())
+
+
+def _all_angles(
+    listed: Any,
+    data: LazyArray,
+    per_scan: Any,
+    raw: RawScan,
+    options: ReadOptions,
+    notes: list[str],
+) -> Any:
+    """An angle for each view, where the angles at hand may be those of one scan."""
+    if options.step_degrees is not None:
+        listed = np.deg2rad(
+            (options.start_degrees or 0) + options.step_degrees * np.arange(len(data))
+        )
+        if options.views_per_scan is None and per_scan is None:
+            return listed
+        one_scan = listed[:per_scan] if isinstance(per_scan, int) else listed
+    elif listed is None:
+        raise InputError(f"{raw.name} has no angles. {HOW_TO_GIVE_ANGLES}")
+    else:
+        one_scan = np.ravel(listed)
+    n = len(one_scan)
+    if not (np.array_equal(per_scan, n) and 2 < n < len(data) and len(data) % n == 0):
+        return listed
+    # The second scan begins like the first if the stage went back; if it turned on, it begins
+    # where the first ends, and if it turned around, it retraces the first.
+    inside = n // 4
+    first, early, late, last, second, second_early = np.nan_to_num(
+        np.asarray(data[[0, inside, n - 1 - inside, n - 1, n, n + inside]], np.float32)
+    )
+    scans = np.arange(len(data) // n)[:, None]
+    travel = np.unwrap(one_scan)[-1] - one_scan[0]
+    half_turns = round(travel / np.pi)
+    if _distance(second_early, late) < _distance(second_early, early) / 3:
+        notes.append("The stage is taken to turn back and forth, from the data.")
+        return np.where(scans % 2, one_scan[::-1], one_scan).ravel()
+    if half_turns % 2 and _distance(second, last) < _distance(second, first):
+        notes.append("The stage is taken to turn on from scan to scan, from the data.")
+        return (one_scan + scans * half_turns * np.pi).ravel()
+    notes.append("Every scan is taken to have the angles of the first.")
+    return np.tile(one_scan, len(scans))
+
+
+def _distance(view: np.ndarray, other: np.ndarray) -> float:
+    return float(np.abs(view - other).mean())
+
+
+def _geometry(raw: RawScan, options: ReadOptions) -> Geometry:
+    """The file's geometry, with each field that the user gave in its place."""
+    given = {
+        field.name: value
+        for field in fields(ConeBeam)
+        if (value := getattr(options, field.name)) is not None
+    }
+    kind = type(raw.geometry) if options.beam is None else BEAMS[options.beam]
+    names = {field.name for field in fields(kind)}
+    if unused := sorted(set(given) - names):
+        raise InputError(
+            f"{unused[0]} does not apply to a {kind.__name__}. Set beam, or leave it out."
+        )
+    known = {name: value for name, value in asdict(raw.geometry).items() if name in names} | given
+    if issubclass(kind, FanBeam) and not {"source_to_axis", "axis_to_detector"} <= set(known):
+        raise InputError(
+            f"A {options.beam} beam needs source_to_axis and axis_to_detector. "
+            "Give both, in the unit of pixel_size."
+        )
+    return kind(**known)
+
+
+def _cropped(
+    geometry: Geometry, n_rows: int, rows: slice, columns: slice, binning: int
+) -> Geometry:
+    """The same geometry, told in the pixels that are kept."""
+    if binning > (columns.stop - columns.start) / 2:
+        raise InputError(f"Fewer than 2 columns are left at a binning of {binning}. Keep more.")
+    changes: dict[str, Any] = {"pixel_size": geometry.pixel_size * binning}
+    if geometry.center is not None:
+        if not columns.start - 0.5 <= geometry.center <= columns.stop - 0.5:
+            raise InputError(
+                f"Columns {columns.start} to {columns.stop} leave out the rotation axis at "
+                f"{geometry.center:g}. Keep columns on both sides of it."
+            )
+        changes["center"] = _binned(geometry.center - columns.start, binning)
+    if isinstance(geometry, ConeBeam) and (rows != slice(0, n_rows) or binning > 1):
+        level = (n_rows - 1) / 2 if geometry.center_row is None else geometry.center_row
+        changes["center_row"] = _binned(level - rows.start, binning)
+    return replace(geometry, **changes)
+
+
+def _binned(position: float, binning: int) -> float:
+    return (position - (binning - 1) / 2) / binning

@@ -1,0 +1,244 @@
+"""A folder of TIFF projections, or of a folder for each scan."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.progress import checkpoint, notify
+from napari_flowct.io import lists, named, tiff
+from napari_flowct.io.lazy import Box, LazyArray, from_fetch, joined, transposed
+from napari_flowct.io.raw import RawScan, Stored
+
+_LISTS = (".txt", ".csv", ".tsv", ".dat", ".ang")
+
+
+def has_tiffs(folder: Path) -> bool:
+    return any(_tiffs(place) for place in [folder, *_folders(folder)])
+
+
+def open_folder(folder: Path) -> RawScan:
+    places = [place for place in _folders(folder) if not _role(place.stem)]
+    series = {place: _views(place) for place in [folder, *places]}
+    places = _largest_series([place for place in places if series[place]])
+    if len(series[folder]) >= max([1, *(len(series[place]) for place in places)]):
+        places = [folder]
+    if not places:
+        raise InputError(f"{folder} holds no TIFF projections. Choose the folder that has them.")
+    scans = [series[place] for place in places]
+    for numbered in places, *scans:
+        _report_gaps(numbered)
+    views = [file for scan in scans for file in scan]
+    flats, darks = (_beside(folder, places, scans, role) for role in ("flat", "dark"))
+    found = {file for place in {folder, *places} for file in _tiffs(place)}
+    skipped = sorted(file.name for file in found - {*views, *flats, *darks})
+    notes = [
+        f"{len(views)} TIFF files in {len(places)} folder(s), from {views[0].name} to "
+        f"{views[-1].name}, with {len(flats)} flat(s) and {len(darks)} dark(s)."
+    ]
+    if skipped:
+        notes.append(f"Skipped {len(skipped)} other TIFF file(s): {', '.join(skipped[:5])}.")
+    flat_stacks = [_stack([file]) for file in flats]
+    raw = replace(
+        _arranged(scans),
+        flats=_joined(flat_stacks, "flats"),
+        darks=_joined([_stack([file]) for file in darks], "darks"),
+        flat_positions=np.repeat(list(flats.values()), [len(stack) for stack in flat_stacks]),
+    )
+    if listed := _angle_list(folder):
+        try:
+            raw = replace(raw, angles=lists.read_angles(listed))
+            notes.append(f"The angles are taken from {listed.name}.")
+        except InputError as error:
+            notify(f"{listed.name} is not used. {error}")
+    return replace(raw, notes=tuple(notes))
+
+
+def images_in(folder: Path) -> LazyArray:
+    """Every image in a folder of flats or darks."""
+    images = _joined([_stack([file]) for file in _tiffs(folder)], f"images in {folder.name}")
+    if images is None:
+        raise InputError(f"{folder} holds no TIFF files. Choose the folder that has them.")
+    return images
+
+
+def _arranged(scans: list[list[Path]]) -> RawScan:
+    """Each file is a view, unless it is called a sinogram or holds a whole stack."""
+    files = [file for scan in scans for file in scan]
+    first = _image(files[0])
+    geometry = named.geometry_of(first)
+    if len(files) == 1:
+        return RawScan(first.data, geometry=geometry)
+    if first.data.ndim > 2:
+        stacks = [_image(file).data for file in files]
+        counts = tuple(map(len, stacks))
+        return RawScan(
+            _joined(stacks, "stacks"),
+            axes=("view", "row", "column"),
+            views_per_scan=counts if len(set(counts)) == 1 else None,
+            geometry=geometry,
+        )
+    if "sino" not in str(Path(*files[0].parts[-2:])).lower():
+        return RawScan(
+            _stack(files),
+            axes=("view", "row", "column"),
+            views_per_scan=tuple(map(len, scans)) if len(scans) > 1 else None,
+            geometry=geometry,
+        )
+    if len(scans) == 1:
+        return RawScan(_stack(files), axes=("row", "view", "column"), geometry=geometry)
+    data = _joined([transposed(_stack(scan), [None, 0, 1, 2]) for scan in scans], "scans")
+    return RawScan(data, axes=("scan", "row", "view", "column"), geometry=geometry)
+
+
+def _numbers(path: Path) -> list[float]:
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", _label(path))]
+
+
+def _label(path: Path) -> str:
+    return path.stem if path.suffix.lower() in tiff.SUFFIXES else path.name
+
+
+def _visible(folder: Path) -> list[Path]:
+    paths = [path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))]
+    return sorted(paths, key=lambda path: (_numbers(path), path.name))
+
+
+def _tiffs(folder: Path) -> list[Path]:
+    return [path for path in _visible(folder) if path.suffix.lower() in tiff.SUFFIXES]
+
+
+def _folders(folder: Path) -> list[Path]:
+    return [path for path in _visible(folder) if path.is_dir()]
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"i0\b|[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).lower())
+
+
+def _role(name: str) -> str | None:
+    for role, pattern in ("dark", named.DARK), ("flat", named.FLAT):
+        if any(re.fullmatch(pattern, word) for word in _words(name)):
+            return role
+    return None
+
+
+def _series(paths: list[Path]) -> list[list[Path]]:
+    """Group the paths whose names differ only in their numbers, the largest group first."""
+    groups = defaultdict(list)
+    for path in paths:
+        groups[re.sub(r"-?\d+(\.\d+)?", "#", _label(path).lower())].append(path)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+def _largest_series(paths: list[Path]) -> list[Path]:
+    first, *others = _series(paths) or [[]]
+    if others and len(others[0]) > len(first) / 2:
+        raise InputError(
+            f"{first[0].parent} holds more than one series, such as {first[0].name} and "
+            f"{others[0][0].name}. Move each into a folder of its own, and open that."
+        )
+    return first
+
+
+def _views(folder: Path) -> list[Path]:
+    files = _tiffs(folder)
+    shared = _shared_words(files)
+    views = [file for file in files if not _own_role(file, shared)]
+    # A few loose files above the folders of the scans are not views, whatever they are.
+    return _largest_series(views) if any(len(s) > 1 for s in _series(views)) else views[:1]
+
+
+def _shared_words(files: list[Path]) -> set[str]:
+    """The words in most names are the sample's, be it "dark_chocolate"."""
+    largest = next(iter(_series(files)), [])
+    has_rival = any(not _role(series[0].stem) and len(series) > 1 for series in _series(files))
+    return set(_words(largest[0].stem)) if len(largest) > 5 and not has_rival else set()
+
+
+def _own_role(file: Path, shared: set[str]) -> str | None:
+    return _role(" ".join(word for word in _words(file.stem) if word not in shared))
+
+
+def _beside(
+    folder: Path, places: list[Path], scans: list[list[Path]], role: str
+) -> dict[Path, int]:
+    """The flats or darks that go with the views, each with the number of views before it."""
+    starts = np.cumsum([0, *map(len, scans)]).tolist()
+    spans = {folder: (0, [file for scan in scans for file in scan])}
+    spans |= {
+        place: (start, scan) for place, start, scan in zip(places, starts, scans, strict=False)
+    }
+    found = {}
+    for place, (start, views) in spans.items():
+        shared = set(_words(views[0].stem))
+        files = [file for file in _tiffs(place) if _own_role(file, shared) == role]
+        files += [f for sub in _folders(place) if _role(sub.name) == role for f in _tiffs(sub)]
+        numbers = [(_numbers(view) or [0])[-1] for view in views]
+        # A camera that numbers all its frames in one run tells when each was taken.
+        own = [(_numbers(file) or [None])[-1] for file in files]
+        is_one_run = None not in own and not set(own) & set(numbers) and place in places
+        for file, number in zip(files, own, strict=True):
+            if {"after", "post", "end"} & set(_words(str(file.relative_to(place)))):
+                found[file] = start + len(views)
+            else:
+                found[file] = start + (int(np.searchsorted(numbers, number)) if is_one_run else 0)
+    return found
+
+
+def _report_gaps(paths: list[Path]) -> None:
+    steps = {
+        (before, after): _numbers(after)[k] - _numbers(before)[k]
+        for before, after in pairwise(paths)
+        for k in np.flatnonzero(np.subtract(_numbers(after), _numbers(before)))[:1]
+    }
+    usual = min(steps.values(), default=0)
+    if gaps := [pair for pair, step in steps.items() if step > 1.5 * usual]:
+        notify(
+            f"The numbers in {paths[0].parent.name} have {len(gaps)} gap(s), the first between "
+            f"{gaps[0][0].name} and {gaps[0][1].name}. Check that the angles fit what is there."
+        )
+
+
+def _angle_list(folder: Path) -> Path | None:
+    found = [
+        path
+        for path in _visible(folder)
+        if path.suffix.lower() in _LISTS and re.search("angle|theta", path.stem, re.I)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _image(file: Path) -> Stored:
+    checkpoint()
+    return next(iter(tiff.arrays(file).values()))
+
+
+def _joined(stacks: list[LazyArray], what: str) -> LazyArray | None:
+    if len(shapes := {stack.shape[1:] for stack in stacks}) > 1:
+        raise InputError(f"The {what} differ in size: {sorted(shapes)}. Move the odd ones away.")
+    return joined(stacks) if stacks else None
+
+
+def _stack(files: list[Path]) -> LazyArray:
+    """`(image, row, column)`. Only the first file is opened now."""
+    first = _image(files[0]).data
+    if first.ndim > 2:
+        return first
+    fetch = partial(_fetch, tuple(map(str, files)), first.shape)
+    return from_fetch(fetch, (len(files), *first.shape), np.float32)
+
+
+def _fetch(files: tuple[str, ...], shape: tuple[int, ...], box: Box) -> np.ndarray:
+    views = []
+    for file in files[box[0]]:
+        image = _image(Path(file)).data
+        if image.shape != shape:
+            raise InputError(f"{file} has shape {image.shape}, the others {shape}. Move it away.")
+        views.append(np.asarray(image[box[1:]], np.float32))
+    return np.stack(views)

@@ -1,0 +1,73 @@
+"""Units as files spell them."""
+
+import re
+
+import numpy as np
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.progress import notify
+from napari_flowct.compute.scans import TURN, is_whole, typical_step
+
+_MILLIMETERS = {
+    r"m|met(er|re)s?": 1e3,
+    r"cm|centimet(er|re)s?": 10.0,
+    r"mm|millimet(er|re)s?": 1.0,
+    r"([uµμ]|\\u00b5)m|microns?|micromet(er|re)s?": 1e-3,
+    r"nm|nanomet(er|re)s?": 1e-6,
+}
+_SECONDS = {
+    r"h|hours?": 3600.0,
+    r"min|minutes?": 60.0,
+    r"s|secs?|seconds?": 1.0,
+    r"ms|msecs?|milliseconds?": 1e-3,
+    r"[uµμ]s|microseconds?": 1e-6,
+    r"ns|nanoseconds?": 1e-9,
+}
+_RADIANS = {r"rad|rads|radians?": 1.0, r"°|degs?|degrees?": np.pi / 180}
+
+
+def _factor(table: dict[str, float], label: object) -> float | None:
+    """The worth of the last unit that a label such as "mm" or "time_ms" names."""
+    for word in reversed(re.findall(r"\\u00b5m|°|[^\W\d_]+", str(label).lower())):
+        for pattern, factor in table.items():
+            if re.fullmatch(pattern, word):
+                return factor
+    return None
+
+
+def millimeters(value: float | None, unit: object) -> float | None:
+    """A length above zero in a known unit, or else None."""
+    factor = _factor(_MILLIMETERS, unit)
+    if value is None or factor is None or not 0 < value < np.inf:
+        return None
+    return float(f"{value * factor:.7g}")  # files keep these in single precision
+
+
+def seconds(values: np.ndarray, unit: object) -> np.ndarray:
+    return np.asarray(values, float).ravel() * (_factor(_SECONDS, unit) or 1.0)
+
+
+def radians(values: np.ndarray, unit: object, where: str) -> np.ndarray:
+    """Angles in their stated unit. Without one they are degrees, unless only radians make sense."""
+    try:
+        values = np.asarray(values, float).ravel()
+    except ValueError:
+        raise InputError(f"The angles of {where} are not numbers. Give other angles.") from None
+    if factor := _factor(_RADIANS, unit):
+        return values * factor
+    if values.size > 1 and np.isfinite(values).all() and (span := float(np.ptp(values))):
+        step = typical_step(np.diff(values))
+        fills_half_turns = is_whole((span + step / 2) / np.pi, 0.6 * step / np.pi)
+        if span <= 1.01 * TURN or (
+            step < 0.5 and fills_half_turns and _divides(step, np.pi) and not _divides(step, 180)
+        ):
+            notify(
+                f"The angles of {where} have no unit and span only {span:.4g}, so they are taken "
+                "as radians. If they are degrees, say so in the file or give other angles."
+            )
+            return values
+    return np.deg2rad(values)
+
+
+def _divides(step: float, half_turn: float) -> bool:
+    return is_whole(2 * half_turn / step, 0.002)

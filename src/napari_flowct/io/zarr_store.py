@@ -1,0 +1,85 @@
+"""Zarr arrays and groups in a folder, OME-Zarr images among them."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.progress import notify
+from napari_flowct.io import units
+from napari_flowct.io.lazy import Box, from_fetch, squeezed
+from napari_flowct.io.limits import damaged, reading
+from napari_flowct.io.raw import Stored
+
+_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs"}
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in _METADATA)
+
+
+def arrays(path: Path) -> dict[str, Stored]:
+    with reading(path):
+        root = zarr.open(path, mode="r")
+        if isinstance(root, zarr.Array):
+            return {"": _stored(path, root)}
+        if "flowct" in root.attrs:
+            raise InputError(f"{path.name} is a saved result, not a scan. Open it with load().")
+        found = {
+            name: _stored(path / name, node)
+            for name, node in sorted(root.members(max_depth=None))
+            if isinstance(node, zarr.Array) and node.dtype.kind in "iuf"
+        }
+        attrs: Any = root.attrs.asdict()
+        for image in attrs.get("ome", attrs).get("multiscales", [])[:1]:
+            levels = [found.pop(level["path"]) for level in image["datasets"]]
+            found[image["datasets"][0]["path"]] = _ome(levels[0], image)
+        return found
+
+
+def _stored(path: Path, array: zarr.Array) -> Stored:
+    attrs = array.attrs.asdict()
+    labels = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
+    if not array.ndim:
+        return Stored(np.asarray(array[()]), attrs)
+    data = from_fetch(partial(_fetch, path), array.shape, array.dtype)
+    return Stored(data, {"axes": labels} | attrs)
+
+
+def _ome(full_size: Stored, image: dict[str, Any]) -> Stored:
+    """The finest level of an OME-Zarr image, without its axes of length 1."""
+    axes = [
+        axis if isinstance(axis, dict) else {"name": axis} for axis in image.get("axes", "tczyx")
+    ]
+    names = [axis["name"] for axis, n in zip(axes, full_size.data.shape, strict=True) if n > 1]
+    scale = image["datasets"][0].get("coordinateTransformations", [{}])[0].get("scale", [None])
+    attrs = {
+        "time_axis": names.index("t") if "t" in names else None,
+        "pixel_size_mm": units.millimeters(scale[-1], axes[-1].get("unit")),
+    }
+    return Stored(squeezed(full_size.data), attrs)
+
+
+def require_written(path: Path) -> None:
+    """Zarr reads a chunk that is not there as its fill value, and writers skip only blank ones."""
+    with reading(path):
+        array = zarr.open_array(path, mode="r")
+        blocks = array.shards or array.chunks
+        needed = math.prod(-(-n // size) for n, size in zip(array.shape, blocks, strict=True))
+        present = sum(file.is_file() and file.name not in _METADATA for file in path.rglob("*"))
+    if present < needed / 10:
+        raise damaged(path, f"only {present:,} of its {needed:,} chunks are there")
+    if present < needed:
+        notify(
+            f"{needed - present:,} of the {needed:,} chunks of {path.name} are not stored and read "
+            "as blank. If the views have no blank parts, copy it again."
+        )
+
+
+def _fetch(path: Path, box: Box) -> np.ndarray:
+    with reading(path):
+        return np.asarray(zarr.open_array(path, mode="r")[box])

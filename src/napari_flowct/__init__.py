@@ -35,6 +35,7 @@ _HOMES = {
     "save_tiff": "io.export",
     "save_tracks": "io.export",
     "save_vectors": "io.export",
+    "save_acquisition": "io.acquisition_file",
     "set_threads": "compute.threads",
     "simulate": "compute.simulation",
     "track": "compute.flow.measures",

@@ -146,7 +146,8 @@ def _from_opposites(
 
 def _from_ends(acquisition: Acquisition) -> float | None:
     """Match ever nearer opposites at the ends of half turns, and extend that to true opposites."""
-    pairs, misses = [], []
+    pairs: list[Pair] = []
+    misses = []
     for k in spread(max(1, acquisition.n_scans - 1), 2 * _STRETCHES):
         first, last = _ends(acquisition, k)
         miss = np.abs((acquisition.angles[last] - acquisition.angles[first]) % TURN - np.pi)

@@ -15,7 +15,7 @@ from napari_flowct.io import hdf5
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.lazy import PIECE_VALUES
 from napari_flowct.io.options import BEAMS, beam_name
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.raw import RawScan, as_raw_scan
 
 FORMAT, FORMAT_VERSION = "flowct-acquisition", 1
 
@@ -55,15 +55,13 @@ def open_acquisition(path: Path, file: h5py.File) -> RawScan:
             f"{path.name} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade napari-flowct."
         )
-    views, geometry = hdf5.stored(path, file, "data"), hdf5.attributes(file["geometry"])
-    return RawScan(
-        views.data,
-        axes=tuple(views.attrs["axes"].split(":")),
-        angles=file["angles"][()],
-        timestamps=file["timestamps"][()] if "timestamps" in file else None,
-        views_per_scan=tuple(file["views_per_scan"][()].tolist()),
+    geometry = hdf5.attributes(file["geometry"])
+    acquisition = Acquisition(
+        hdf5.array(path, file, "data"),
+        file["angles"][()],
         geometry=BEAMS[geometry.pop("beam")](**geometry),
-        values="line-integrals",
-        is_prepared=True,
+        views_per_scan=file["views_per_scan"][()],
+        timestamps=file["timestamps"][()] if "timestamps" in file else None,
         notes=tuple(file["notes"].asstr()),
     )
+    return as_raw_scan(acquisition)

@@ -13,6 +13,7 @@ from napari_flowct.compute.progress import notify
 from napari_flowct.io import hdf5, units
 from napari_flowct.io.axes import axes_named
 from napari_flowct.io.lazy import Box, LazyArray, from_fetch
+from napari_flowct.io.options import beam_name
 from napari_flowct.io.raw import RawScan
 
 DATA = "entry1/tomo_entry/data/data"
@@ -41,7 +42,7 @@ def open_cil(path: Path, file: h5py.File) -> RawScan:
     angles = units.radians(angles, about.get("angle_unit", "degree"), path.name)
     sizes = dict(zip(axes, data.shape, strict=True))
     geometry, sign, start = _geometry(_vectors(entry, attrs), attrs, sizes, path.name)
-    notes = [f"CIL NeXus, {geometry}."]
+    notes = [f"CIL NeXus, with angles and a {beam_name(geometry)} beam."]
     if "scan" in axes:
         notes.append(f"Its {sizes['scan']} channels are taken to be successive scans.")
     return RawScan(
@@ -59,7 +60,7 @@ def _restored(data: LazyArray, scale: float, offset: float, box: Box) -> np.ndar
 
 def _vectors(entry: h5py.Group, attrs: Any) -> dict[str, np.ndarray]:
     """The positions and directions of the set-up as (x, y, z), with CIL's defaults."""
-    found = {
+    found: dict[str, Any] = {
         "rotation_axis/position": (0, 0, 0),
         "rotation_axis/direction": (0, 0, 1),
         "ray/direction": (0, 1, 0),

@@ -10,7 +10,7 @@ from napari_flowct.compute.errors import Cancelled, InputError
 
 MOST_VIEWS = 10_000_000
 MOST_PIXELS_A_SIDE = 32_768
-MOST_LIST_BYTES = 2**28
+MOST_TEXT_BYTES = 100_000_000
 # Less than this is never worth asking the system about.
 _SMALL_BYTES = 2**27
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_flowct.compute.errors import InputError
 from napari_flowct.io import units
-from napari_flowct.io.limits import MOST_LIST_BYTES, reading
+from napari_flowct.io.limits import MOST_TEXT_BYTES, reading
 
 _HEADINGS = {
     "angles": re.compile(r"ang|theta|θ|omega|phi\b|rot|winkel|deg|°|(?<![a-z])rad", re.I),
@@ -40,12 +40,7 @@ def read_times(path: Path) -> np.ndarray:
 
 def _read_column(path: Path, what: str) -> tuple[np.ndarray, str]:
     """The numbers in the column of angles or times, and the words that may name their unit."""
-    with reading(path):
-        if (size := path.stat().st_size) > MOST_LIST_BYTES:
-            raise InputError(
-                f"{path.name} has {size / 1e6:,.0f} MB, too much for a list of {what}."
-            )
-        text = _decode(path.read_bytes())
+    text = _plain_characters(read_text(path))
     titles, rows = _table(text, path.name)
     if not rows:
         raise InputError(f"{path.name} holds no {what}. Give a text file with one on each line.")
@@ -71,7 +66,15 @@ def _read_column(path: Path, what: str) -> tuple[np.ndarray, str]:
     return np.array(values), f"{heading} {suffix and suffix['unit']}"
 
 
-def _decode(content: bytes) -> str:
+def read_text(path: Path) -> str:
+    """A small text file in whichever encoding an editor or a spreadsheet gave it."""
+    with reading(path):
+        if (size := path.stat().st_size) > MOST_TEXT_BYTES:
+            raise InputError(
+                f"{path.name} has {size / 1e6:,.0f} MB, and the limit for text is "
+                f"{MOST_TEXT_BYTES / 1e6:.0f} MB. Check that it is the right file."
+            )
+        content = path.read_bytes()
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -81,9 +84,13 @@ def _decode(content: bytes) -> str:
     else:
         encoding = "utf-8-sig"
     try:
-        text = content.decode(encoding)
+        return content.decode(encoding)
     except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")  # digits are the same in every code page
+        return content.decode("cp1252", "replace")  # digits are the same in every code page
+
+
+def _plain_characters(text: str) -> str:
+    """Drop invisible characters and marks between thousands, and undo typography."""
     text = re.sub(r"(?<=\d)[\xa0\u202f'\u2019](?=\d{3}\b)|[\ufeff\u200b\x1a]", "", text)
     return unicodedata.normalize("NFKC", re.sub("[\u2212\u2013]", "-", text.replace("º", "°")))
 

@@ -98,15 +98,14 @@ def _heltomo(scans: list[dict[str, Any]], name: str, path: Path) -> RawScan:
     parts = [in_order(sinogram, axes) for sinogram in sinograms]
     if len({part.shape[1:] for part in parts}) > 1:
         raise InputError(f"The scans in {path.name} differ in size. Name one with dataset.")
-    geometry = _geometry(scans[0]["parameters"], is_volume)
     return RawScan(
         joined(parts) if is_volume else joined(parts)[:, 0],
         axes=("view", "row", "column") if is_volume else ("view", "column"),
         angles=np.deg2rad(np.concatenate(angles)),
         views_per_scan=tuple(map(len, parts)) if len(parts) > 1 else None,
-        geometry=geometry,
+        geometry=_geometry(scans[0]["parameters"], is_volume),
         values="line-integrals",
-        notes=(f"HelTomo struct {name}, {geometry}.",),
+        notes=(f"HelTomo struct {name}, with angles and geometry.",),
     )
 
 

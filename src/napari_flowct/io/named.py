@@ -26,30 +26,28 @@ def among(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> RawS
     name = choose(arrays, path, dataset)
     views, notes = arrays[name], [f"The views are the array {name}."] if name else []
 
-    def beside(pattern: str, role: str) -> tuple[str, Stored] | tuple[None, None]:
+    def beside(pattern: str, role: str) -> Stored | None:
         for other, stored in arrays.items():
             is_sibling = PurePosixPath(other).parent == PurePosixPath(name).parent
             if is_sibling and other != name and _is_called(other, pattern):
-                notes.append(f"The {role} are taken from {other}.")
-                return other, stored
-        return None, None
+                notes.append(f"The file has {role} in {other}.")
+                return Stored(stored.data, {"units": stored.unit or other})  # as in "theta_rad"
+        return None
 
-    angles_name, angles = beside(_ANGLES, "angles")
-    times_name, times = beside(_TIMES, "times")
-    flats, darks = beside(f"(data_)?({FLAT})", "flats")[1], beside(f"(data_)?({DARK})", "darks")[1]
-    labels = views.attrs.get("axes", views.attrs.get("DIMENSION_LABELS"))
-    axes = axes_named(labels)
+    angles = timestamps = None
+    if listed := beside(_ANGLES, "angles"):
+        angles = units.radians(np.asarray(listed.data), listed.unit, path.name)
+    if listed := beside(_TIMES, "times"):
+        seconds = units.seconds(np.asarray(listed.data), listed.unit)
+        timestamps = usable_times(seconds, len(views.data if angles is None else angles))
+    flats, darks = beside(f"(data_)?({FLAT})", "flats"), beside(f"(data_)?({DARK})", "darks")
+    axes = axes_named(views.attrs.get("axes", views.attrs.get("DIMENSION_LABELS")))
     return RawScan(
         views.data,
         axes=axes if axes and len(axes) == views.data.ndim else None,
         time_axis=views.attrs.get("time_axis"),
-        angles=angles
-        and units.radians(np.asarray(angles.data), angles.unit or angles_name, path.name),
-        timestamps=times
-        and usable_times(
-            units.seconds(np.asarray(times.data), times.unit or times_name),
-            angles.data.size if angles else len(views.data),
-        ),
+        angles=angles,
+        timestamps=timestamps,
         geometry=geometry_of(views),
         flats=flats and flats.data,
         darks=darks and darks.data,

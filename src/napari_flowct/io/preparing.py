@@ -70,7 +70,7 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
         return acquisition
     center = find_center(acquisition)
     in_file = columns.start + (center + 0.5) * options.binning - 0.5
-    notes.append(f"The center is taken to be column {in_file:.2f}, from the data.")
+    notes.append(f"No center is given, so it is taken to be column {in_file:.2f}.")
     return replace(acquisition, geometry=replace(geometry, center=center))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.geometry import Geometry, ParallelBeam
 
 
@@ -35,7 +36,7 @@ class RawScan:
     values
         One of `options.VALUES`.
     is_prepared
-        Whether this is a saved acquisition, in which no center means the middle.
+        Whether this was an acquisition, in which no center means the middle.
     notes
         What was read and what was guessed, one sentence each.
     """
@@ -56,6 +57,24 @@ class RawScan:
     values: str | None = None
     is_prepared: bool = False
     notes: tuple[str, ...] = ()
+
+
+def as_raw_scan(source: Any) -> RawScan:
+    """An array, of which nothing is known, or an acquisition, of which all is."""
+    if not isinstance(source, Acquisition):
+        return RawScan(source if hasattr(source, "dtype") else np.asarray(source))
+    return RawScan(
+        source.data,
+        name="The acquisition",
+        axes=("view", "row", "column") if len(source.data.shape) == 3 else ("view", "column"),
+        angles=source.angles,
+        timestamps=source.timestamps,
+        views_per_scan=tuple(scan.stop - scan.start for scan in source.scans),
+        geometry=source.geometry,
+        values="line-integrals",
+        is_prepared=True,
+        notes=source.notes,
+    )
 
 
 @dataclass(frozen=True, eq=False)

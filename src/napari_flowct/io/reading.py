@@ -5,15 +5,13 @@ from difflib import get_close_matches
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.geometry import Geometry
 from napari_flowct.io.formats import SUFFIXES, is_scan, open_scan
 from napari_flowct.io.options import ReadOptions, beam_name
 from napari_flowct.io.preparing import prepare
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.raw import as_raw_scan
 
 __all__ = ["SUFFIXES", "is_scan", "open_scan", "prepare", "read"]
 
@@ -29,7 +27,7 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
     ----------
     source
         An NXtomo, Data Exchange, CIL, HDF5, Zarr, TIFF, NumPy or MATLAB file, a folder of TIFF
-        files, or an array.
+        files, an array, or an `Acquisition` to crop, bin or clean.
     geometry
         Stands for the options `beam`, `source_to_axis`, ... `unit` at once.
     **options
@@ -45,4 +43,4 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
     chosen = ReadOptions(**options)
     if isinstance(source, str | PathLike):
         return prepare(open_scan(source, chosen.dataset), chosen)
-    return prepare(RawScan(source if hasattr(source, "dtype") else np.asarray(source)), chosen)
+    return prepare(as_raw_scan(source), chosen)

@@ -5,6 +5,7 @@ import re
 import struct
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -53,7 +54,7 @@ def _require_whole(path: Path, file: tifffile.TiffFile) -> None:
     """tifffile gives as much of a truncated stack as it finds, and blanks for missing pages."""
     handle, layout = file.filehandle, file.tiff
     last = file.pages[-1]
-    handle.seek(file.pages.next_page_offset)
+    handle.seek(file.pages.next_page_offset or 0)
     (following,) = struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))
     ends = [start + n for start, n in zip(last.dataoffsets, last.databytecounts, strict=True)]
     first = file.series[0]
@@ -89,7 +90,7 @@ def _decoded(
     stack = shape[:-page_ndim]
     wanted = np.arange(math.prod(stack)).reshape(stack)[box[:-page_ndim]]
     with reading(path), tifffile.TiffFile(path) as file:
-        pages = file.pages if index is None else file.series[index]
+        pages: Any = file.pages if index is None else file.series[index]
         parts = [
             pages[k].asarray().reshape(shape[-page_ndim:])[box[-page_ndim:]].copy()
             for k in wanted.ravel().tolist()

@@ -53,7 +53,7 @@ def open_folder(folder: Path) -> RawScan:
     if listed := _angle_list(folder):
         try:
             raw = replace(raw, angles=lists.read_angles(listed))
-            notes.append(f"The angles are taken from {listed.name}.")
+            notes.append(f"The folder has angles in {listed.name}.")
         except InputError as error:
             notify(f"{listed.name} is not used. {error}")
     return replace(raw, notes=tuple(notes))
@@ -181,8 +181,8 @@ def _beside(
         files += [f for sub in _folders(place) if _role(sub.name) == role for f in _tiffs(sub)]
         numbers = [(_numbers(view) or [0])[-1] for view in views]
         # A camera that numbers all its frames in one run tells when each was taken.
-        own = [(_numbers(file) or [None])[-1] for file in files]
-        is_one_run = None not in own and not set(own) & set(numbers) and place in places
+        own = [(_numbers(file) or [-1])[-1] for file in files]
+        is_one_run = -1 not in own and not set(own) & set(numbers) and place in places
         for file, number in zip(files, own, strict=True):
             if {"after", "post", "end"} & set(_words(str(file.relative_to(place)))):
                 found[file] = start + len(views)

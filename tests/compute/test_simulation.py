@@ -125,6 +125,11 @@ def test_phantoms_lie_between_0_and_1_and_inside_the_view(name, rows):
     assert not simulation.acquisition.data[..., [0, -1]].any()
 
 
+def test_the_logo_stays_in_view_for_ten_scans_of_the_saddle():
+    views = fct.simulate("logo", "saddle", scans=10, views=20).acquisition.data
+    assert not views[:, [0, -1]].any()
+
+
 def test_any_image_is_padded_to_a_square_and_resized_on_request():
     image = np.full((20, 60), 200, np.uint8)
     own = fct.simulate(image, scans=1, views=2).images([0])[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_flowct.compute.flow import splines
 
-# Of the width. A body of this radius stays in view for five scans of every motion.
+# Of the width. At 128 pixels, such a body stays in view for five scans of every motion.
 _BODY_RADIUS = 0.36
 
 
@@ -42,16 +42,22 @@ def _random_field(shape: tuple[int, ...], grain: float, seed: int) -> np.ndarray
 
 
 def _logo(shape: tuple[int, ...]) -> np.ndarray:
-    """An open ring with an arrow leaving it. In a volume its strokes swell and thin along z."""
-    *z, y, x = (axis / shape[-1] for axis in centered_axes(shape))
-    ring = np.maximum(np.abs(np.hypot(y, x + 0.02) - 0.205) - 0.055, (x - 1.2 * np.abs(y)) / 1.56)
-    shaft = np.maximum(np.abs(y) - 0.035, np.abs(x - 0.06) - 0.12)
-    head = np.maximum(0.16 - x, (np.abs(y) + 0.7 * (x - 0.29)) / 1.22)
-    dot = np.hypot(y + 0.085, x + 0.075) - 0.025
-    distance = np.minimum.reduce([ring, shaft, head, dot])
+    """An open frame with an arrow leaving it. In a volume its strokes swell and thin along z.
+
+    It leans so that ten scans of the saddle, which stretches the other diagonal, keep it in view.
+    """
+    unit = 0.93 * shape[-1]
+    *z, down, right = (axis / unit for axis in centered_axes(shape))
+    y, x = 0.96 * down - 0.28 * right + 0.02, 0.96 * right + 0.28 * down - 0.01
+    to_core = np.hypot((np.abs(y) - 0.11).clip(0), (np.abs(x + 0.05) - 0.2).clip(0))
+    frame = np.maximum(np.abs(to_core - 0.055) - 0.04, x - 0.14)
+    shaft = np.maximum(np.abs(y) - 0.04, np.abs(x - 0.08) - 0.15)
+    head = np.maximum(0.2 - x, (np.abs(y) + 0.7 * (x - 0.37)) / 1.22)
+    dot = np.hypot(y + 0.03, x + 0.17) - 0.045
+    distance = np.minimum.reduce([frame, shaft, head, dot])
     if z:
-        distance = distance + 0.015 * np.sin(40 * z[0] + 12 * x)
-    return _fill(distance * shape[-1]) * _between_ends(shape)
+        distance = distance + 0.012 * np.sin(40 * z[0] + 12 * x)
+    return _fill(distance * unit) * _between_ends(shape)
 
 
 def _grain(shape: tuple[int, ...]) -> float:

@@ -17,7 +17,7 @@ _STAGE = "Solving"
 _LEAVE_OUT = 8
 # It ends when `_PATIENCE` iterations in a row fail to bring that misfit below `_GAIN` of the best.
 _PATIENCE = 3
-_GAIN = 0.99
+_GAIN = 0.98
 _MOST_ITERATIONS = 100
 
 

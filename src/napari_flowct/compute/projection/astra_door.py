@@ -12,7 +12,9 @@ from napari_flowct.compute.progress import report
 from napari_flowct.compute.threads import thread_map
 
 # Passes over all views. At these counts the three methods are about equally sharp.
-DEFAULT_ITERATIONS = {"sirt": 150, "sart": 2, "cgls": 15}
+DEFAULT_ITERATIONS = {"sirt": 150, "sart": 8, "cgls": 15}
+# With full steps, the last views leave their streaks in the image.
+_SART_RELAXATION = 0.2
 
 
 def astra_image(
@@ -55,7 +57,11 @@ def astra_image(
             }
             if method == "sart":  # neighboring views in turn converge badly
                 order = np.random.default_rng(0).permutation(len(data))
-                config["option"] = {"ProjectionOrder": "custom", "ProjectionOrderList": order}
+                config["option"] = {
+                    "ProjectionOrder": "custom",
+                    "ProjectionOrderList": order,
+                    "Relaxation": _SART_RELAXATION,
+                }
             algorithm = owned(astra.algorithm, astra.algorithm.create(config))
             for done in range(passes):
                 report("Reconstructing", (row + done / passes) / len(images))

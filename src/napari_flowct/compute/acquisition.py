@@ -17,6 +17,7 @@ from napari_flowct.compute.geometry import (
     scan_arc,
     source_distance,
 )
+from napari_flowct.compute.preprocessing import bin_pixels
 from napari_flowct.compute.progress import checkpoint, notify
 from napari_flowct.compute.scans import (
     checked_angles,
@@ -73,7 +74,7 @@ class Acquisition:
         data = _checked_data(self.data)
         n_views = data.shape[0]
         angles = checked_angles(self.angles, n_views)
-        _check_geometry(self.geometry, data.shape[-1])
+        _require_fit(checked_geometry(self.geometry), data.shape[-1])
         timestamps = self.timestamps
         if timestamps is not None:
             timestamps = checked_timestamps(timestamps, n_views)
@@ -152,11 +153,15 @@ def _checked_data(data: Any) -> Any:
     return data
 
 
-def _check_geometry(geometry: Geometry, n_columns: int) -> None:
+def checked_geometry(geometry: object) -> Geometry:
     if not isinstance(geometry, Geometry):
         raise InputError(
             f"geometry cannot be {geometry!r}. Give a ParallelBeam(), FanBeam() or ConeBeam()."
         )
+    return geometry
+
+
+def _require_fit(geometry: Geometry, n_columns: int) -> None:
     if geometry.center is not None and not -0.5 <= geometry.center <= n_columns - 0.5:
         raise InputError(
             f"The center {geometry.center:g} is off the detector. "
@@ -250,14 +255,10 @@ def binned(acquisition: Acquisition, factor: int) -> Acquisition:
     if factor == 1:
         return _assign(copy(acquisition), data=load_views(acquisition, slice(None)))
     factors = [min(factor, n) for n in detector]
-    shape = [n // f for n, f in zip(detector, factors, strict=True)]
-    whole = [slice(n * f) for n, f in zip(shape, factors, strict=True)]
-    blocks = [k for pair in zip(shape, factors, strict=True) for k in pair]
-    data = np.empty((n_views, *shape), np.float32)
+    data = np.empty((n_views, *np.floor_divide(detector, factors)), np.float32)
     for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):
         checkpoint()
-        values = load_views(acquisition, views)[:, *whole].reshape(-1, *blocks)
-        data[views] = values.mean(axis=tuple(range(2, values.ndim, 2)))
+        data[views] = bin_pixels(load_views(acquisition, views), factors)
     changes: dict[str, Any] = {
         "center": (center_column(acquisition) + 0.5) / factor - 0.5,
         "pixel_size": acquisition.geometry.pixel_size * factor,

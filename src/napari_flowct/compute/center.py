@@ -1,6 +1,7 @@
 """Finding the rotation axis: opposite views are mirror images about it."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,12 @@ _STRETCHES, _VIEWS, _BAND_ROWS = 4, 360, 4
 _GROUPS = 12
 # No view is made up between views further apart than this.
 _WIDEST_GAP = np.deg2rad(25)
-# Below this correlation, opposite views do not show the same thing.
+# Below this correlation, opposites do not show the same thing.
 _LEAST_MATCH = 0.2
+# Ends of a half turn that are further than this from facing each other give a rough center.
+_NEAR_MISS = np.deg2rad(4)
+# Sharper lines that keep less than this share of the correlation show mostly noise.
+_SHARP_MATCH = 0.7
 
 # Lines `(line, band, column)` and their opposites; NaN where nothing was measured.
 Pair = tuple[np.ndarray, np.ndarray]
@@ -38,14 +43,13 @@ def find_center(acquisition: Acquisition) -> float:
     stretches = each(
         "Finding the axis", lambda views: _load(acquisition, views), _stretches(acquisition)
     )
-    found = None
     # The fan angle of a column depends a little on the center.
+    found = None
     for _ in range(2 if isinstance(acquisition.geometry, FanBeam) else 1):
         columns = np.arange(n_columns) - (center if found is None else found)
         fan = np.arctan(columns / source_distance(acquisition.geometry))
-        found = _from_opposites(stretches, fan)
-    if found is None:
-        found = _from_ends(acquisition)
+        pairs, directions = _opposites(stretches, fan)
+        found = _from_opposites(pairs, directions) if pairs else _from_ends(acquisition)
     if found is None:
         notify(
             "The rotation axis could not be found, because no views face each other or they show "
@@ -125,9 +129,10 @@ def _parallel_lines(
     return values.transpose(0, 2, 1)
 
 
-def _from_opposites(
+def _opposites(
     stretches: list[tuple[np.ndarray, np.ndarray]], fan: np.ndarray
-) -> float | None:
+) -> tuple[list[Pair], np.ndarray]:
+    """Groups of lines with their later opposites, and each group's direction, cos + i sin."""
     pairs, directions = [], []
     for angles, lines in stretches:
         early = np.sort(angles[: (len(angles) + 1) // 2] % TURN)
@@ -137,11 +142,15 @@ def _from_opposites(
             for group in np.array_split(usable, min(_GROUPS, len(usable))):
                 pairs.append((ours[group], theirs[group]))
                 directions.append(np.exp(1j * early[group]).mean())
-    if not pairs or (matches := _match(pairs)) is None:
+    return pairs, np.array(directions)
+
+
+def _from_opposites(pairs: list[Pair], directions: np.ndarray) -> float | None:
+    if (matches := _match(pairs)) is None:
         return None
     # Matter that moves by d in half a turn shifts the match at angle a by d . (cos a, sin a) / 2.
     # The damping leaves that term out where the angles are too few to tell it from a constant.
-    return _intercept(*matches, np.c_[np.real(directions), np.imag(directions)], damping=0.01)
+    return _intercept(*matches, np.c_[directions.real, directions.imag], damping=0.01)
 
 
 def _from_ends(acquisition: Acquisition) -> float | None:
@@ -150,6 +159,7 @@ def _from_ends(acquisition: Acquisition) -> float | None:
     misses = []
     for k in spread(max(1, acquisition.n_scans - 1), 2 * _STRETCHES):
         first, last = _ends(acquisition, k)
+        first, last = np.repeat(first, 2)[1:], np.repeat(last, 2)[:-1]  # inward, a step at a time
         miss = np.abs((acquisition.angles[last] - acquisition.angles[first]) % TURN - np.pi)
         if miss[0] <= _WIDEST_GAP:
             # Three pairs give a slope; where views are dense, more of them average out the noise.
@@ -159,6 +169,11 @@ def _from_ends(acquisition: Acquisition) -> float | None:
             misses += miss[:count].tolist()
     if not pairs or (matches := _match(pairs)) is None:
         return None
+    if min(misses) > _NEAR_MISS:
+        notify(
+            "With so few views over only half a turn, the rotation axis may be off by a pixel or "
+            "more. Check the center, and set it if the images show doubled edges."
+        )
     centers, weights = matches
     nearness = 1 / (np.array(misses) + min(misses) + np.deg2rad(1)) ** 2
     return _intercept(centers, weights * nearness, np.c_[misses], damping=1e-6)
@@ -170,7 +185,8 @@ def _ends(acquisition: Acquisition, k: int) -> tuple[np.ndarray, np.ndarray]:
     count = max(1, min(16, (scan.stop - scan.start) // 4))
     if k + 1 < acquisition.n_scans:
         jump = abs((angles[scan.stop] - angles[scan.stop - 1]) % TURN - np.pi)
-        if jump <= 1.5 * typical_step(np.diff(np.unwrap(angles[scan]))):  # the stage went back
+        step = typical_step(np.diff(np.unwrap(angles[scan])))
+        if jump <= min(1.5 * step, _WIDEST_GAP):  # the stage went back
             count = min(count, len(angles) - scan.stop)
             return scan.stop + np.arange(count), scan.stop - 1 - np.arange(count)
     order = scan.start + np.argsort(angles[scan] % TURN)
@@ -186,30 +202,39 @@ def _match(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray] | None:
     n_columns = pairs[0][0].shape[-1]
     finest = max(1.0, n_columns / 1000)
     blurs = np.geomspace(max(finest, n_columns / 64), finest, 3)
-    sums = np.arange(2 * n_columns - 1)  # twice the center
     scores = np.array([_correlation(pair, blurs[0]) for pair in pairs])
     total = scores.mean(axis=0)
     if total.max() < _LEAST_MATCH:
         return None
-    peaks, reach = np.full(len(pairs), total.argmax()), max(3.0, n_columns / 10)
-    for blur in blurs:
-        if blur != blurs[0]:
-            scores = np.array([_correlation(pair, blur) for pair in pairs])
-        peaks = np.where(abs(sums - peaks[:, None]) <= reach, scores, -1).argmax(axis=1)
-        reach = 2 * blur
-    around = np.clip(peaks[:, None] + [-1, 0, 1], 0, sums[-1])
+    peaks, tops = _peaks(scores, np.full(len(pairs), total.argmax()), max(3.0, n_columns / 10))
+    for last, blur in pairwise(blurs):
+        scores = np.array([_correlation(pair, blur) for pair in pairs])
+        sharper, sharper_tops = _peaks(scores, peaks, 2 * last)
+        if sharper_tops.mean() < _SHARP_MATCH * tops.mean():
+            break
+        peaks, tops = sharper, sharper_tops
+    return peaks / 2, np.maximum(tops, 1e-3) ** 2
+
+
+def _peaks(scores: np.ndarray, near: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The place, between samples, and the height of each row's top within reach of `near`."""
+    places = np.arange(scores.shape[1])
+    best = np.where(abs(places - near[:, None]) <= reach, scores, -1).argmax(axis=1)
+    around = np.clip(best[:, None] + [-1, 0, 1], 0, places[-1])
     left, top, right = np.take_along_axis(scores, around, axis=1).T
-    shift = np.clip((right - left) / np.maximum(2 * (2 * top - left - right), 1e-12), -1, 1)
-    return (peaks + shift) / 2, np.maximum(top, 1e-3) ** 2
+    shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-12)
+    return best + np.clip(shift, -1, 1), top
 
 
 def _correlation(pair: Pair, blur: float) -> np.ndarray:
-    """How alike the slopes of the lines and of their mirrored opposites are, per sum of columns."""
+    """How alike the slopes of lines and of their mirrored opposites are, at twice each center."""
     size = 2 * pair[0].shape[-1] - 1
     padded = fft.next_fast_len(size, real=True)
 
     def spectra(lines: np.ndarray) -> np.ndarray:
-        slopes = ndimage.gaussian_filter1d(lines.astype(float), blur, order=1, mode="nearest")
+        slopes = ndimage.gaussian_filter1d(
+            lines.astype(float), blur, order=1, mode="constant", cval=np.nan, truncate=2.5
+        )
         known = np.isfinite(slopes)
         slopes[~known] = 0
         return fft.rfft(np.stack([slopes, slopes**2, known]), padded)

@@ -1,5 +1,6 @@
 """From what a detector counts to line integrals. Arrays here are `(view, row, column)`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import ndimage
 _DEAD_GAIN = 0.1
 # A pixel is hot if it is this much brighter than both the open beam and its neighbors.
 _HOT_TRANSMISSION = 2.0
+# A pixel that fails in this share of the views, unlike its neighbors, is wrong in the rest too.
+_FAULTY_SHARE = 0.05
 # The outer columns that are looked at for air, as a share of all.
 _EDGE = 0.02
 # Levels that differ by less than this share of the object's contrast are the same.
@@ -32,6 +35,8 @@ class Calibration:
     dark, stripes, drift
         Broadcast to `(row, column)`, `(row, column)` and `(view,)`. The last two are subtracted
         after the logarithm.
+    faulty
+        The pixels `(row, column)` that are not trusted in any view.
     """
 
     gains: np.ndarray | None = None
@@ -39,6 +44,7 @@ class Calibration:
     dark: np.ndarray | None = None
     stripes: np.ndarray | None = None
     drift: np.ndarray | None = None
+    faulty: np.ndarray | None = None
 
 
 def gains_of(flats: np.ndarray, dark: np.ndarray) -> np.ndarray:
@@ -65,6 +71,8 @@ def line_integrals(
         if calibration.drift is not None:
             values -= calibration.drift[views, None, None]
     values[np.isinf(values)] = np.nan
+    if calibration.faulty is not None:
+        values[:, calibration.faulty[rows]] = np.nan
     return values
 
 
@@ -90,6 +98,14 @@ def _mark_hot(transmission: np.ndarray) -> None:
     right = transmission[view, row, abs(last - abs(last - column - 1))]
     hot = transmission[view, row, column] > _HOT_TRANSMISSION * np.fmax(left, right)
     transmission[view[hot], row[hot], column[hot]] = np.nan
+
+
+def faulty_pixels(failures: np.ndarray, is_constant: np.ndarray) -> np.ndarray:
+    """The single pixels that often fail, or that are stuck at one value, from shares of views."""
+    around = ndimage.median_filter(failures, (1, 5), mode="mirror")
+    faulty = (failures > _FAULTY_SHARE) & (around < failures / 10)
+    faulty[:, 1:-1] |= is_constant[:, 1:-1] & ~is_constant[:, :-2] & ~is_constant[:, 2:]
+    return faulty
 
 
 def mend_pixels(values: np.ndarray) -> np.ndarray:
@@ -119,22 +135,33 @@ def mend_lines(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def bin_pixels(values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """Average blocks of pixels. Rows and columns that do not fill a block are dropped."""
-    if rows == columns == 1:
+def bin_pixels(values: np.ndarray, block: Sequence[int]) -> np.ndarray:
+    """Average blocks of `([rows,] columns)` in each view. What does not fill a block is dropped."""
+    if max(block) == 1:
         return values
-    n_rows, n_columns = values.shape[1] // rows, values.shape[2] // columns
-    whole = values[:, : n_rows * rows, : n_columns * columns]
-    return whole.reshape(-1, n_rows, rows, n_columns, columns).mean(axis=(2, 4))
+    counts = [(n // side, side) for n, side in zip(values.shape[1:], block, strict=True)]
+    whole = values[:, *(slice(n * side) for n, side in counts)]
+    blocks = whole.reshape(-1, *(k for pair in counts for k in pair))
+    return blocks.mean(axis=tuple(range(2, blocks.ndim, 2)))
 
 
-def stripes_of(mean_view: np.ndarray) -> np.ndarray:
-    """What single columns add to the mean of all views, in which the object is smooth."""
-    window = (1, _STRIPE_WINDOW)
-    # A median follows a steep slope, stripes and all, so the trend is taken out first.
-    level = ndimage.median_filter(mean_view, window, mode="nearest")
-    rest = mean_view - ndimage.gaussian_filter1d(level, _STRIPE_WINDOW / 4, mode="nearest")
-    return rest - ndimage.median_filter(rest, window, mode="reflect")
+def stripes_of(views: np.ndarray) -> np.ndarray:
+    """What single pixels add to most of these views. The object's edges move; stripes do not.
+
+    Running medians keep edges, so even a centered cylinder is spared.
+    """
+
+    def peaks(values: np.ndarray, width: int) -> np.ndarray:
+        return values - ndimage.median_filter(
+            values, (1,) * (values.ndim - 1) + (width,), mode="nearest"
+        )
+
+    stripes = np.median(peaks(views, _STRIPE_WINDOW), axis=0)
+    # A median follows a steep slope, stripes and all. There they stand out in the differences.
+    views = views - stripes
+    steps = np.diff(views, prepend=views[..., :1])
+    rest = np.median(peaks(steps, _STRIPE_WINDOW // 2 + 1), axis=0).cumsum(axis=-1)
+    return stripes + peaks(rest, _STRIPE_WINDOW + 2)
 
 
 def _edges(n_columns: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ _FEWEST_VIEWS = 6
 _LARGEST_STEP = 1 / 3
 # The last views make a scan if they are this share of a whole one.
 _NEARLY_WHOLE = 0.95
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 HOW_TO_GIVE_ANGLES = (
     "Give one angle per view (angles), or a first angle and a step (start_degrees, step_degrees)."
@@ -89,7 +89,7 @@ def _look_like_degrees(angles: np.ndarray) -> bool:
     if (
         is_whole(TURN / step, 0.005)
         or is_whole(np.rad2deg(step) * 20, 0.002)
-        or any(is_whole(arc / step - _GOLDEN_RATIO + 1, 0.002) for arc in (np.pi, TURN))
+        or any(is_whole(arc / step - GOLDEN_RATIO + 1, 0.002) for arc in (np.pi, TURN))
     ):
         return False
     return step > _LARGEST_STEP or is_whole((span + step / 2) / 180, 0.6 * step / 180)

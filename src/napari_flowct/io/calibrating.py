@@ -11,7 +11,7 @@ from napari_flowct.compute import preprocessing
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.preprocessing import MENDING_REACH, Calibration
 from napari_flowct.compute.progress import each, notify
-from napari_flowct.compute.scans import spread
+from napari_flowct.compute.scans import GOLDEN_RATIO, spread
 from napari_flowct.compute.threads import pieces
 from napari_flowct.io.axes import in_order
 from napari_flowct.io.formats import images_at
@@ -22,8 +22,9 @@ from napari_flowct.io.raw import RawScan
 
 # Scans of up to this many values, after crop and binning, are loaded; larger ones stay on disk.
 LOADED_VALUES = 2**24
-# The views and rows that guesses are made from, and the views whose mean shows the stripes.
-_SAMPLE_VIEWS, _SAMPLE_ROWS, _STRIPE_VIEWS = 16, 64, 360
+# The views and rows that guesses are made from.
+_SAMPLE_VIEWS, _SAMPLE_ROWS = 16, 64
+_STRIPE_RUNS, _STRIPE_RUN_VIEWS = 15, 24
 
 
 def calibrated(
@@ -40,12 +41,12 @@ def calibrated(
         calibration = replace(calibration, drift=_drift(data, calibration, crop))
     calibration = _cropped(calibration, crop)
     data = data[crop]
+    calibration = replace(calibration, faulty=_faulty(data, calibration, raw.name))
     if options.remove_stripes:
         calibration = replace(calibration, stripes=_stripes(data, calibration))
     block = min(options.binning, data.shape[1]), options.binning
     shape = len(data), data.shape[1] // block[0], data.shape[2] // block[1]
     values = from_fetch(partial(_fetch, data, calibration, block), shape, np.float32)
-    _report_bad_pixels(data, calibration, raw.name)
     if values.size > LOADED_VALUES and type(raw.data) is not np.ndarray:
         return values
     require_memory(raw.name, values.nbytes)
@@ -81,7 +82,7 @@ def _fetch(
             values = around[views.start - wider[0].start :, rows.start - wider[1].start :][
                 : values.shape[0], : values.shape[1]
             ]
-        parts.append(preprocessing.bin_pixels(values, *block)[..., box[2]])
+        parts.append(preprocessing.bin_pixels(values, block)[..., box[2]])
     return np.concatenate(parts)
 
 
@@ -100,7 +101,11 @@ def _calibration(
         if kind not in (None, "counts"):
             raise InputError(f"A flat or dark applies to counts, not to {kind}. Leave one out.")
         kind = "counts"
-    kind = kind or raw.values or (None if raw.flats is None else "counts")
+    kind = kind or raw.values
+    images = partial(_images, raw=raw, axes=axes, shape=data.shape[1:])
+    # Flats of ones are a placeholder, which simulators write beside values of any kind.
+    if not (kind or raw.flats is None or (np.asarray(images(raw.flats, "flat")[0]) == 1).all()):
+        kind = "counts"
     dark, positions = np.zeros((1, 1), np.float32), None
     if kind is None:
         kind, is_sure = preprocessing.guess_values(_sample(data, dark, raw.name))
@@ -113,7 +118,6 @@ def _calibration(
         return Calibration()
     if kind == "transmission":
         return Calibration(np.ones((1, 1, 1), np.float32))
-    images = partial(_images, raw=raw, axes=axes, shape=data.shape[1:])
     if (darks := raw.darks if options.dark is None else options.dark) is not None:
         dark = _mean(images(darks, "dark"))
     if options.flat is None and raw.flats is None:
@@ -217,34 +221,51 @@ def _drift(data: LazyArray, calibration: Calibration, crop: Box) -> np.ndarray |
 
 
 def _stripes(data: LazyArray, calibration: Calibration) -> np.ndarray:
-    views = spread(len(data), _STRIPE_VIEWS)
-    total = np.zeros(data.shape[1:], np.float32)
+    """Judge from short runs of views all through the series, each averaged against noise."""
+    length = max(1, min(len(data) // _STRIPE_RUNS, _STRIPE_RUN_VIEWS))
+    # Steps of the golden ratio never fall in with the turns, so the runs have different angles.
+    places = np.arange(min(_STRIPE_RUNS, len(data))) * GOLDEN_RATIO % 1
+    starts = (places * (len(data) - length + 1)).astype(int)
 
-    def add(piece: slice) -> None:
-        values = preprocessing.mend_pixels(_line_integrals(data, calibration, views[piece]))
-        total[...] += np.nansum(values, axis=0)
+    def band(rows: slice) -> np.ndarray:
+        runs = (_line_integrals(data, calibration, slice(k, k + length), rows) for k in starts)
+        means = [np.nan_to_num(preprocessing.mend_pixels(run)).mean(axis=0) for run in runs]
+        return preprocessing.stripes_of(np.stack(means))
 
-    each("Measuring stripes", add, _pieces(data[views]))
-    return preprocessing.stripes_of(total / len(views))
+    bands = pieces(data.shape[1], PIECE_VALUES // (_STRIPE_RUNS * data.shape[2]))
+    return np.concatenate(each("Measuring stripes", band, bands))
 
 
-def _report_bad_pixels(data: LazyArray, calibration: Calibration, name: str) -> None:
-    """Count the pixels that will be mended: all of a small scan's, or else in a sample of views."""
-    views = spread(len(data), max(2, min(len(data), LOADED_VALUES // data[0].size)))
-    bad = sum(
-        int(np.isnan(_line_integrals(data, calibration, views[piece])).sum())
-        for piece in _pieces(data[views])
-    )
-    share = bad / data[views].size
-    causes = "not finite" if calibration.gains is None else "dead, hot or no brighter than the dark"
-    if share > 0.5:
+def _faulty(data: LazyArray, calibration: Calibration, name: str) -> np.ndarray | None:
+    """Count the bad pixels, in a sample of views if the scan is large, and find the faulty ones."""
+    views = spread(len(data), max(_SAMPLE_VIEWS, min(len(data), LOADED_VALUES // data[0].size)))
+    first = np.asarray(data[0])
+    failures, is_constant = np.zeros(first.shape, np.float32), np.ones(first.shape, bool)
+
+    def look(piece: slice) -> None:
+        stored = np.asarray(data[views[piece]])
+        values = preprocessing.line_integrals(stored, calibration, views[piece], slice(None))
+        failures[...] += np.isnan(values).sum(axis=0)
+        is_constant[...] &= (stored == first).all(axis=0)
+
+    each("Looking for bad pixels", look, _pieces(data[views]))
+    shares = failures / len(views)
+    are_counts = calibration.gains is not None
+    faulty = preprocessing.faulty_pixels(shares, is_constant & are_counts)
+    causes = "dead, hot or no brighter than the dark" if are_counts else "not finite"
+    if shares.mean() > 0.5:
         raise InputError(
-            f"{share:.0%} of the pixels of {name} are {causes}. Check flat and dark, keep only the "
-            "rows and columns in the beam, or set values if these are not counts."
+            f"{shares.mean():.0%} of the pixels of {name} are {causes}. Check flat and dark, keep "
+            "only the rows and columns in the beam, or set values if these are not counts."
         )
-    if bad:
-        count = f"{bad:,}" if len(views) == len(data) else f"About {share * data.size:,.0f}"
+    if bad := int(failures.sum(dtype=float)):
+        count = (
+            f"{bad:,}" if len(views) == len(data) else f"About {bad * len(data) // len(views):,}"
+        )
         notify(
-            f"{count} pixels of {name} ({100 * share:.2g}%) are {causes}, "
+            f"{count} pixels of {name} ({100 * shares.mean():.2g}%) are {causes}, "
             "and are mended from their neighbors."
         )
+    if more := int((faulty & (shares < 1)).sum()):
+        notify(f"{more} detector pixel(s) of {name} are stuck or erratic, and mended in all views.")
+    return faulty if more else None

@@ -24,7 +24,7 @@ from napari_flowct.io import (
     zarr_store,
 )
 from napari_flowct.io.limits import reading
-from napari_flowct.io.raw import RawScan, Stored
+from napari_flowct.io.raw import RawScan, Stored, noting
 
 _ARRAYS: dict[str, Callable[[Path], dict[str, Stored]]] = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".nx5", ".nexus"), hdf5.arrays),
@@ -50,11 +50,12 @@ def is_scan(path: str | PathLike[str]) -> bool:
 def open_scan(path: str | PathLike[str], dataset: str | None = None) -> RawScan:
     """Open a file or folder as it is, without loading its views where the format allows."""
     path = Path(path).expanduser().absolute()
-    with reading(path):
+    notices: list[str] = []
+    with noting(notices), reading(path):
         raw = _open(path, dataset)
         if raw.data.ndim and raw.data.size:
             np.asarray(raw.data[(-1,) * raw.data.ndim])  # most damage shows at the end
-    return replace(raw, name=path.name, path=path)
+    return replace(raw, name=path.name, path=path, notes=(*raw.notes, *notices))
 
 
 def _open(path: Path, dataset: str | None) -> RawScan:

@@ -17,7 +17,7 @@ from napari_flowct.io.limits import damaged, reading
 from napari_flowct.io.raw import Stored
 
 # Groups may link to their own parents, and no scan lies deeper than this.
-_DEPTH = 6
+_DEPTH = 8
 
 
 @contextmanager
@@ -89,7 +89,7 @@ def number(group: h5py.Group, *names: str) -> tuple[float | None, str | None]:
 def stored(path: Path, file: h5py.File, name: str) -> Stored:
     dataset = file[name]
     data = from_fetch(partial(_fetch, path, name), dataset.shape, dataset.dtype)
-    return Stored(data if dataset.ndim else np.asarray(dataset[()]), attributes(dataset))
+    return Stored(data, attributes(dataset))
 
 
 def array(path: Path, file: h5py.File, name: str) -> LazyArray:
@@ -97,7 +97,7 @@ def array(path: Path, file: h5py.File, name: str) -> LazyArray:
 
 
 def arrays(path: Path) -> dict[str, Stored]:
-    """Every array of numbers in the file, once."""
+    """Every array of numbers in the file, by name."""
     found, broken = {}, []
     with opened(path) as file:
         for name, node in walk(file):
@@ -120,7 +120,7 @@ def _fetch(path: Path, name: str, box: Box) -> np.ndarray:
         for source in _sources(path, name, (status.st_mtime_ns, status.st_size)):
             if not source.exists():
                 raise _missing(path, source)
-        return file[name][box]
+        return np.asarray(file[name][box])
 
 
 @lru_cache(maxsize=256)

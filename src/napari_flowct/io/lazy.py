@@ -70,6 +70,8 @@ class LazyArray:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         dtype = np.dtype(dtype or self.dtype)
         require_memory(f"An array of shape {self.shape}", self.size * dtype.itemsize)
+        if not self.index:
+            return self.fetch(()).astype(dtype)
         first, *others = (np.atleast_1d(kept) for kept in self.index)
         values = np.empty((len(first), *map(len, others)), dtype)
         if values.size:

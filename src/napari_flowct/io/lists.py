@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections import defaultdict
 from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
@@ -22,6 +23,7 @@ _NUMBER = re.compile(
     r"(?P<digits>[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?) ?(?P<unit>°|deg\w*|rad\w*|m?s)?", re.ASCII
 )
 _CLOCK = re.compile(r"(\d{1,3}):(\d\d):(\d\d([.,]\d+)?)", re.ASCII)
+_COUNTER = re.compile(r"index|idx|view|frame|number|no\.?|nr\.?", re.I)
 _COMMENT = re.compile(r"\s*(#|%|//|sep=.$)")
 
 # A line's number in the file, and its cells.
@@ -42,28 +44,23 @@ def _read_column(path: Path, what: str) -> tuple[np.ndarray, str]:
     """The numbers in the column of angles or times, and the words that may name their unit."""
     text = _plain_characters(read_text(path))
     titles, rows = _table(text, path.name)
+    if len(rows) == 1 or re.match(
+        r"\s*\[\s*[-+.\d]", text
+    ):  # one row, or as Python prints an array
+        rows = [(line, [cell]) for line, cells in rows for cell in cells if cell]
     if not rows:
         raise InputError(f"{path.name} holds no {what}. Give a text file with one on each line.")
-    if len(rows) == 1 or text.lstrip().startswith("["):  # written as one row, or as Python prints
-        rows = [(line, [cell]) for line, cells in rows for cell in cells if cell]
     column, heading = _choose_column(titles, rows, what, path.name)
-    cells = [(line, cells[column] if column < len(cells) else "") for line, cells in rows]
-    values = []
-    for line, cell in cells:
-        if (value := _value(cell)) is None:
-            raise InputError(
-                f"Line {line} of {path.name} has {cell[:40]!r} where a number should be. "
-                "Correct or remove the line."
-            )
-        values.append(value)
-    marks = {mark: line for line, cell in cells for mark in ".," if _only_mark(cell) == mark}
-    if len(marks) > 1:
+    _require_numbers(rows, [column], path.name)
+    cells = _column(rows, column)
+    marks = {_only_mark(cell): line for (line, _), cell in zip(rows, cells, strict=True)}
+    if "." in marks and "," in marks:
         raise InputError(
             f"Line {marks['.']} of {path.name} has a point in a number, and line {marks[',']} a "
             "comma. Use one decimal mark, and none between thousands."
         )
-    suffix = _NUMBER.fullmatch(cells[-1][1])
-    return np.array(values), f"{heading} {suffix and suffix['unit']}"
+    suffix = _NUMBER.fullmatch(cells[-1])
+    return np.array([_value(cell) for cell in cells]), f"{heading} {suffix and suffix['unit']}"
 
 
 def read_text(path: Path) -> str:
@@ -102,7 +99,8 @@ def _table(text: str, name: str) -> tuple[list[list[str]], list[Row]]:
         for number, raw in enumerate(text.splitlines(), 1)
         if (line := raw.strip(" []")).strip(" \t,;\"'")
     ]
-    start = next((k for k, (_, line) in enumerate(lines) if _holds_numbers(line)), len(lines))
+    texts = ["", *(line for _, line in lines)]
+    start = next((k for k, pair in enumerate(pairwise(texts)) if _starts_data(*pair)), len(lines))
     titles = [line.lstrip("#%/ ") for _, line in lines[:start]]
     body = [
         (n, line.split("#")[0].strip(" ")) for n, line in lines[start:] if not _COMMENT.match(line)
@@ -111,14 +109,17 @@ def _table(text: str, name: str) -> tuple[list[list[str]], list[Row]]:
     return [_split(t, delimiter) for t in titles], [(n, _split(s, delimiter)) for n, s in body]
 
 
-def _holds_numbers(line: str) -> bool:
-    """Whether a line is data: it has numbers, and otherwise only names of files or views."""
-    words = [word for word in re.split(r"[\s;,\"']+|: ", line) if word]
-    others = [word for word in words if _value(word) is None]
-    return (
-        not _COMMENT.match(line)
-        and len(others) < len(words)
-        and all(re.search(r"\d|^(°|deg\w*|rad\w*|m?s|nan|inf)$", word, re.I) for word in others)
+def _starts_data(above: str, line: str) -> bool:
+    """Data start with a number or a file's name, or stand in the columns of the line above."""
+    words = [word for word in re.split(r"[\s;,|\"']+|: ", line) if word]
+    marks, marks_above = (re.findall(r"[,;|\t]", text) for text in (line, above))
+    is_sentence = not marks and re.search(r"\d +(?!degree|radian)[^\W\d]{4,}(?![\w.])", line)
+    is_pandas_heading = line == ",0"
+    if _COMMENT.match(line) or is_sentence or is_pandas_heading:
+        return False
+    is_headed = marks and marks == marks_above and any(h.search(above) for h in _HEADINGS.values())
+    return any(_value(word) is not None for word in words) and bool(
+        is_headed or re.search(r"\d", words[0])
     )
 
 
@@ -139,7 +140,7 @@ def _delimiter(heading: str, lines: list[str], name: str) -> str:
     left, right = ([pair[k] for pair in pairs if pair] for k in (1, 2))
     if len(set(right)) == 1 or any(re.match(r"0\d", digits) for digits in right):
         return " "
-    if re.fullmatch(r"[^,]*,[^,]+", heading) and not re.search(r", (in )?(deg|rad|°|s)", heading):
+    if re.fullmatch(r"[^,]*,[^ ,][^,]*", heading):
         return ","
     rises = all(float(a) < float(b) for a, b in pairwise(right))
     if not (rises or _is_index(left)):
@@ -169,34 +170,62 @@ def _choose_column(
     titles: list[list[str]], rows: list[Row], what: str, name: str
 ) -> tuple[int, str]:
     """The column that its heading names, or else the only one that is not a count of the lines."""
-    first = rows[0][1]
-    numeric = [k for k, cell in enumerate(first) if _value(cell) is not None] or [0]
-    if len(numeric) == 1:
-        for line, cells in rows:
-            if sum(_value(cell) is not None for cell in cells) > 1:
-                raise InputError(f"Line {line} of {name} has several numbers. Keep one a line.")
+    width = len(rows[0][1])
+    numeric = [
+        k
+        for k in range(max(len(cells) for _, cells in rows))
+        if any(_value(cell) is not None for cell in _column(rows[:20], k))
+    ]
     # A line of units may follow the line of names.
-    aligned = [cells for cells in titles[-2:] if len(cells) == len(first)]
-    headings = [" ".join(cells[k] for cells in aligned) for k in range(len(first))] or [""]
-    named = [k for k in numeric if _HEADINGS[what].search(headings[k])]
-    if len(named) == 1:
+    aligned = [cells for cells in titles[-2:] if len(cells) == width]
+    headings = defaultdict(str, {k: " ".join(cells[k] for cells in aligned) for k in range(width)})
+    named = [k for k in range(width) if _HEADINGS[what].search(headings[k])]
+    if len(named) > 1:
+        named = [k for k in named if k in numeric]
+    counters = [k for k in numeric[:1] if _is_index(_column(rows[:-1], k))]
+    _require_numbers(rows, counters, name)  # a line of totals must not pass as a view
+    if len(named) == 1 and width > 1:
         return named[0], headings[named[0]]
-    if len(numeric) > 1 and _is_index([cell for _, row in rows for cell in row[numeric[0] :][:1]]):
-        numeric = numeric[1:]
-    if len(numeric) > 1:
-        raise InputError(
-            f"{name} has {len(numeric)} columns that may be the {what}. "
-            f"Name one of them, and no other, '{what[:-1]}' in a first line."
-        )
     other = _HEADINGS["times" if what == "angles" else "angles"]
-    if other.search(headings[numeric[0]]) and not named:
-        raise InputError(f"{name} has no column of {what}. Name it '{what[:-1]}' in a first line.")
-    return numeric[0], " ".join(cell for cells in titles for cell in cells)
+    left = [
+        k
+        for k in numeric
+        if k in named
+        or not (
+            other.search(headings[k])
+            or (k in counters and (len(numeric) > 1 or _COUNTER.fullmatch(headings[k])))
+        )
+    ]
+    if len(left) != 1:
+        raise InputError(
+            f"{name} has {len(left)} columns that may be the {what}. "
+            f"Name one column, and no other, '{what[:-1]}' in a first line."
+        )
+    for line, cells in rows:
+        if len(numeric) == 1 and sum(_value(cell) is not None for cell in cells) > 1:
+            raise InputError(f"Line {line} of {name} has several numbers. Keep one a line.")
+    return left[0], " ".join(cell for cells in titles for cell in cells)
+
+
+def _column(rows: list[Row], k: int) -> list[str]:
+    return [cells[k] if k < len(cells) else "" for _, cells in rows]
+
+
+def _require_numbers(rows: list[Row], columns: list[int], name: str) -> None:
+    for k in columns:
+        for (line, _), cell in zip(rows, _column(rows, k), strict=True):
+            if _value(cell) is None:
+                raise InputError(
+                    f"Line {line} of {name} has {cell[:40]!r} where a number should be. "
+                    "Correct or remove the line."
+                )
 
 
 def _is_index(cells: list[str]) -> bool:
     values = [_value(cell) for cell in cells]
-    return any(values == list(range(first, first + len(values))) for first in (0, 1))
+    return bool(values) and any(
+        values == list(range(first, first + len(values))) for first in (0, 1)
+    )
 
 
 def _only_mark(cell: str) -> str | None:

@@ -14,7 +14,7 @@ from napari_flowct.io.axes import axes_named
 from napari_flowct.io.raw import RawScan, Stored
 
 # What labs call things, in the names of arrays, files and folders.
-FLAT = r"flats?|flat_?fields?|ff|whites?|brights?|refs?|open_?beams?|ob|i0"
+FLAT = r"flats?|flat_?fields?|ff|whites?|brights?|refs?|open(_?beams?)?|ob|i[0o]"
 DARK = r"darks?|dark_?fields?|df|dc|di"
 _VIEWS = r"data|sinos?|sinograms?|projs?|projections?|views|tomo"
 _ANGLES = r"(angles?|thetas?|rotation_angles?)(_?(deg|rad)\w*)?"

@@ -80,7 +80,7 @@ def open_nxtomo(path: Path, file: h5py.File, entry: str) -> RawScan:
         axes=("view", "row", "column"),
         angles=angles,
         timestamps=timestamps,
-        geometry=_geometry(file[entry], frames.shape[2]),
+        geometry=_geometry(file[entry], frames.shape[2], angles),
         flats=frames[flats] if flats.size else None,
         darks=frames[darks] if darks.size else None,
         flat_positions=np.searchsorted(views, flats),
@@ -91,15 +91,17 @@ def open_nxtomo(path: Path, file: h5py.File, entry: str) -> RawScan:
     )
 
 
-def _geometry(entry: h5py.Group, n_columns: int) -> Geometry:
+def _geometry(entry: h5py.Group, n_columns: int, angles: np.ndarray | None) -> Geometry:
     """The axis position is left out: some writers count it from the edge, some from the middle."""
 
-    def length(name: str) -> float | None:
+    def length(name: str) -> float:
         value, unit = hdf5.number(entry, name)
-        return units.millimeters(value and abs(value), unit)
+        return units.millimeters(value and abs(value), unit) or 0.0
 
     pixel = length("instrument/detector/x_pixel_size")
     source, detector = length("instrument/source/distance"), length("instrument/detector/distance")
-    if pixel and source and detector and source + detector < _FAR_SOURCE * n_columns * pixel:
+    # Whoever stops after half a turn means the rays to count as parallel.
+    goes_around = angles is not None and np.ptp(angles) > 1.05 * np.pi
+    if goes_around and source and detector and source + detector < _FAR_SOURCE * n_columns * pixel:
         return ConeBeam(source, detector, pixel_size=pixel, unit="mm")
     return parallel_beam(length("sample/x_pixel_size") or pixel)

@@ -17,12 +17,7 @@ Span = slice | Sequence[int | None]
 
 
 def beam_name(geometry: Geometry) -> str:
-    for name, kind in BEAMS.items():
-        if type(geometry) is kind:
-            return name
-    raise InputError(
-        f"geometry cannot be {geometry!r}. Give a ParallelBeam(), FanBeam() or ConeBeam()."
-    )
+    return next(name for name, kind in BEAMS.items() if type(geometry) is kind)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.center import find_center
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry
-from napari_flowct.compute.progress import notify, watch
+from napari_flowct.compute.progress import notify
 from napari_flowct.compute.scans import HOW_TO_GIVE_ANGLES
 from napari_flowct.io import lists, units
 from napari_flowct.io.axes import checked_axes, guess_axes, in_order
@@ -20,7 +20,10 @@ from napari_flowct.io.formats import array_named
 from napari_flowct.io.lazy import LazyArray, lazy, squeezed
 from napari_flowct.io.limits import require_size
 from napari_flowct.io.options import BEAMS, ReadOptions
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.raw import RawScan, noting
+
+# Two views are clearly more alike than two others if they differ this many times less.
+_CLEARLY = 3
 
 
 def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
@@ -30,10 +33,8 @@ def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
     """
     notes: list[str] = []
     notices: list[str] = []
-    with watch(on_notice=notices.append):
+    with noting(notices):
         acquisition = _prepare(raw, options, notes)
-    for notice in notices:
-        notify(notice)
     return replace(acquisition, notes=tuple(dict.fromkeys([*raw.notes, *notes, *notices])))
 
 
@@ -87,7 +88,14 @@ def _stored(
         raise InputError(f"{raw.name} holds no real numbers. Choose another file or dataset.")
     if options.axes is not None:
         return data, checked_axes(options.axes, data.shape)
+    n_angles = None if listed is None else np.size(listed)
     if raw.axes is not None:
+        n_views = _length(data, raw.axes, "view")
+        if n_angles and n_angles in data.shape and n_views % n_angles and n_angles % n_views:
+            raise InputError(
+                f"There are {n_angles} angles for {n_views} views. {raw.name} has shape "
+                f"{data.shape}, taken to be {','.join(raw.axes)}. Set axes, or give other angles."
+            )
         return data, raw.axes
     if data.ndim > 3:
         data = squeezed(data)
@@ -97,7 +105,7 @@ def _stored(
             "scans and rows. Choose another file or dataset, or save one channel alone."
         )
     require_size(raw.name, max(data.shape), 1, sorted(data.shape)[-2])
-    axes = guess_axes(data, None if listed is None else np.size(listed), raw.time_axis, raw.name)
+    axes = guess_axes(data, n_angles, raw.time_axis, raw.name)
     guess = f"The axes of shape {data.shape} are taken to be {','.join(axes)}."
     if "row" in axes and axes[-3:] != ("view", "row", "column"):
         notify(f"{guess} If that is wrong, as when the first counts scans, set axes.")
@@ -133,41 +141,47 @@ def _all_angles(
     notes: list[str],
 ) -> Any:
     """An angle for each view, where the angles at hand may be those of one scan."""
-    if options.step_degrees is not None:
-        listed = np.deg2rad(
-            (options.start_degrees or 0) + options.step_degrees * np.arange(len(data))
-        )
-        if options.views_per_scan is None and per_scan is None:
-            return listed
-        one_scan = listed[:per_scan] if isinstance(per_scan, int) else listed
+    if options.step_degrees:
+        steps = options.step_degrees * np.arange(len(data))
+        listed = np.deg2rad((options.start_degrees or 0) + steps)
+        if options.views_per_scan is not None or per_scan is None:
+            return _unless_restarted(listed, data, round(180 / abs(options.step_degrees)))
+        one_scan = listed[: np.ravel(per_scan)[0]]
     elif listed is None:
         raise InputError(f"{raw.name} has no angles. {HOW_TO_GIVE_ANGLES}")
     else:
         one_scan = np.ravel(listed)
     n = len(one_scan)
-    if not (np.array_equal(per_scan, n) and 2 < n < len(data) and len(data) % n == 0):
+    if not (np.all(np.equal(per_scan, n)) and 2 < n < len(data) and len(data) % n == 0):
         return listed
     # The second scan begins like the first if the stage went back; if it turned on, it begins
     # where the first ends, and if it turned around, it retraces the first.
-    inside = n // 4
-    first, early, late, last, second, second_early = np.nan_to_num(
-        np.asarray(data[[0, inside, n - 1 - inside, n - 1, n, n + inside]], np.float32)
-    )
-    scans = np.arange(len(data) // n)[:, None]
-    travel = np.unwrap(one_scan)[-1] - one_scan[0]
-    half_turns = round(travel / np.pi)
-    if _distance(second_early, late) < _distance(second_early, early) / 3:
-        notes.append("The stage is taken to turn back and forth, from the data.")
+    scans, inside = np.arange(len(data) // n)[:, None], n // 4
+    half_turns = round((np.unwrap(one_scan)[-1] - one_scan[0]) / np.pi)
+    if _distance(data, n + inside, n - 1 - inside) < _distance(data, n + inside, inside) / _CLEARLY:
+        notify("The views show a stage that turns back and forth. If not, give all angles.")
         return np.where(scans % 2, one_scan[::-1], one_scan).ravel()
-    if half_turns % 2 and _distance(second, last) < _distance(second, first):
-        notes.append("The stage is taken to turn on from scan to scan, from the data.")
+    if half_turns % 2 and _distance(data, n, n - 1) < _distance(data, n, 0):
+        notes.append("The views show a stage that turns on from scan to scan.")
         return (one_scan + scans * half_turns * np.pi).ravel()
     notes.append("Every scan is taken to have the angles of the first.")
     return np.tile(one_scan, len(scans))
 
 
-def _distance(view: np.ndarray, other: np.ndarray) -> float:
-    return float(np.abs(view - other).mean())
+def _unless_restarted(angles: np.ndarray, data: LazyArray, half_turn: int) -> np.ndarray:
+    """Angles that keep rising, unless the views clearly start again after every half turn."""
+    for n in half_turn, half_turn + 1:
+        if 2 < n < len(data) and len(data) % n == 0:
+            neighbors = max(_distance(data, n - 2, n - 1), _distance(data, n, 0))
+            if _distance(data, n, n - 1) > _CLEARLY * neighbors:
+                notify(f"The views start again after every {n}. If not, give all angles.")
+                return np.tile(angles[:n], len(data) // n)
+    return angles
+
+
+def _distance(data: LazyArray, view: int, other: int) -> float:
+    first, second = np.asarray(data[[view, other]], np.float32)
+    return float(np.nan_to_num(np.abs(first - second), posinf=0).mean())
 
 
 def _geometry(raw: RawScan, options: ReadOptions) -> Geometry:

@@ -1,6 +1,7 @@
 """A scan as its file holds it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.geometry import Geometry, ParallelBeam
+from napari_flowct.compute.progress import notify, watch
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,15 @@ class RawScan:
     notes: tuple[str, ...] = ()
 
 
+@contextmanager
+def noting(notices: list[str]) -> Iterator[None]:
+    """Keep a copy of the notices given in the block, for the notes of a scan."""
+    with watch(on_notice=notices.append):
+        yield
+    for notice in notices:
+        notify(notice)
+
+
 def as_raw_scan(source: Any) -> RawScan:
     """An array, of which nothing is known, or an acquisition, of which all is."""
     if not isinstance(source, Acquisition):
@@ -79,7 +90,10 @@ def as_raw_scan(source: Any) -> RawScan:
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """One of the arrays in a file that holds several, with its attributes."""
+    """One of the arrays in a file that holds several, with its attributes.
+
+    Beside the file's own, readers may set `time_axis`, `pixel_size_mm` and `multifile`.
+    """
 
     data: Any
     attrs: Mapping[str, Any] = field(default_factory=dict)

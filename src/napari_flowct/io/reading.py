@@ -1,15 +1,15 @@
 """From a path or an array to an acquisition: `open_scan`, then `prepare`."""
 
-from dataclasses import asdict, fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from os import PathLike
 from typing import Any
 
-from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.acquisition import Acquisition, checked_geometry
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.geometry import Geometry
 from napari_flowct.io.formats import SUFFIXES, is_scan, open_scan
-from napari_flowct.io.options import ReadOptions, beam_name
+from napari_flowct.io.options import ReadOptions
 from napari_flowct.io.preparing import prepare
 from napari_flowct.io.raw import as_raw_scan
 
@@ -29,7 +29,7 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
         An NXtomo, Data Exchange, CIL, HDF5, Zarr, TIFF, NumPy or MATLAB file, a folder of TIFF
         files, an array, or an `Acquisition` to crop, bin or clean.
     geometry
-        Stands for the options `beam`, `source_to_axis`, ... `unit` at once.
+        Takes the place of the file's. Options such as `center` or `pixel_size` change one field.
     **options
         What the file lacks or gets wrong, such as `angles`, `flat`, `dark`, `axes` or `center`,
         and what to keep: `scans`, `rows`, `columns`, `binning`. docs/reading.md lists them all.
@@ -38,9 +38,9 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
     for name in set(options) - set(names):
         close = get_close_matches(name, names) or names
         raise InputError(f"read has no option {name}. Try: {', '.join(close)}.")
-    if geometry is not None:
-        options = {"beam": beam_name(geometry), **asdict(geometry), **options}
     chosen = ReadOptions(**options)
-    if isinstance(source, str | PathLike):
-        return prepare(open_scan(source, chosen.dataset), chosen)
-    return prepare(as_raw_scan(source), chosen)
+    is_path = isinstance(source, str | PathLike)
+    raw = open_scan(source, chosen.dataset) if is_path else as_raw_scan(source)
+    if geometry is not None:
+        raw = replace(raw, geometry=checked_geometry(geometry))
+    return prepare(raw, chosen)

@@ -47,7 +47,14 @@ def _stored(path: Path, file: tifffile.TiffFile, index: int) -> Stored:
         data = squeezed(data)
     axes = [axis for axis, n in zip(series.axes, series.shape, strict=True) if n > 1]
     time_axis = axes.index("T") if "T" in axes else None
-    return Stored(data, {"time_axis": time_axis, "pixel_size_mm": _pixel_size(file)})
+    return Stored(
+        data,
+        {
+            "time_axis": time_axis,
+            "pixel_size_mm": _pixel_size(file),
+            "multifile": series.is_multifile,
+        },
+    )
 
 
 def _require_whole(path: Path, file: tifffile.TiffFile) -> None:

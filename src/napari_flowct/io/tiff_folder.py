@@ -16,6 +16,8 @@ from napari_flowct.io.lazy import Box, LazyArray, from_fetch, joined, transposed
 from napari_flowct.io.raw import RawScan, Stored
 
 _LISTS = (".txt", ".csv", ".tsv", ".dat", ".ang")
+# A hyphen after a letter or digit separates; elsewhere it is a minus.
+_NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
 
 
 def has_tiffs(folder: Path) -> bool:
@@ -26,7 +28,8 @@ def open_folder(folder: Path) -> RawScan:
     places = [place for place in _folders(folder) if not _role(place.stem)]
     series = {place: _views(place) for place in [folder, *places]}
     places = _largest_series([place for place in places if series[place]])
-    if len(series[folder]) >= max([1, *(len(series[place]) for place in places)]):
+    loose, most = series[folder], max((len(series[place]) for place in places), default=0)
+    if loose and len(loose) >= most and not (most and _role(loose[0].stem)):
         places = [folder]
     if not places:
         raise InputError(f"{folder} holds no TIFF projections. Choose the folder that has them.")
@@ -72,8 +75,8 @@ def _arranged(scans: list[list[Path]]) -> RawScan:
     files = [file for scan in scans for file in scan]
     first = _image(files[0])
     geometry = named.geometry_of(first)
-    if len(files) == 1:
-        return RawScan(first.data, geometry=geometry)
+    if len(files) == 1 or first.attrs.get("multifile"):  # an OME file brings the others with it
+        return named.among({"": first}, files[0], None)
     if first.data.ndim > 2:
         stacks = [_image(file).data for file in files]
         counts = tuple(map(len, stacks))
@@ -97,7 +100,7 @@ def _arranged(scans: list[list[Path]]) -> RawScan:
 
 
 def _numbers(path: Path) -> list[float]:
-    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", _label(path))]
+    return [float(number) for number in _NUMBER.findall(_label(path))]
 
 
 def _label(path: Path) -> str:
@@ -132,7 +135,7 @@ def _series(paths: list[Path]) -> list[list[Path]]:
     """Group the paths whose names differ only in their numbers, the largest group first."""
     groups = defaultdict(list)
     for path in paths:
-        groups[re.sub(r"-?\d+(\.\d+)?", "#", _label(path).lower())].append(path)
+        groups[_NUMBER.sub("#", _label(path).lower())].append(path)
     return sorted(groups.values(), key=len, reverse=True)
 
 

@@ -44,8 +44,6 @@ def arrays(path: Path) -> dict[str, Stored]:
 def _stored(path: Path, array: zarr.Array) -> Stored:
     attrs = array.attrs.asdict()
     labels = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
-    if not array.ndim:
-        return Stored(np.asarray(array[()]), attrs)
     data = from_fetch(partial(_fetch, path), array.shape, array.dtype)
     return Stored(data, {"axes": labels} | attrs)
 

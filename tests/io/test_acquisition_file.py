@@ -1,0 +1,65 @@
+import h5py
+import numpy as np
+import pytest
+
+from napari_flowct import (
+    Acquisition,
+    Cancelled,
+    ConeBeam,
+    FanBeam,
+    InputError,
+    ParallelBeam,
+    read,
+    save_acquisition,
+    watch,
+)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        (0, {"geometry": ParallelBeam()}),
+        (slice(1), {"geometry": FanBeam(300, 0, 30.25), "views_per_scan": [15, 17]}),
+        (
+            slice(None),
+            {
+                "geometry": ConeBeam(300, 20, pixel_size=0.1, unit="µm", center_row=-3.0),
+                "timestamps": np.arange(40.0) ** 2,
+                "notes": ("Wärmer than usual.",),
+            },
+        ),
+    ],
+)
+def test_an_acquisition_reads_back_the_same(tmp_path, scan, rows, options):
+    saved = Acquisition(scan.counts[:, rows], scan.angles, **options)
+    save_acquisition(saved, tmp_path / "a.h5")
+    again = read(tmp_path / "a.h5")
+    for name in "data", "angles", "times", "timestamps":
+        np.testing.assert_array_equal(getattr(again, name), getattr(saved, name), strict=True)
+    assert (again.geometry, again.scans, again.notes) == (saved.geometry, saved.scans, saved.notes)
+
+
+def test_an_earlier_file_survives_a_refusal_and_a_cancel(tmp_path, scan, same):
+    path, other = tmp_path / "a.h5", Acquisition(scan.counts, scan.angles)
+    save_acquisition(Acquisition(scan.integrals, scan.angles), path)
+
+    def cancel(stage, fraction):
+        if fraction == 1:
+            raise Cancelled
+
+    with pytest.raises(InputError, match="exists"):
+        save_acquisition(other, path)
+    with pytest.raises(Cancelled), watch(cancel):
+        save_acquisition(other, path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    same(read(path))
+    save_acquisition(other, path, overwrite=True)
+    same(read(path), scan.counts)
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path, scan):
+    save_acquisition(Acquisition(scan.integrals, scan.angles), tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file.attrs["version"] = 2
+    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+        read(tmp_path / "a.h5")

@@ -1,0 +1,131 @@
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from napari_flowct import InputError, Notice
+from napari_flowct.io.lists import read_angles, read_times
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("lists") / "list.csv"
+
+    def save(text, encoding="utf-8"):
+        path.write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-10\n2.5\n15",
+        "\r\n-10\r\n\r\n 2.5 \r\n15\r\n\r\n",
+        "Scan 12 of sample 3\n# taken at 20 kV\nangle\n-10\n2.5 # checked\n15\n",
+        "-10,0\n2,5\n15,0",
+        "-10\n2,5\n15",
+        "Winkel, in Grad\n-10,0\n2,5\n15,0",
+        "Nr;Winkel (°)\n1;-10,0\n2;2,5\n3;15,0\n;\n",
+        "sep=;\n0;-10\n1;2,5\n2;15",
+        '0,"-10,0"\n1,"2,5"\n2,"15,0"',
+        "0 -10,0\n1 2,5\n2 15,0",
+        "1: -10.0\n2: 2.5\n3: 15.0",
+        ",0\n0,-10.0\n1,2.5\n2,15.0",
+        "time\tangle\tfile\ns\tdeg\t\n0.1\t-10\ta.tif\n0.2\t2.5\tb.tif\n0.4\t15\tc.tif",
+        "p_1.tif, -10\np_2.tif, 2.5\np_3.tif, 15",
+        "name,theta\nfirst,-10\nsecond,2.5\nthird,15",
+        "-10, 2.5, 15",
+        "[-10.   2.5\n  15. ]",
+        "\u221210°\n+2.5°\n1.5e1°",
+        "-10 deg\n2.5 deg\n15 deg",
+        "angle [rad]\n-0.174532925\n0.043633231\n0.261799388",
+    ],
+)
+def test_lists_as_people_save_them_give_the_same_angles(saved, text):
+    np.testing.assert_allclose(np.rad2deg(read_angles(saved(text))), [-10, 2.5, 15])
+
+
+@given(
+    start=st.integers(-9000, 9000),
+    step=st.integers(50, 900),
+    count=st.integers(20, 60),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    marks=st.sampled_from([".,", ".;", ". ", ".\t", ",;", ",\t", ", "]),
+    first_index=st.sampled_from([None, 0, 1]),
+    has_header=st.booleans(),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+)
+@settings(max_examples=300)
+def test_any_way_of_saving_gives_the_right_angles_or_asks(
+    saved, start, step, count, encoding, marks, first_index, has_header, ending
+):
+    degrees = (start + step * np.arange(count)) / 100
+    rows = [["Nr", "Drehwinkel/°"]] * has_header
+    rows += [
+        [str(k), f"{a:.2f}".replace(".", marks[0])] for k, a in enumerate(degrees, first_index or 0)
+    ]
+    text = ending.join(marks[1].join(row[first_index is None :]) for row in rows)
+    try:
+        angles = read_angles(saved(text, encoding))
+    except InputError as error:
+        assert "one number or two" in str(error)
+    else:
+        np.testing.assert_allclose(np.rad2deg(angles), degrees, atol=1e-9)
+
+
+@given(st.binary(max_size=60) | st.text('0123456789.,;:-+eE \t\n\n"[]#°angletim', max_size=60))
+@settings(max_examples=600)
+def test_any_content_gives_finite_numbers_or_an_input_error(saved, content):
+    with warnings.catch_warnings(action="ignore", category=Notice):
+        try:
+            assert np.isfinite(read_angles(saved(content))).all()
+        except InputError as error:
+            assert "list.csv" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no angles"),
+        ("0\n10\nn/a\n30", "Line 3.*'n/a'"),
+        ("0\nNaN\n30", "Line 2.*'NaN'"),
+        ("view,angle\n0,0\n1,\n2,30", "Line 3"),
+        ("view,angle\n0,0\n1,10\n2,20\nTotal,30", "Line 5.*'Total'"),
+        ("view\n0\n1\n2", "0 columns"),
+        ("0.5,7\n10.5,8\n20.5,9", "2 columns"),
+        ("0,10\n1,20\n2,30", "one number or two"),
+        ("a;angle\n0;999.5\n1;1,000", "one decimal mark"),
+    ],
+)
+def test_doubtful_lists_are_refused_with_the_cause(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        read_angles(saved(text))
+
+
+def test_whole_numbers_beside_an_index_are_not_decimals(saved):
+    text = "\n".join(f"{k},{6 * k}" for k in range(30))
+    np.testing.assert_allclose(np.rad2deg(read_angles(saved(text))), 6 * np.arange(30))
+
+
+@pytest.mark.parametrize("half_turns", [1, 5])
+def test_radians_without_a_unit_are_recognized_with_a_notice(saved, half_turns):
+    angles = np.arange(90 * half_turns) * np.pi / 90
+    with pytest.warns(Notice, match="taken as radians"):
+        np.testing.assert_allclose(read_angles(saved("\n".join(map(str, angles)))), angles)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "angle,time_ms\n0,0\n1,1500\n2,60000",
+        "12:00:00\n12:00:01,5\n12:01:00",
+        "2024-03-01 23:59:30\n2024-03-01 23:59:31.5\n2024-03-02 00:00:30",
+    ],
+)
+def test_times_come_in_seconds(saved, text):
+    times = read_times(saved(text))
+    np.testing.assert_allclose(times - times[0], [0, 1.5, 60])

@@ -1,0 +1,122 @@
+"""Parts of a result for other programs: images as TIFF, vectors and tracks as CSV."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_flowct.compute.errors import InputError, require_count
+from napari_flowct.compute.flow.arrows import grid_axes
+from napari_flowct.compute.flow.field import Flow, sample_map, velocity_on
+from napari_flowct.compute.progress import part, report
+from napari_flowct.io.atomic import writing
+from napari_flowct.io.result import Result, blocks_of
+
+# Closer vectors than this would make a table of every pixel from a flow that has a value at each.
+_CLOSEST_VECTORS = 4
+
+
+def save_tiff(path: str | Path, images: Any, result: Result, *, overwrite: bool = False) -> None:
+    """Write `(time, [z,] y, x)` images as an ImageJ hyperstack with the scale of `result`.
+
+    Lazy images are read a few planes at a time.
+    """
+    shape = np.shape(images)
+    if len(shape) not in (3, 4):
+        raise InputError(f"The images have shape {shape}. Give (time, [z,] y, x).")
+    metadata: dict[str, Any] = {"axes": "TZYX" if len(shape) == 4 else "TYX"}
+    if len(shape) == 4:
+        metadata["spacing"] = result.pixel_size
+    if unit := result.geometry.unit:
+        metadata["unit"] = unit.encode("unicode_escape").decode().replace(r"\xb5", r"\u00b5")
+    if result.time_step and result.seconds_per_scan:
+        metadata["finterval"] = result.time_step * result.seconds_per_scan
+
+    def planes() -> Iterator[np.ndarray]:
+        blocks = blocks_of(shape)
+        for done, block in enumerate(blocks):
+            with part(f"Saving {Path(path).name}", done / len(blocks), (done + 1) / len(blocks)):
+                values = np.asarray(images[block], np.float32)
+            yield from values.reshape(-1, *shape[-2:])
+
+    with writing(path, overwrite=overwrite) as draft, warnings.catch_warnings():
+        # Past 4 GB only the first plane has a header. That is how ImageJ itself writes them.
+        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
+        tifffile.imwrite(
+            draft,
+            planes(),
+            shape=shape,
+            dtype=np.float32,
+            imagej=True,
+            resolution=(1 / result.pixel_size,) * 2,
+            metadata=metadata,
+        )
+
+
+def flow_of(result: Result) -> Flow:
+    if result.flow is None:
+        raise InputError("This result has no flow. Estimate one, from two scans or more.")
+    return result.flow
+
+
+def save_vectors(
+    path: str | Path, result: Result, *, step: int | None = None, overwrite: bool = False
+) -> None:
+    """Write the velocity at each of the result's times as CSV, with a row every `step` pixels.
+
+    By default the rows are as far apart as the flow's coefficients.
+    """
+    require_count("step", step)
+    flow = flow_of(result)
+    step = step or max(round(flow.spacing), _CLOSEST_VECTORS)
+    axes = grid_axes(flow.shape, step)
+    points = np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    confidence = 1 if flow.confidence is None else sample_map(flow, flow.confidence, axes).ravel()
+
+    def tables() -> Iterator[dict[str, Any]]:
+        for index, time in enumerate(result.times):
+            report(f"Saving {Path(path).name}", index / len(result.times))
+            velocity = velocity_on(flow, axes, time).reshape(points.shape)
+            yield _columns(result, time, points, velocity) | {"confidence": confidence}
+
+    _save_csv(path, tables(), overwrite)
+
+
+def save_tracks(path: str | Path, tracks: Any, result: Result, *, overwrite: bool = False) -> None:
+    """Write `(time, point, component)` pixel positions at the result's times as CSV."""
+    tracks = np.asarray(tracks, float)
+    if tracks.ndim != 3 or len(tracks) != len(result.times) or tracks.shape[2] not in (2, 3):
+        raise InputError(
+            f"The tracks have shape {tracks.shape}. Give what track returns for the "
+            f"{len(result.times)} times of the result."
+        )
+    tables = (
+        {"track": number} | _columns(result, result.times, positions.T)
+        for number, positions in enumerate(tracks.swapaxes(0, 1))
+    )
+    _save_csv(path, tables, overwrite)
+
+
+def _columns(result: Result, time: Any, position: Any, velocity: Any = ()) -> dict[str, Any]:
+    """Columns in scans and pixels, then again in physical units as far as they are known."""
+    names = "zyx"[-len(position) :]
+    length = (result.geometry.unit, result.pixel_size) if result.geometry.unit else ("px", 1)
+    duration = ("s", result.seconds_per_scan) if result.seconds_per_scan else ("scan", 1)
+    columns = {}
+    for (unit, size), (period, lasts) in (("px", 1), ("scan", 1)), (length, duration):
+        columns[f"time_{period}"] = time * lasts
+        columns |= {f"{a}_{unit}": p * size for a, p in zip(names, position, strict=True)}
+        for axis, component in zip(names, velocity, strict=False):
+            columns[f"v{axis}_{unit}_per_{period}"] = component * size / lasts
+    return columns
+
+
+def _save_csv(path: str | Path, tables: Iterable[dict[str, Any]], overwrite: bool) -> None:
+    with writing(path, overwrite=overwrite) as draft, draft.open("w", encoding="utf-8") as file:
+        for index, table in enumerate(tables):
+            rows = np.column_stack(np.broadcast_arrays(*table.values()))
+            header = "" if index else ",".join(table)
+            np.savetxt(file, rows, "%.7g", ",", header=header, comments="")

@@ -1,0 +1,134 @@
+"""A result at a glance: before, flow and after, with plots of misfit and speed over time."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_flowct.compute.flow.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows
+from napari_flowct.compute.flow.measures import unit_of
+from napari_flowct.io.atomic import writing
+from napari_flowct.io.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import SubFigure
+
+_ARROWS_ACROSS = 28
+# A volume with fewer rows is shown by its middle slice alone.
+_ROWS_FOR_SIDE_VIEW = 8
+_PANEL_INCHES = 4.4
+
+
+def plot_misfit(axes: "Axes", result: Result) -> None:
+    """Draw how far the images are from the data in each scan, with and without the flow."""
+    if (misfit := result.assessment) is not None:
+        middles = np.arange(len(misfit.with_flow)) + 0.5
+        axes.plot(middles, misfit.without_flow, "o-", color="C1", ms=3, label="without flow")
+        axes.plot(middles, misfit.with_flow, "o-", color="C0", ms=3, label="with flow")
+        axes.axhline(misfit.noise, color="gray", ls=":", label="noise")
+        axes.legend(fontsize="small", frameon=False)
+    _label(axes, result, "data misfit (RMS)")
+
+
+def plot_speed(axes: "Axes", result: Result) -> None:
+    """Draw the mean speed from the middle of each scan to the middle of the next."""
+    factor, unit = unit_of("speed", result)
+    if arrows := _between_scans(result):
+        axes.plot(np.arange(1, result.n_scans), factor * _mean_speeds(arrows), "o-C2", ms=3)
+    _label(axes, result, f"mean speed ({unit})")
+
+
+def _label(axes: "Axes", result: Result, quantity: str) -> None:
+    axes.set(xlabel="time (scans)", xlim=(0, result.n_scans), ylim=(0, 1.1 * axes.get_ylim()[1]))
+    axes.set_ylabel(quantity, parse_math=False)
+
+
+def _between_scans(result: Result) -> Arrows | None:
+    if result.flow is None or result.n_scans < 2:
+        return None
+    return sample_arrows(result.flow, np.arange(result.n_scans - 1) + 0.5, result.n_scans)
+
+
+def _mean_speeds(arrows: Arrows) -> np.ndarray:
+    """Weighted by confidence, so that air does not count."""
+    speeds = np.linalg.norm(arrows.velocity, axis=1).reshape(len(arrows.velocity), -1)
+    return np.average(speeds, axis=1, weights=arrows.confidence.ravel() + 1e-9)
+
+
+def save_picture(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
+    """Write a PNG of the scan in which most moves, with whichever parts the result has."""
+    from matplotlib.figure import Figure
+
+    arrows = _between_scans(result)
+    scan = int(np.argmax(_mean_speeds(arrows))) if arrows else result.n_scans // 2
+    shape = result.image_shape
+    # The axis across which each row of panels is cut, and the row's height.
+    sections = {0 if len(shape) == 3 else None: _PANEL_INCHES}
+    if len(shape) == 3 and shape[0] >= _ROWS_FOR_SIDE_VIEW:
+        sections[1] = 0.5 + (_PANEL_INCHES - 0.5) * min(1, shape[0] / shape[2])
+    heights = [*sections.values(), *([0.6 * _PANEL_INCHES] if arrows else [])]
+    width = (_PANEL_INCHES + 0.2) * max(1, len(result.images) + bool(arrows))
+    figure = Figure((width, sum(heights)), layout="constrained")
+    rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    for row, axis in zip(rows, sections, strict=False):
+        _draw_section(row, result, arrows, scan, axis)
+    if arrows:
+        left, right = rows[-1].subplots(1, 2)
+        plot_misfit(left, result)
+        plot_speed(right, result)
+    with writing(path, overwrite=overwrite) as draft:
+        figure.savefig(draft, format="png", dpi=110)
+
+
+def _middle(shape: tuple[int, ...], axis: int | None) -> tuple[int | slice, ...]:
+    return tuple(n // 2 if k == axis else slice(None) for k, n in enumerate(shape))
+
+
+def _draw_section(
+    row: "SubFigure", result: Result, arrows: Arrows | None, scan: int, axis: int | None
+) -> None:
+    shape, index = result.image_shape, int(np.argmin(abs(result.times - scan - 0.5)))
+    cut = _middle(shape, axis)
+    planes = {name: np.asarray(images[index, *cut]) for name, images in result.images.items()}
+    backdrop = next(iter(planes.values()), np.broadcast_to(0, shape)[cut])
+    low, high = np.nanpercentile(planes.get("frames", backdrop), [0.5, 99.8])
+    place = f"time {result.times[index]:g}" + (
+        "" if axis is None else f", {'zy'[axis]} = {cut[axis]}"
+    )
+    titles = {
+        "frames": f"{'Before' if 'corrected' in planes else 'Frame'}, {place}",
+        "flow": f"Flow from time {scan + 0.5:g} to {scan + 1.5:g}",
+        "corrected": f"After, {place}",
+    }
+    names = [name for name in titles if name in planes or (name == "flow" and arrows)]
+    for name, axes in zip(names, row.subplots(1, len(names), squeeze=False)[0], strict=True):
+        axes.imshow(planes.get(name, backdrop), cmap="gray", vmin=low, vmax=high)
+        axes.set_title(titles[name])
+        axes.set_axis_off()
+        if name == "flow" and arrows:
+            _draw_arrows(axes, result, arrows, scan, axis)
+
+
+def _draw_arrows(axes: "Axes", result: Result, arrows: Arrows, scan: int, axis: int | None) -> None:
+    """Arrows show the motion within the section, and their color the full speed."""
+    grid = arrows.confidence.shape
+    every = max(1, round(max(grid) / _ARROWS_ACROSS))
+    cut = _middle(grid, axis)
+    velocity = arrows.velocity[scan][:, *cut][:, ::every, ::every]
+    speed = np.linalg.norm(velocity, axis=0)
+    shown = (arrows.confidence[cut][::every, ::every] >= LEAST_CONFIDENCE) & (speed > 0)
+    down, right = (k for k in range(len(grid)) if k != axis)
+    x, y = np.meshgrid(arrows.axes[right][::every], arrows.axes[down][::every])
+    factor, unit = unit_of("speed", result)
+    drawn = axes.quiver(
+        *(values[shown] for values in (x, y, velocity[right], velocity[down], factor * speed)),
+        angles="xy",
+        scale_units="xy",
+        scale=arrows.fastest / (1.5 * every * arrows.step),
+        cmap="autumn",
+        clim=(0, factor * arrows.fastest),
+        width=0.005,
+    )
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.02, 0.1, 0.03, 0.8)))
+    bar.set_label(f"speed ({unit})", parse_math=False)

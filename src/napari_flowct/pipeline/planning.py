@@ -1,0 +1,243 @@
+"""Sizing a run before it starts: its memory budget, its chunks, and how long it will take."""
+
+import math
+import re
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from dask.utils import parse_bytes
+
+from napari_flowct.compute.acquisition import Acquisition, center_row, image_times
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.flow.estimation import default_binning, flow_bytes, flow_windows
+from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.reconstruction.correction import (
+    SLAB_MARGIN,
+    correction_bytes,
+    correction_settings,
+)
+from napari_flowct.compute.threads import thread_count
+from napari_flowct.pipeline.chunks import Cutter, largest_rise
+from napari_flowct.pipeline.settings import STAGES, Settings
+from napari_flowct.pipeline.workers import connect
+
+# Python, the libraries and the compiled kernels take this much before any data.
+BASE_BYTES = 350_000_000
+# The default budget leaves the rest of the free memory to other programs.
+_FREE_SHARE = 0.6
+# The flow is not binned to fewer columns than this to meet a budget.
+_FEWEST_COLUMNS = 16
+# Seconds of one core per pixel and view, by stage and method.
+_COSTS = {
+    "reconstruct": {"fbp": 2e-9, "lsqr": 1e-7, "sirt": 1e-6, "sart": 1e-7, "cgls": 2e-7},
+    "flow": {"spline": 2e-7, "horn-schunck": 5e-8},
+    "correct": {"fused": 1e-7, "fbp": 3e-9, "lsqr": 2e-7},
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run will need. `str(plan)` says it in a line.
+
+    Attributes
+    ----------
+    seconds
+        A rough time for each stage that will run.
+    memory, budget
+        The expected and the allowed peak memory of a process, in bytes.
+    disk
+        The size of the images before compression, in bytes.
+    binning
+        The binning at which the flow is estimated, or None without that stage.
+    """
+
+    seconds: Mapping[str, float]
+    memory: int
+    budget: int
+    disk: int
+    binning: int | None
+
+    def __str__(self) -> str:
+        return (
+            f"Roughly {_duration(sum(self.seconds.values()))}, {_size(self.memory)} of memory "
+            f"(budget {_size(self.budget)}) and {_size(self.disk)} of images."
+        )
+
+
+def plan(
+    acquisition: Acquisition,
+    settings: Settings | None = None,
+    *,
+    memory: float | str | None = None,
+    scheduler: str | None = None,
+) -> Plan:
+    """Estimate the time, memory and disk space that `run` needs with these arguments.
+
+    No data are read. A job that cannot be cut to fit `memory` raises `InputError`.
+    """
+    settings = settings or Settings()
+    with connect(scheduler) as client:
+        return plan_for(
+            acquisition.select(rows=rows_for(acquisition, settings)), settings, memory, client
+        )
+
+
+def rows_for(acquisition: Acquisition, settings: Settings) -> slice:
+    """The detector rows to work on. A preview takes the one level with the source."""
+    if not settings.preview or len(acquisition.image_shape) == 2:
+        return slice(None)
+    row = int(np.clip(round(center_row(acquisition)), 0, acquisition.image_shape[0] - 1))
+    return slice(row, row + 1)
+
+
+def plan_for(
+    acquisition: Acquisition, settings: Settings, memory: float | str | None, client: Any
+) -> Plan:
+    budget = _budget(memory, client)
+    cores = max(1, sum(client.nthreads().values())) if client else thread_count()
+    stages = STAGES[: STAGES.index(settings.until) + 1 if acquisition.n_scans > 1 else 1]
+    options = {stage: settings.keywords(stage) for stage in stages}
+    times, room = image_times(acquisition, settings.times), budget - BASE_BYTES
+    image = math.prod(acquisition.image_shape)
+    work = image * len(acquisition.angles) / acquisition.n_scans
+    cutters = {"reconstruct": frame_cutter(acquisition, times, options["reconstruct"])}
+    if "correct" in stages:
+        cutters["correct"] = correction_cutter(
+            acquisition, times, options["correct"], _no_flow(acquisition.image_shape)
+        )
+    layouts = {stage: cutter.cut(room) for stage, cutter in cutters.items()}
+    peaks = {stage: layout.peak for stage, layout in layouts.items()}
+    images = {
+        stage: layout.scan_rows / acquisition.image_shape[0] for stage, layout in layouts.items()
+    }
+    binning = None
+    if "flow" in stages:
+        binning = settings.flow.get("binning") or _binning_within(acquisition, room)
+        peaks["flow"] = flow_bytes(acquisition, binning)
+        scans = sum(window.stop - window.start for window in flow_windows(acquisition.n_scans))
+        images["flow"] = scans / binning ** len(acquisition.image_shape)
+    stage = max(peaks, key=lambda stage: peaks[stage])
+    require_budget(stage, peaks[stage], budget)
+    seconds = {s: float(images[s] * work * _COSTS[s][options[s]["method"]] / cores) for s in stages}
+    disk = 4 * image * len(times) * len(cutters)
+    return Plan(seconds, BASE_BYTES + peaks[stage], budget, disk, binning)
+
+
+def frame_cutter(acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any]) -> Cutter:
+    """For the methods that make each image from one scan."""
+    iterative = options["method"] != "fbp"
+    copies = 14 if iterative else 6
+
+    def bytes_needed(part: Acquisition, count: int) -> int:
+        data, image = math.prod(part.data.shape), math.prod(part.image_shape)
+        return 4 * (copies * data // part.n_scans + (copies // 2 + count) * image)
+
+    return Cutter(acquisition, times, bytes_needed, iterative=iterative)
+
+
+def correction_cutter(
+    acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any], flow: Flow
+) -> Cutter:
+    if options["method"] != "fused":
+        margin = largest_rise(flow, acquisition.n_scans, 1) + SLAB_MARGIN
+        return replace(frame_cutter(acquisition, times, options), row_margin=margin)
+
+    def bytes_needed(part: Acquisition, count: int) -> int:
+        return correction_bytes(part) + 4 * max(0, count - part.n_scans) * math.prod(
+            part.image_shape
+        )
+
+    # With the noise given, no data are read.
+    chosen = correction_settings(acquisition, flow, neighbors=options["neighbors"], noise=1.0)
+    neighbors = chosen["neighbors"]
+    margin = largest_rise(flow, acquisition.n_scans, neighbors + 1) + SLAB_MARGIN
+    return Cutter(acquisition, times, bytes_needed, neighbors, margin, iterative=True)
+
+
+def _no_flow(shape: tuple[int, ...]) -> Flow:
+    """Stands in for the flow, which is not known yet when a run is planned."""
+    ndim = len(shape)
+    coefficients = np.zeros((1, ndim, *[4] * ndim))
+    return Flow(coefficients, np.zeros(1), shape=shape, spacing=max(shape), origin=(0,) * ndim)
+
+
+def _binning_within(acquisition: Acquisition, room: int) -> int:
+    binning, coarsest = default_binning(acquisition), acquisition.image_shape[-1] // _FEWEST_COLUMNS
+    while binning < coarsest and flow_bytes(acquisition, binning) > room:
+        binning += 1
+    return binning
+
+
+def _budget(memory: float | str | None, client: Any) -> int:
+    """The bytes that one process may take: as given, or a share of what is free."""
+    if memory is None:
+        return max(2 * BASE_BYTES, _default_budget(client))
+    if isinstance(memory, str) and re.fullmatch(r"\s*[\d.]+\s*[kmgt]i?b?\s*", memory, re.I):
+        try:
+            return parse_bytes(memory)
+        except ValueError:
+            pass
+    if isinstance(memory, Real) and 0 < float(memory) < math.inf:
+        return int(memory)
+    raise InputError(f"The memory budget cannot be {memory!r}. Give a size such as 4GB.")
+
+
+def _default_budget(client: Any) -> int:
+    workers = client.scheduler_info()["workers"].values() if client else ()
+    # A worker runs as many chunks at once as it has threads.
+    shares = [
+        BASE_BYTES + (_FREE_SHARE * worker["memory_limit"] - BASE_BYTES) / worker["nthreads"]
+        for worker in workers
+        if worker["memory_limit"]
+    ]
+    if shares:
+        return int(min(shares))
+    from distributed.system import memory_limit  # knows the limits of containers and batch jobs
+
+    return int(_FREE_SHARE * min(memory_limit(), psutil.virtual_memory().available))
+
+
+def require_budget(stage: str, peak: int, budget: int) -> None:
+    if BASE_BYTES + peak > budget:
+        raise InputError(
+            f"The smallest chunk of the {stage} stage needs {_size(BASE_BYTES + peak)} of memory, "
+            f"and the budget is {_size(budget)}. Raise the budget (--memory), or bin or crop the "
+            "data (--binning, --columns)."
+        )
+
+
+def require_space(plan: Plan, draft: Path | None) -> None:
+    """Refuse a run whose images fit neither beside `draft` nor, without one, in memory."""
+    if draft is None:
+        needed, free = plan.disk, psutil.virtual_memory().available
+        place, remedy = "in memory", "Give an output path to stream them to"
+    else:
+        folder = next(folder for folder in draft.parents if folder.exists())
+        written = sum(file.stat().st_size for file in draft.rglob("*") if file.is_file())
+        needed, free = plan.disk - written, shutil.disk_usage(folder).free
+        place, remedy = f"in {folder}", "Free some space, choose another disk"
+    if needed > free:
+        raise InputError(
+            f"The images need {_size(needed)}, and {_size(free)} are free {place}. "
+            f"{remedy}, or bin or crop the data."
+        )
+
+
+def _size(count: float) -> str:
+    scale, unit = next(
+        u for u in [(1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (0, "kB")] if count >= u[0]
+    )
+    return f"{count / (scale or 1e3):.3g} {unit}"
+
+
+def _duration(seconds: float) -> str:
+    for length, unit in (86400, "days"), (3600, "hours"), (60, "minutes"):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(2, seconds):.0f} seconds"

@@ -1,0 +1,190 @@
+"""The settings of a run, and the small TOML file that holds them."""
+
+import re
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from napari_flowct.compute.errors import InputError, require_choice, require_count
+from napari_flowct.io.atomic import writing
+from napari_flowct.io.lists import read_text
+from napari_flowct.io.options import ReadOptions
+from napari_flowct.pipeline.options import OPTIONS, require_known
+
+FORMAT_VERSION = 1
+STAGES = ("reconstruct", "flow", "correct")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """All that decides a result, apart from the data. What is left out keeps its default.
+
+    Parameters
+    ----------
+    read, reconstruct, flow, correct
+        Keywords for `read`, `reconstruct`, `estimate_flow` and `correct`. The flow's `static` may
+        also name a TIFF or NumPy file.
+    times
+        When to make frames and corrected images, in scans.
+    until
+        The last stage to run: "reconstruct", "flow" or "correct".
+    preview
+        Work on the middle slice of a volume alone.
+    folder
+        Where the settings file is. See `located`.
+    """
+
+    read: Mapping[str, Any] = field(default_factory=dict)
+    reconstruct: Mapping[str, Any] = field(default_factory=dict)
+    flow: Mapping[str, Any] = field(default_factory=dict)
+    correct: Mapping[str, Any] = field(default_factory=dict)
+    times: Sequence[float] | None = None
+    until: str = STAGES[-1]
+    preview: bool = False
+    folder: Path | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        require_choice("until", self.until, STAGES)
+        if not isinstance(self.preview, bool):
+            raise InputError(f"preview cannot be {self.preview!r}. Give true or false.")
+        for stage, options in OPTIONS.items():
+            if not isinstance(given := getattr(self, stage), Mapping):
+                raise InputError(f"{stage} cannot be {given!r}. Give a table of options.")
+            given = {name: value for name, value in given.items() if value is not None}
+            for name, value in given.items():
+                require_known(name, options, f"in [{stage}]")
+                options[name].check(value)
+            object.__setattr__(self, stage, given)
+        ReadOptions(**self.read)
+        if self.times is not None:
+            object.__setattr__(self, "times", tuple(_numbers("times", self.times).tolist()))
+
+    def located(self, source: Path | None = None) -> "Settings":
+        """The same settings with full paths to the files that they name.
+
+        A relative path from a settings file is looked for in and beside the `source` that is being
+        run, so that each experiment of a batch gets its own, and then beside the settings file.
+        """
+        nearby = [source, source.parent] if source else []
+        folders = [*nearby, self.folder] if self.folder else [Path(), *nearby]
+
+        def find(stage: str, name: str, value: Any) -> Any:
+            if OPTIONS[stage][name].kind or not isinstance(value, str | Path):
+                return value
+            paths = (folder / Path(value).expanduser() for folder in folders)
+            return next((path.absolute() for path in paths if path.exists()), value)
+
+        return replace(
+            self,
+            read={name: find("read", name, value) for name, value in self.read.items()},
+            flow={name: find("flow", name, value) for name, value in self.flow.items()},
+        )
+
+    def keywords(self, stage: str) -> dict[str, Any]:
+        """All options of a stage, with the defaults filled in."""
+        return {name: o.default for name, o in OPTIONS[stage].items()} | getattr(self, stage)
+
+    def as_table(self) -> dict[str, Any]:
+        """The settings laid out as in their file. An image is given by its shape alone."""
+        return self._table(lambda name, image: f"an array of shape {image.shape}")
+
+    def _table(self, refer_to: Callable[[str, np.ndarray], str]) -> dict[str, Any]:
+        table: dict[str, Any] = {"format": FORMAT_VERSION, "until": self.until}
+        if self.preview:
+            table["preview"] = True
+        if self.times is not None:
+            table["times"] = list(self.times)
+        for stage, options in OPTIONS.items():
+            entries = table[stage] = {}
+            for name, value in getattr(self, stage).items():
+                if options[name].kind is slice:
+                    ends = (value.start, value.stop) if isinstance(value, slice | range) else value
+                    entries[name] = ":".join("" if end is None else str(end) for end in ends)
+                elif isinstance(value, str | Path):
+                    entries[name] = str(value)
+                elif name == "angles":
+                    entries["angles_degrees"] = (
+                        np.rad2deg(np.asarray(value, float)).round(10).tolist()
+                    )
+                elif np.ndim(value) and name in ("flat", "dark", "static"):
+                    entries[name] = refer_to(name, np.asarray(value))
+                else:
+                    entries[name] = np.asarray(value).tolist()
+        return table
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write a settings file. An image given as an array goes in a file beside it."""
+        path = Path(path)
+        with ExitStack() as drafts:
+            text = drafts.enter_context(writing(path, overwrite=overwrite))
+
+            def put_beside(name: str, image: np.ndarray) -> str:
+                beside = path.with_name(f"{path.stem}-{name}.npy")
+                with drafts.enter_context(writing(beside, overwrite=overwrite)).open("wb") as file:
+                    np.save(file, image, allow_pickle=False)
+                return beside.name
+
+            text.write_text(tomli_w.dumps(self._table(put_beside)), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Settings":
+        """Read a settings file."""
+        path = Path(path).expanduser()
+        text = read_text(path)
+        try:
+            return cls(**_fields(tomllib.loads(text)), folder=path.absolute().parent)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path.name} is not valid TOML: {error}. Write text in straight quotes, numbers "
+                "with a decimal point, and Windows paths in 'single quotes'."
+            ) from error
+        except InputError as error:
+            raise InputError(f"{path.name}: {error}") from error
+
+
+def _fields(table: dict[str, Any]) -> dict[str, Any]:
+    version = table.pop("format", FORMAT_VERSION)
+    require_count("format", version)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade napari-flowct."
+        )
+    for name in table:
+        require_known(
+            name, [*OPTIONS, "times", "until", "preview"], "at the top of a settings file"
+        )
+    if isinstance(read := table.get("read"), dict):
+        if not isinstance(read.get("angles", ""), str) or {"angles", "angles_degrees"} <= set(read):
+            raise InputError(
+                "Give either a file as angles, or a list of numbers as angles_degrees."
+            )
+        if "angles_degrees" in read:
+            read["angles"] = np.deg2rad(_numbers("angles_degrees", read.pop("angles_degrees")))
+        for name, option in OPTIONS["read"].items():
+            if option.kind is slice and isinstance(read.get(name), str):
+                read[name] = parse_span(read[name])
+    return table
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        return np.array(values, float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(f"{name} cannot be {values!r}. Give a list of numbers.") from None
+
+
+def parse_span(text: str) -> tuple[int | None, int | None]:
+    """Read "START:STOP", where either end may be left out, or a single index."""
+    if text.strip().isdecimal():
+        return int(text), int(text) + 1
+    if not (match := re.fullmatch(r"\s*(-?\d+)?\s*:\s*(-?\d+)?\s*", text)):
+        raise InputError(f"{text!r} is not a range. Give START:STOP, such as 100:164.")
+    start, stop = (int(end) if end else None for end in match.groups())
+    return start, stop

@@ -1,0 +1,215 @@
+"""All stages in order, chunk by chunk, from a file or an acquisition to a result."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition, image_times
+from napari_flowct.compute.assessment import assess
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.flow.estimation import (
+    default_binning,
+    estimate_flow,
+    flow_windows,
+    join_flows,
+)
+from napari_flowct.compute.flow.field import Flow, select_flow
+from napari_flowct.compute.progress import notify, watch
+from napari_flowct.compute.reconstruction.correction import correct, correction_settings
+from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.io.atomic import require_room
+from napari_flowct.io.marks import read_mask
+from napari_flowct.io.reading import read
+from napari_flowct.io.result import Result, is_replaceable
+from napari_flowct.pipeline import planning, workers
+from napari_flowct.pipeline.chunks import Chunk, Cutter
+from napari_flowct.pipeline.draft import Draft, disk_draft, draft_folder, fingerprint
+from napari_flowct.pipeline.settings import Settings
+
+
+def run(
+    source: Acquisition | str | Path,
+    output: str | Path | None = None,
+    settings: Settings | None = None,
+    *,
+    memory: float | str | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Reconstruct, estimate the flow, correct and assess, within a memory budget.
+
+    Parameters
+    ----------
+    source
+        An acquisition, or a path that is opened with the read options of `settings`.
+    output
+        The `*.ome.zarr` folder to stream the result to. An interrupted run resumes if it is started
+        again with the same data and settings. Without a path the images are kept in memory.
+    memory
+        The most that a process may take, in bytes or as in "4GB". By default 60% of what is free.
+    scheduler
+        The address of a Dask scheduler. By default the active client, or else this process.
+    overwrite
+        Replace an earlier result at `output`, once the new one is whole.
+    """
+    path = None if isinstance(source, Acquisition) else Path(source).expanduser().absolute()
+    settings = (settings or Settings()).located(path)
+    output = None if output is None else Path(output).expanduser().absolute()
+    if output is not None:
+        require_room(output, overwrite, is_replaceable)
+    with _each_notice_once(), ExitStack() as stack:
+        client = stack.enter_context(workers.connect(scheduler))
+        whole = source if isinstance(source, Acquisition) else read(source, **settings.read)
+        rows = planning.rows_for(whole, settings)
+        acquisition = workers.read_in_place(whole.select(rows=rows))
+        plan = planning.plan_for(acquisition, settings, memory, client)
+        planning.require_space(plan, output and draft_folder(output))
+        _tell_limits(acquisition, settings, plan)
+        flow_options = settings.keywords("flow") | {"binning": plan.binning}
+        flow_options["static"] = _mask(flow_options["static"], whole.image_shape, rows)
+        draft = Draft()
+        if output is not None:
+            mark = fingerprint(client, acquisition, settings.as_table(), flow_options)
+            draft = stack.enter_context(disk_draft(output, overwrite, mark))
+        stages = _Stages(acquisition, settings, plan.budget, client, draft)
+        return draft.finish(stages.result(plan, flow_options))
+
+
+def _tell_limits(acquisition: Acquisition, settings: Settings, plan: planning.Plan) -> None:
+    if acquisition.n_scans == 1 and settings.until != "reconstruct":
+        notify("This is a single scan, so it is only reconstructed: flow needs more scans.")
+    if plan.binning not in (None, settings.flow.get("binning"), default_binning(acquisition)):
+        notify(f"To keep to the memory budget, the flow is estimated at binning {plan.binning}.")
+
+
+def _mask(static: Any, shape: tuple[int, ...], rows: slice) -> Any:
+    """The flow's `static` option, read if it is a file, and cut to the rows that are worked on."""
+    mask = read_mask(Path(static)) if isinstance(static, str | Path) else static
+    if not np.ndim(mask) or np.shape(mask) == shape[-2:]:
+        return mask
+    if np.shape(mask) != shape:
+        raise InputError(
+            f"The static mask has shape {np.shape(mask)}, and the images have {shape}. "
+            "Draw it on frames made with the same crop and binning."
+        )
+    return np.asarray(mask, bool)[rows]
+
+
+@contextmanager
+def _each_notice_once() -> Iterator[None]:
+    """Chunks would otherwise all say the same."""
+    outside, seen = copy_context(), set()
+
+    def pass_on(message: str) -> None:
+        if message not in seen:
+            seen.add(message)
+            outside.copy().run(notify, message)
+
+    with watch(on_notice=pass_on):
+        yield
+
+
+@dataclass(frozen=True)
+class _Stages:
+    acquisition: Acquisition
+    settings: Settings
+    budget: int
+    client: Any
+    draft: Draft
+
+    @property
+    def times(self) -> np.ndarray:
+        return image_times(self.acquisition, self.settings.times)
+
+    def result(self, plan: planning.Plan, flow_options: dict[str, Any]) -> Result:
+        result = Result.of(
+            self.acquisition,
+            times=self.times,
+            frames=self._frames(),
+            settings=self.settings.as_table(),
+        )
+        if "flow" not in plan.seconds:
+            return result
+        flow = self._flow(flow_options)
+        chosen = {"flow": dict(flow.report)}
+        job = partial(assess, self.acquisition, flow, conserve=flow_options["conserve"])
+        assessment = workers.run_job(self.client, "Assessing", job)
+        result = replace(result, flow=flow, assessment=assessment, chosen=chosen)
+        if "correct" not in plan.seconds:
+            return result
+        options = self._correction_options(flow)
+        corrected = self._corrected(flow, options)
+        return replace(result, corrected=corrected, chosen=chosen | {"correct": options})
+
+    def _frames(self) -> Any:
+        options = self.settings.keywords("reconstruct")
+        cutter = planning.frame_cutter(self.acquisition, self.times, options)
+        return self._images(
+            "frames", "Reconstructing", cutter, lambda _: partial(reconstruct, **options)
+        )
+
+    def _flow(self, options: dict[str, Any]) -> Flow:
+        windows = flow_windows(self.acquisition.n_scans)
+        flows = {window.start: self.draft.kept_flow(window) for window in windows}
+
+        def keep(window: slice, flow: Flow) -> None:
+            self.draft.keep_flow(window, flow)
+            flows[window.start] = flow
+
+        workers.run_jobs(
+            self.client,
+            "Estimating flow",
+            [window for window in windows if flows[window.start] is None],
+            lambda window: partial(estimate_flow, self.acquisition.select(scans=window), **options),
+            keep,
+        )
+        return join_flows([flow for flow in flows.values() if flow], windows)
+
+    def _correction_options(self, flow: Flow) -> dict[str, Any]:
+        """Choose from the data once, so that all chunks are corrected alike."""
+        options = self.settings.keywords("correct")
+        if options["method"] != "fused":
+            return options
+        given = {name: value for name, value in options.items() if name != "method"}
+        job = partial(correction_settings, self.acquisition, flow, **given)
+        return options | workers.run_job(self.client, "Choosing weights", job)
+
+    def _corrected(self, flow: Flow, options: dict[str, Any]) -> Any:
+        def function(chunk: Chunk) -> Callable[..., np.ndarray]:
+            part = select_flow(flow, scans=chunk.scans, rows=chunk.rows)
+            return partial(correct, flow=part, **options)
+
+        cutter = planning.correction_cutter(self.acquisition, self.times, options, flow)
+        return self._images("corrected", "Correcting", cutter, function)
+
+    def _images(
+        self,
+        name: str,
+        stage: str,
+        cutter: Cutter,
+        function_for: Callable[[Chunk], Callable[..., np.ndarray]],
+    ) -> Any:
+        layout, times = cutter.cut(self.budget - planning.BASE_BYTES), self.times
+        planning.require_budget(stage.lower(), layout.peak, self.budget)
+        images = self.draft.images(name, (len(times), *self.acquisition.image_shape))
+
+        def job_for(chunk: Chunk) -> Callable[[], np.ndarray]:
+            part, when = chunk.select(self.acquisition), times[chunk.images] - chunk.scans.start
+            return partial(_make, chunk, partial(function_for(chunk), part, times=when))
+
+        def keep(chunk: Chunk, values: np.ndarray) -> None:
+            images[chunk.images, chunk.slab] = values
+
+        missing = [chunk for chunk in layout.chunks if self.draft.lacks(images, chunk)]
+        workers.run_jobs(self.client, stage, missing, job_for, keep)
+        return images
+
+
+def _make(chunk: Chunk, images: Callable[[], np.ndarray]) -> np.ndarray:
+    return chunk.trim(images())

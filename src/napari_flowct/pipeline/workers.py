@@ -1,0 +1,133 @@
+"""Running jobs on Dask: one after another in this process, or on the workers of a cluster.
+
+A job takes no arguments, reads its own data and returns its answer. It writes nothing, so Dask
+may repeat it when a worker dies.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.progress import each, notify, report, watch
+from napari_flowct.io.lazy import Box, from_fetch
+
+T = TypeVar("T")
+
+_CONNECT_SECONDS = 10
+# How long to wait for the cluster before giving the user a chance to cancel.
+_WAIT_SECONDS = 0.25
+
+
+def read_in_place(acquisition: Acquisition) -> Acquisition:
+    """Have each job read a user's Dask array itself, rather than ask the cluster to."""
+    data: Any = acquisition.data
+    if not dask.is_dask_collection(acquisition.data):
+        return acquisition
+    return replace(acquisition, data=from_fetch(partial(_computed, data), data.shape, data.dtype))
+
+
+def _computed(array: Any, box: Box) -> np.ndarray:
+    return array[box].compute(scheduler="synchronous")
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """Give a client of the scheduler at `address`, else the active client, else None."""
+    if address is None:
+        client = None
+        if "distributed" in sys.modules:
+            with suppress(ValueError):
+                client = sys.modules["distributed"].default_client()
+        yield client
+        return
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Give the address that "
+            "`dask scheduler` prints, such as tcp://HOST:8786."
+        ) from error
+    with client:
+        yield client
+
+
+def run_jobs(
+    client: Any,
+    stage: str,
+    items: Sequence[T],
+    job_for: Callable[[T], Callable[[], Any]],
+    keep: Callable[[T, Any], None],
+) -> None:
+    """Run the job of each item, and hand its answer to `keep` as soon as it is there."""
+    if client is not None:
+        _run_on_cluster(client, stage, items, job_for, keep)
+        return
+
+    # One job at a time keeps to the memory budget. Its kernels use all the threads.
+    def run_here(item: T) -> None:
+        job = job_for(item)
+        keep(item, dask.delayed(lambda: job(), pure=False)().compute(scheduler="synchronous"))
+
+    each(stage, run_here, items)
+
+
+def run_job(client: Any, stage: str, job: Callable[[], T]) -> T:
+    answers: list[T] = []
+    run_jobs(client, stage, [job], lambda job: job, lambda _, answer: answers.append(answer))
+    return answers[0]
+
+
+def _with_notices(job: Callable[[], T]) -> tuple[T, list[str]]:
+    notices: list[str] = []
+    with watch(on_notice=notices.append):
+        return job(), notices
+
+
+def _run_on_cluster(
+    client: Any,
+    stage: str,
+    items: Sequence[T],
+    job_for: Callable[[T], Callable[[], Any]],
+    keep: Callable[[T, Any], None],
+) -> None:
+    from distributed import KilledWorker, wait
+    from distributed.client import FutureCancelledError
+
+    waiting, done = iter(items), 0
+    running: dict[Any, T] = {}
+    try:
+        while done < len(items):
+            report(stage, done / len(items))
+            # Only as many jobs as threads are out, so that answers do not pile up on the workers.
+            if not (threads := sum(client.nthreads().values())):
+                notify("The cluster has no workers. Waiting for one to start.")
+            for item in islice(waiting, max(0, max(1, threads) - len(running))):
+                job = partial(_with_notices, job_for(item))
+                running[client.submit(job, pure=False)] = item
+            with suppress(TimeoutError):
+                wait(list(running), _WAIT_SECONDS, "FIRST_COMPLETED")
+            for future in [future for future in running if future.done()]:
+                answer, notices = future.result()
+                for notice in notices:
+                    notify(notice)
+                keep(running.pop(future), answer)
+                done += 1
+    except (KilledWorker, FutureCancelledError) as error:
+        raise InputError(
+            f"The cluster could not finish a chunk: {error} If its workers ran out of memory, "
+            "lower the memory budget. Start the run again and it resumes."
+        ) from error
+    finally:
+        client.cancel(list(running))
+    report(stage, 1.0)

@@ -1,0 +1,62 @@
+"""Finding the experiments of a batch, and naming what is made of each."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.io.reading import is_scan
+from napari_flowct.io.result import is_result
+from napari_flowct.pipeline.settings import Settings
+
+RESULT_SUFFIX = ".ome.zarr"
+
+
+def find_experiments(
+    inputs: Sequence[Path], output: Path, settings: Settings, *, batch: bool = False
+) -> list[Path]:
+    """Each input, or the scans in it if it is a folder that is no scan itself, or with `batch`."""
+    named = {
+        Path(value).name
+        for value in [*settings.read.values(), *settings.flow.values()]
+        if isinstance(value, str | Path)
+    }
+
+    def is_experiment(entry: Path) -> bool:
+        ours = (
+            entry == _full(output) or entry.suffix in (".partial", ".earlier") or is_result(entry)
+        )
+        return not (ours or entry.name.startswith(".") or entry.name in named) and is_scan(entry)
+
+    found = []
+    for path in map(_full, inputs):
+        if not path.is_dir() or (is_scan(path) and not batch):
+            found.append(path)
+        elif entries := sorted(filter(is_experiment, path.iterdir())):
+            found += entries
+        else:
+            raise InputError(f"{path} holds no scans. Give a scan, or a folder of them.")
+    return list(dict.fromkeys(found))
+
+
+def _full(path: Path) -> Path:
+    # Not resolve(): a link keeps the name that the user gave it.
+    return Path(os.path.abspath(path.expanduser()))  # noqa: PTH100
+
+
+def stem_of(path: Path) -> str:
+    """A name without its format's suffix. A dot in the name of a plain folder is kept."""
+    plain_folder = path.is_dir() and path.suffix != ".zarr"
+    return path.name if plain_folder else path.stem.removesuffix(".ome")
+
+
+def distinct_stems(experiments: Sequence[Path]) -> list[str]:
+    """A stem for each experiment. Those that would share one are named by their paths."""
+    stems = [stem_of(path) for path in experiments]
+    counts = Counter(stem.casefold() for stem in stems)
+    for index, path in enumerate(experiments):
+        if counts[stems[index].casefold()] > 1:
+            shared = os.path.commonpath([other.parent for other in experiments])
+            stems[index] = "-".join(path.relative_to(shared).parts)
+    return stems

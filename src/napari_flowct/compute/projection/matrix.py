@@ -10,8 +10,8 @@ from napari_flowct.compute.errors import InputError, require_count
 from napari_flowct.compute.flow.field import Flow, integrated, require_fit, spline_on
 from napari_flowct.compute.geometry import source_distance
 from napari_flowct.compute.jit import inline, kernel
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import report
-from napari_flowct.compute.reconstruction.frames import require_memory
 from napari_flowct.compute.threads import thread_map
 
 # A ray crosses 1.2 pixels per column on average; an entry takes 8 bytes, twice while it is stacked.

@@ -17,8 +17,13 @@ def noise_level(views: np.ndarray) -> float:
     estimates = []
     for along_views, along_columns in (0, 4), (2, 2):
         rough = np.diff(np.diff(views, along_views, axis=0), along_columns, axis=-1)
-        rough = np.abs(rough[rough != 0])  # exact zeros are air without noise, or padding
+        rough = rough[rough != 0]  # exact zeros are air without noise, or padding
         gain = np.sqrt(70 if along_views == 0 else 36)  # the sum of the squared binomials
         if rough.size:
-            estimates.append(np.median(rough) / (_MEDIAN_OF_NORMAL * gain))
+            estimates.append(robust_deviation(rough) / gain)
     return float(min(estimates, default=0.0))
+
+
+def robust_deviation(values: np.ndarray) -> float:
+    """The standard deviation of zero-mean normal values, unmoved by outliers among them."""
+    return float(np.median(np.abs(values))) / _MEDIAN_OF_NORMAL if values.size else 0.0

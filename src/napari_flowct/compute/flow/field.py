@@ -163,7 +163,7 @@ def _hold_static(flow: Flow, axes: Sequence[np.ndarray], vectors: np.ndarray) ->
     return vectors
 
 
-def _coefficients_at(flow: Flow, t: float) -> np.ndarray:
+def coefficients_at(flow: Flow, t: float) -> np.ndarray:
     if not np.isfinite(t):
         raise InputError(f"The time cannot be {t}. Give a time in scans.")
     position = float(np.interp(t, flow.times, np.arange(len(flow.times))))
@@ -176,7 +176,7 @@ def integrated(flow: Flow, t0: float, t1: float) -> np.ndarray:
     """The coefficients' integral over time from `t0` to `t1`."""
     low, high = sorted((float(t0), float(t1)))
     cuts = [low, *flow.times[(flow.times > low) & (flow.times < high)].tolist(), high]
-    parts = [(b - a) * _coefficients_at(flow, (a + b) / 2) for a, b in pairwise(cuts)]
+    parts = [(b - a) * coefficients_at(flow, (a + b) / 2) for a, b in pairwise(cuts)]
     return np.sum(parts, axis=0) * (1 if t1 >= t0 else -1)
 
 
@@ -191,7 +191,7 @@ def spline_on(flow: Flow, axes: Sequence[np.ndarray], coefficients: np.ndarray) 
 
 def velocity_on(flow: Flow, axes: Sequence[np.ndarray], t: float) -> np.ndarray:
     """The velocity `(component, *grid)` on the grid of pixel positions `axes`."""
-    return _hold_static(flow, axes, spline_on(flow, axes, _coefficients_at(flow, t)))
+    return _hold_static(flow, axes, spline_on(flow, axes, coefficients_at(flow, t)))
 
 
 def displacements_on(
@@ -201,7 +201,7 @@ def displacements_on(
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     paths = trajectories(flow, grid.reshape(-1, len(axes)), t0, times)
     paths -= grid.reshape(-1, len(axes))
-    return np.ascontiguousarray(paths.swapaxes(1, 2)).reshape(len(paths), -1, *grid.shape[:-1])
+    return np.ascontiguousarray(paths.swapaxes(1, 2)).reshape(-1, len(axes), *grid.shape[:-1])
 
 
 def trajectories(

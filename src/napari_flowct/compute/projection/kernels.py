@@ -29,9 +29,8 @@ PAD_COLUMNS, PAD_ROWS = 2, 1
 # at the start of a stretch of time, and D_ marks the change over it. Y_X is dy/dx, and so on.
 Y, X, D_Y, D_X, Y_Y, Y_X, X_Y, X_X, AMOUNT, D_AMOUNT, Z, D_Z, Z_Z = range(13)
 _FIELDS = 13
-# The scratch array has a lane for each field, and these. _PAIRS and _CELLS fill two lanes each.
-_VALUE, _U, _U_WIDTH, _V, _V_WIDTH, _GAIN, _SHARE, _ROW_START, _NODES, _PAIRS = range(13, 23)
-_CELLS, _LANES = 24, 26
+# The scratch array has a lane for each field, and these.
+_VALUE, _U, _U_WIDTH, _V, _V_WIDTH, _GAIN, _LEFT, _RIGHT, _LANES = range(_FIELDS, _FIELDS + 9)
 _BLOCK = 256
 
 # A triangle up to this wide is drawn with half-width 1, which spares a third tap. The ripple
@@ -130,22 +129,22 @@ def tabulate(start: np.ndarray, end: np.ndarray, swells: bool) -> np.ndarray:
 
 @inline
 def _interpolate(
-    s: np.ndarray, table: np.ndarray, z: int, y: int, x: int, n: int, fields: int
+    s: np.ndarray, nodes: np.ndarray, table: np.ndarray, at: tuple[int, int, int], n: int, fields: int
 ) -> None:
-    """Fill the field lanes for the n pixels from (z, y, x) on, where x lies on a node."""
-    k, j, first = z // STEP, y // STEP, x // STEP
+    """Fill the field lanes for the n pixels from `at` on, whose x lies on a node."""
+    k, j, first = at[0] // STEP, at[1] // STEP, at[2] // STEP
     next_k = min(k + 1, len(table) - 1)
-    down, across = float32(z % STEP / STEP), float32(y % STEP / STEP)
+    down, across = float32(at[0] % STEP / STEP), float32(at[1] % STEP / STEP)
     count = (n + STEP - 1) // STEP
     for field in range(fields):
         for i in range(count + 1):
-            at = uintp(first + i)
-            a, b = table[k, j, field, at], table[k, j + 1, field, at]
-            c, d = table[next_k, j, field, at], table[next_k, j + 1, field, at]
+            node = uintp(first + i)
+            a, b = table[k, j, field, node], table[k, j + 1, field, node]
+            c, d = table[next_k, j, field, node], table[next_k, j + 1, field, node]
             upper = a + across * (b - a)
-            s[_at(_NODES, i)] = upper + down * (c + across * (d - c) - upper)
+            nodes[i] = upper + down * (c + across * (d - c) - upper)
         for i in range(count):
-            a, b = s[_at(_NODES, i)], s[_at(_NODES, i + 1)]
+            a, b = nodes[i], nodes[i + 1]
             for part in range(STEP):
                 s[_at(field, STEP * i + part)] = a + float32(part / STEP) * (b - a)
 
@@ -195,29 +194,23 @@ def _land(
 
 
 @inline
-def _share_row(s: np.ndarray, n: int, tap: int, n_rows: int, n_columns: int) -> None:
-    """The pixels' weights for their `tap`-th detector row, and where that row starts."""
-    starts = s.view(np.int32)
+def _weigh(
+    s: np.ndarray, cells: np.ndarray, n: int, tap: int, pair: int, size: tuple[int, int], flat: bool
+) -> None:
+    """The weights of each pixel's `pair`-th two cells in its `tap`-th row, and the left's index."""
+    zero, one = float32(0), float32(1)
     for i in range(n):
-        v, width = s[_at(_V, i)], s[_at(_V_WIDTH, i)]
-        row = np.floor(v - width) + float32(tap + 1)
-        s[_at(_SHARE, i)] = s[_at(_GAIN, i)] * max(width - abs(row - v), float32(0))
-        row = min(max(row, float32(0)), float32(n_rows - 1))
-        starts[_at(_ROW_START, i)] = int32(row) * int32(n_columns)
-
-
-@inline
-def _weigh(s: np.ndarray, cells: np.ndarray, n: int, pair: int, n_columns: int, flat: bool) -> None:
-    """The pixels' weights for their `pair`-th two columns, and the index of the left one."""
-    starts = s.view(np.int32)
-    for i in range(n):
-        u, width = s[_at(_U, i)], s[_at(_U_WIDTH, i)]
-        share = s[_at(_GAIN, i)] if flat else s[_at(_SHARE, i)]
+        u, width, share = s[_at(_U, i)], s[_at(_U_WIDTH, i)], s[_at(_GAIN, i)]
         left = np.floor(u - width) + float32(2 * pair + 1)
-        s[_at(_PAIRS, 2 * i)] = share * max(width - abs(left - u), float32(0))
-        s[_at(_PAIRS, 2 * i + 1)] = share * max(width - abs(left + float32(1) - u), float32(0))
-        cell = int32(min(max(left, float32(0)), float32(n_columns - 2)))
-        cells[i] = cell if flat else cell + starts[_at(_ROW_START, i)]
+        cell = int32(min(max(left, zero), float32(size[1] - 2)))
+        if not flat:
+            v, height = s[_at(_V, i)], s[_at(_V_WIDTH, i)]
+            row = np.floor(v - height) + float32(tap + 1)
+            share *= max(height - abs(row - v), zero)
+            cell = int32(cell + int32(min(max(row, zero), float32(size[0] - 1))) * int32(size[1]))
+        s[_at(_LEFT, i)] = share * max(width - abs(left - u), zero)
+        s[_at(_RIGHT, i)] = share * max(width - abs(left + one - u), zero)
+        cells[i] = cell
 
 
 @kernel
@@ -230,6 +223,7 @@ def scatter(
     Keeping the two apart means that no store overlaps half of the one before, which would stall.
     """
     s, cells = np.zeros(_LANES * _BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
+    both = np.zeros(2 * _BLOCK, np.float32)
     _, n_rows, n_columns, _ = sums.shape
     flat = not beam.crosses_rows
     for y in range(image.shape[1]):
@@ -243,24 +237,23 @@ def scatter(
             s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
             for i in range(n):
                 s[_at(_VALUE, i)] = image[z, y, uintp(x + i)]
-            _interpolate(s, table, z, y, x, n, Z if flat else _FIELDS)
+            _interpolate(s, both, table, (z, y, x), n, Z if flat else _FIELDS)
             n = _whole_vectors(n)
             for view in range(len(views)):
                 base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
                 pairs, rows = _land(s, n, views[view, 0], views[view, 1], views[view, 2], beam)
-                for i in range(n):
-                    s[_at(_GAIN, i)] *= s[_at(_VALUE, i)]
                 for tap in range(rows):
-                    if not flat:
-                        _share_row(s, n, tap, n_rows, n_columns)
                     for pair in range(pairs):
-                        _weigh(s, cells, n, pair, n_columns, flat)
+                        _weigh(s, cells, n, tap, pair, (n_rows, n_columns), flat)
+                        for i in range(n):
+                            both[2 * i] = s[_at(_LEFT, i)] * s[_at(_VALUE, i)]
+                            both[2 * i + 1] = s[_at(_RIGHT, i)] * s[_at(_VALUE, i)]
                         # Neighbors often hit the same cell; far pixels in turn need not wait.
                         for near in range(n // 8):
                             for far in range(8):
                                 i = near + far * (n // 8)
                                 cell = base + cells[uintp(i)]
-                                _add_pair(sums, 2 * cell, s, _PAIRS * _BLOCK + 2 * i)
+                                _add_pair(sums, 2 * cell, both, 2 * i)
 
 
 @kernel
@@ -279,6 +272,7 @@ def gather(
     Row y is filled from column `spans[y, 0]` to `spans[y, 1]`.
     """
     s, cells = np.zeros(_LANES * _BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
+    both = np.zeros(2 * _BLOCK, np.float32)
     _, n_rows, n_columns = detector.shape
     flat = not beam.crosses_rows
     for line in range(first, stop):
@@ -286,23 +280,21 @@ def gather(
         start, end = spans[y, 0], spans[y, 1]
         for x in range(start - start % STEP, end, _BLOCK):
             count = min(end - x, _BLOCK)
-            _interpolate(s, table, z, y, x, count, Z if flat else _FIELDS)
+            _interpolate(s, both, table, (z, y, x), count, Z if flat else _FIELDS)
             s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
             n = _whole_vectors(count)
             for view in range(len(views)):
                 base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
                 pairs, rows = _land(s, n, views[view, 0], views[view, 1], views[view, 2], beam)
                 for tap in range(rows):
-                    if not flat:
-                        _share_row(s, n, tap, n_rows, n_columns)
                     for pair in range(pairs):
-                        _weigh(s, cells, n, pair, n_columns, flat)
+                        _weigh(s, cells, n, tap, pair, (n_rows, n_columns), flat)
                         for i in range(n):
-                            _copy_pair(s, _CELLS * _BLOCK + 2 * i, detector, base + cells[i])
+                            _copy_pair(both, 2 * i, detector, base + cells[i])
                         for i in range(n):
                             s[_at(_VALUE, i)] += (
-                                s[_at(_PAIRS, 2 * i)] * s[_at(_CELLS, 2 * i)]
-                                + s[_at(_PAIRS, 2 * i + 1)] * s[_at(_CELLS, 2 * i + 1)]
+                                s[_at(_LEFT, i)] * both[2 * i]
+                                + s[_at(_RIGHT, i)] * both[2 * i + 1]
                             )
             for i in range(max(start - x, 0), count):
                 image[z, y, uintp(x + i)] += s[_at(_VALUE, i)]
@@ -310,5 +302,5 @@ def gather(
 
 @inline
 def _whole_vectors(n: int) -> int:
-    """Round up so that no loop has a scalar remainder. Spare pixels are stale, but carry no value."""
+    """Round up, so that no loop has a scalar remainder. The spare pixels carry no value."""
     return min((n + 15) // 16 * 16, _BLOCK)

@@ -169,6 +169,11 @@ def circle_spans(n: int) -> np.ndarray:
     return np.stack([first, n - first], axis=1)
 
 
+def circle_mask(n: int) -> np.ndarray:
+    spans = circle_spans(n)
+    return (np.arange(n) >= spans[:, :1]) & (np.arange(n) < spans[:, 1:])
+
+
 def _stretches(
     times: np.ndarray, flow: Flow | None
 ) -> tuple[list[tuple[slice, int, int]], np.ndarray]:
@@ -195,8 +200,8 @@ def _slices_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...
     height = max(abs(beam.center_row), abs(volume[0] - 1 - beam.center_row))
     reach = 1 + beam.cone * height * beam.curvature * volume[-1] / 2
     if flow is not None:
+        # Sampled at quarters of a scan, which misses the jumps between scans, as the rays do.
         speeds = np.abs(flow.coefficients[:, 0]).max(axis=(1, 2, 3))
-        reach += float(
-            np.interp(np.arange(0.5, flow.times[-1] + 1, 0.25), flow.times, speeds).max()
-        )
+        quarters = np.round(4 * flow.times) / 4
+        reach += float(np.interp(quarters, flow.times, speeds).max())
     return STEP * int(np.ceil(min(reach, max(volume)) / STEP))

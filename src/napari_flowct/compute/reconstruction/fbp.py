@@ -58,15 +58,17 @@ class Backprojector:
 
     def measured(self) -> np.ndarray:
         """The scan's views on the widened detector."""
-        return self.widen(load_views(self.acquisition, self.views))
-
-    def widen(self, views: np.ndarray) -> np.ndarray:
+        views = load_views(self.acquisition, self.views)
         reach = _CONTINUED * views.shape[-1]
         fall = np.cos(np.pi / 2 * np.minimum(np.arange(1, self.margin + 1) / reach, 1)) ** 2
         fall = fall.astype(np.float32)
         left = views[..., :3].mean(axis=-1, keepdims=True) * fall[::-1]
         right = views[..., -3:].mean(axis=-1, keepdims=True) * fall
         return np.concatenate([left, views, right], axis=-1)
+
+    def misfit(self, image: np.ndarray) -> np.ndarray:
+        """The measured views minus those of an image."""
+        return self.measured() - self.rays.project(image)
 
     def invert(
         self, data: np.ndarray, window: Callable[[np.ndarray], np.ndarray] = np.ones_like

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import psutil
 
 from napari_flowct.compute.acquisition import Acquisition, image_times, views_around
 from napari_flowct.compute.errors import InputError, require_choice, require_count
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, notify
 from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
 from napari_flowct.compute.reconstruction.weights import covered_arc
@@ -87,11 +87,3 @@ def notice_limited_arc(acquisition: Acquisition, times: np.ndarray) -> None:
         )
 
 
-def require_memory(needed: int) -> None:
-    """Refuse a job that this computer could not hold even if it did nothing else."""
-    total = psutil.virtual_memory().total
-    if needed > total:
-        raise InputError(
-            f"This needs about {needed / 1e9:.0f} GB of memory, and the computer has "
-            f"{total / 1e9:.0f} GB. Crop or bin the data, or stream it to disk with `flowct run`."
-        )

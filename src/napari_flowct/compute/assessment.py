@@ -1,0 +1,93 @@
+"""Whether to trust a flow, without ground truth: does it help to predict the data?"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition, binned
+from napari_flowct.compute.errors import require_choice
+from napari_flowct.compute.filters import blur
+from napari_flowct.compute.flow.field import Flow, require_fit, rescaled, select_flow
+from napari_flowct.compute.flow.warping import interpolant, trace, warp
+from napari_flowct.compute.noise import noise_level
+from napari_flowct.compute.progress import each, notify
+from napari_flowct.compute.projection.rays import CONSERVED
+from napari_flowct.compute.reconstruction.fbp import Backprojector
+
+_MOST_COLUMNS, _MOST_PIXELS = 384, 1_000_000  # larger data are binned
+_HELPS = 0.99  # the misfit must fall to this share
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """For each scan, the RMS misfit between its line integrals and those that its neighbors predict.
+
+    Attributes
+    ----------
+    with_flow, without_flow
+        One value per scan. Real change that is not motion raises both.
+    noise
+        The noise of the line integrals: the least misfit that a perfect prediction would leave.
+    """
+
+    with_flow: np.ndarray
+    without_flow: np.ndarray
+    noise: float
+
+    @property
+    def helped(self) -> bool:
+        return bool(np.linalg.norm(self.with_flow) < _HELPS * np.linalg.norm(self.without_flow))
+
+
+def assess(acquisition: Acquisition, flow: Flow, *, conserve: str = "brightness") -> Assessment:
+    """Predict each scan from the scans before and after it, with the flow and without.
+
+    No scan takes part in its own prediction, so a flow cannot look good by fitting noise. (A lone
+    scan has only itself.) Large data are binned first. Gives a notice if the flow did not help.
+    """
+    require_choice("conserve", conserve, CONSERVED)
+    require_fit(flow, acquisition.image_shape)
+    shape, factor = np.array(flow.shape), 1
+    while shape[-1] / factor > _MOST_COLUMNS or np.maximum(shape / factor, 1).prod() > _MOST_PIXELS:
+        factor += 1
+    count = acquisition.n_scans
+    held: dict[int, list[tuple[Backprojector, np.ndarray]]] = {}
+    small = rescaled(flow, 1 / factor, tuple(np.maximum(shape // factor, 1).tolist()))
+
+    def reconstructed(k: int) -> list[tuple[Backprojector, np.ndarray]]:
+        """Scan k and its image, with the flow and without; each is made once."""
+        if k not in held:
+            one = binned(acquisition.select(scans=slice(k, k + 1)), factor)
+            flows = select_flow(small, scans=slice(k, k + 1)), None
+            scans = [Backprojector(one, used, 0.5, conserve=conserve) for used in flows]
+            held[k] = [(scan, scan.invert(scan.measured())) for scan in scans]
+            held.pop(k - 3, None)
+        return held[k]
+
+    def judge(k: int) -> list[float]:
+        others = [j for j in (k - 1, k + 1) if 0 <= j < count] or [k]
+        (bent, own), (straight, _) = reconstructed(k)
+        moved = []
+        for j, nodes in zip(others, trace(small, k + 0.5, np.add(others, 0.5)), strict=True):
+            image, inside = warp(interpolant(reconstructed(j)[0][1]), nodes, conserve=conserve)
+            moved.append(np.where(inside, image, own))
+        still = [reconstructed(j)[1][1] for j in others]
+        misfits = [_misfit(scan, np.mean(x, axis=0)) for scan, x in ((bent, moved), (straight, still))]
+        return [*misfits, noise_level(bent.acquisition.data)]
+
+    with_flow, without_flow, noise = np.transpose(each("Assessing", judge, range(count)))
+    assessment = Assessment(with_flow, without_flow, float(np.median(noise)))
+    if not flow.coefficients.any():
+        notify("No motion was found. The corrected images are only the scans with less noise.")
+    elif not assessment.helped:
+        notify(
+            "The flow does not explain the data better than no motion does, so correction did not "
+            "help. Check the rotation axis, the angles and the views per scan."
+        )
+    return assessment
+
+
+def _misfit(scan: Backprojector, image: np.ndarray) -> float:
+    """The RMS misfit, less its smoothest part, which is mostly matter outside the image."""
+    misfit = scan.misfit(image)[..., scan.margin : -scan.margin]
+    return float(np.sqrt(np.square(misfit - blur(misfit, misfit.shape[-1] / 24)).mean()))

@@ -1,0 +1,252 @@
+"""Estimating the flow of an acquisition: the choice of method, binning, and windows of scans."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition, binned
+from napari_flowct.compute.errors import InputError, require_choice, require_count, require_number
+from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled, sample_map
+from napari_flowct.compute.flow.horn_schunck import DEFAULT_DEPTH, DEFAULT_SMOOTHNESS, horn_schunck
+from napari_flowct.compute.flow.lattice import FEWEST_ROWS, Lattice
+from napari_flowct.compute.flow.refinement import refine
+from napari_flowct.compute.flow.registration import default_depth, register
+from napari_flowct.compute.memory import require_memory
+from napari_flowct.compute.progress import each, notify, part
+from napari_flowct.compute.projection.rays import CONSERVED
+from napari_flowct.compute.reconstruction.frames import reconstruct
+
+METHODS = ("spline", "horn-schunck")
+MOTIONS = ("auto", "steady", "smooth", "steps")
+
+_STAGE = "Estimating flow"
+_WINDOW, _OVERLAP = 12, 3  # scans
+# Larger images are binned. A flow has far fewer degrees of freedom than they have pixels.
+_MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
+_FEWEST_COLUMNS = 16
+_SPANS = {2: 32, 3: 16}  # spline intervals across the image
+_CLOSEST_SPACING = 6
+
+
+def estimate_flow(
+    acquisition: Acquisition,
+    *,
+    method: str = "spline",
+    motion: str = "auto",
+    smoothness: float | None = None,
+    depth: int | None = None,
+    spacing: float | None = None,
+    rounds: int | None = None,
+    binning: int | None = None,
+    static: Any = None,
+    conserve: str = "brightness",
+) -> Flow:
+    """Estimate how the object moves, from two scans or more.
+
+    Settings left at None are chosen from the data, and told in the result's `report`.
+
+    Parameters
+    ----------
+    method
+        "spline" fits a smooth flow to the frames and refines it against the projections.
+        "horn-schunck" is the published method: a steady flow from the frames alone.
+    motion
+        For "spline". "steady" never changes, "smooth" may change at any time, "steps" moves only
+        between scans. "auto" finds out, and favors a steady flow.
+    smoothness
+        More gives a smoother flow. For "spline" it is the length in pixels over which the flow is
+        smooth; for "horn-schunck" the weight lambda.
+    depth
+        How many times coarser, by halves, the first match is. More captures faster motion.
+    spacing
+        For "spline": pixels between the coefficients. Less resolves narrower shear zones.
+    rounds
+        For "spline": rounds of refinement against the projections.
+    binning
+        Estimate on data binned by this factor. The flow is for the full size all the same.
+    static
+        A boolean image, true where nothing moves: the flow is zero there and the data there are
+        not used. None finds such regions, and False does not.
+    conserve
+        For "spline". "brightness": matter keeps its value as it moves. "mass": it brightens when
+        compressed.
+
+    Returns
+    -------
+    Flow
+        In pixels per scan and array-axis order, pointing where matter goes.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("motion", motion, MOTIONS)
+    require_choice("conserve", conserve, CONSERVED)
+    require_number("smoothness", smoothness)
+    require_number("spacing", spacing)
+    require_count("depth", depth, least=0)
+    require_count("rounds", rounds)
+    require_count("binning", binning)
+    shape, factor = acquisition.image_shape, int(binning or default_binning(acquisition))
+    static = _checked_mask(static, shape)
+    _require_estimable(acquisition, factor, spacing)
+
+    def estimate(scans: slice) -> Flow:
+        with part(_STAGE, 0, 0.03):
+            small = binned(acquisition.select(scans=scans), factor)
+        mask = _shrunk(static, small.image_shape)
+        with part(_STAGE, 0.03, 1):
+            if method == "horn-schunck":
+                flow = _published(small, smoothness, depth, mask)
+            else:
+                lengths = [length and length / factor for length in (smoothness, spacing)]
+                flow = _spline(small, motion, *lengths, depth, rounds, mask, conserve)
+        flow = rescaled(flow, factor, shape)
+        report = {"method": method, "binning": factor, **flow.report}
+        if method == "spline":
+            report["spacing"] = flow.spacing
+            report["smoothness"] = [round(length * factor, 1) for length in report["smoothness"]]
+        given = isinstance(static, np.ndarray)
+        return replace(flow, static=static if given else flow.static, report=report)
+
+    windows = flow_windows(acquisition.n_scans)
+    return join_flows(each(_STAGE, estimate, windows), windows)
+
+
+def _published(
+    acquisition: Acquisition, smoothness: float | None, depth: int | None, static: Any
+) -> Flow:
+    smoothness = smoothness or DEFAULT_SMOOTHNESS
+    depth = DEFAULT_DEPTH if depth is None else int(depth)
+    with part(_STAGE, 0, 0.1):
+        frames = reconstruct(acquisition)
+    with part(_STAGE, 0.1, 1):
+        flow = Flow.steady(horn_schunck(frames, smoothness=smoothness, depth=depth))
+    return replace(flow, report={"motion": "steady", "smoothness": smoothness, "depth": depth})
+
+
+def _spline(
+    acquisition: Acquisition,
+    motion: str,
+    smoothness: float | None,
+    spacing: float | None,
+    depth: int | None,
+    rounds: int | None,
+    static: Any,
+    conserve: str,
+) -> Flow:
+    shape = acquisition.image_shape
+    automatic = max(_CLOSEST_SPACING, 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
+    lattice = Lattice(shape, spacing or automatic)
+    if lattice.in_plane:
+        notify(
+            f"The flow is estimated within the slices only: motion along the axis needs "
+            f"{FEWEST_ROWS} rows after binning, and there are {shape[0]}."
+        )
+    deepest = int(np.log2(shape[-1] / 6))
+    depth = default_depth(shape) if depth is None else min(int(depth), deepest)
+    with part(_STAGE, 0, 0.05):
+        frames = list(reconstruct(acquisition, filter="hann"))
+    with part(_STAGE, 0.05, 0.25):
+        pairs = register(frames, lattice, depth, static, conserve)
+    del frames
+    with part(_STAGE, 0.25, 1):
+        flow = refine(
+            acquisition,
+            lattice,
+            pairs,
+            motion=motion,
+            smoothness=smoothness,
+            rounds=rounds,
+            static=static,
+            conserve=conserve,
+        )
+    return replace(flow, report={**flow.report, "depth": depth})
+
+
+def _checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | None:
+    if static is None or static is False:
+        return static
+    mask = np.asarray(static)
+    if mask.shape not in (shape, shape[-2:]):
+        raise InputError(
+            f"The static mask has shape {mask.shape}, but the images have {shape}. "
+            "Give one value per pixel, true where nothing moves."
+        )
+    return (mask != 0).reshape((1, *mask.shape)[-len(shape) :])
+
+
+def _shrunk(static: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(static, np.ndarray):
+        return static
+    picks = [((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(shape, static.shape, strict=True)]
+    return static[np.ix_(*picks)]
+
+
+def _require_estimable(acquisition: Acquisition, binning: int, spacing: float | None) -> None:
+    if acquisition.n_scans < 2:
+        raise InputError(
+            "Flow needs at least 2 scans, and this acquisition has 1. Open a longer series, or "
+            "check the angles and the views per scan."
+        )
+    columns = acquisition.data.shape[-1] // binning
+    if columns < _FEWEST_COLUMNS:
+        raise InputError(
+            f"Flow needs at least {_FEWEST_COLUMNS} detector columns, and there are {columns} "
+            "after binning. Bin or crop less."
+        )
+    if spacing is not None and spacing < 2 * binning:
+        raise InputError(f"spacing is {spacing:g} pixels. Give {2 * binning} or more, or bin less.")
+    require_memory(flow_bytes(acquisition, binning))
+
+
+def default_binning(acquisition: Acquisition) -> int:
+    shape, factor = np.array(acquisition.image_shape), 1
+    while shape[-1] / factor > _MOST_COLUMNS or np.maximum(shape / factor, 1).prod() > _MOST_PIXELS:
+        factor += 1
+    return factor
+
+
+def flow_bytes(acquisition: Acquisition, binning: int) -> int:
+    """About the most memory that `estimate_flow` takes."""
+    pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
+    count = min(acquisition.n_scans, _WINDOW)
+    views = max(scan.stop - scan.start for scan in acquisition.scans)
+    values = views * pixels // max(1, acquisition.data.shape[-1] // binning)
+    return 4 * (pixels * (8 * count + 50) + values * (count + 12)) + 2**26
+
+
+def flow_windows(n_scans: int) -> list[slice]:
+    """Overlapping runs of scans whose flows are estimated apart. Memory then does not grow."""
+    count = max(1, -(-(n_scans - _OVERLAP) // (_WINDOW - _OVERLAP)))
+    starts = [(n_scans - _OVERLAP) * k // count for k in range(count + 1)]
+    return [slice(start, stop + _OVERLAP) for start, stop in pairwise(starts)]
+
+
+def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
+    """One flow from those of the windows, which fade into each other where they overlap."""
+    if len(flows) == 1:
+        return flows[0]
+    starts = [window.start for window in windows]
+    fades = [t for start in starts[1:] for t in (start + 1.0, start + _OVERLAP - 1.0)]
+    times = np.unique(np.concatenate([fades, *(f.times + s for f, s in zip(flows, starts, strict=True))]))
+    places = np.interp(times, fades, np.repeat(np.arange(len(flows)), 2)[1:-1])
+    coefficients = np.zeros((len(times), *flows[0].coefficients.shape[1:]), np.float32)
+    for index, (flow, start) in enumerate(zip(flows, starts, strict=True)):
+        for knot in np.flatnonzero(np.abs(places - index) < 1):
+            share = 1 - abs(places[knot] - index)
+            coefficients[knot] += share * coefficients_at(flow, times[knot] - start)
+    masks = [flow.static for flow in flows if flow.static is not None]
+    maps = [flow.confidence for flow in flows if flow.confidence is not None]
+    report = {}
+    for key, first in flows[0].report.items():
+        values = [flow.report[key] for flow in flows]
+        report[key] = first if values.count(first) == len(values) else values
+    return replace(
+        flows[0],
+        coefficients=coefficients,
+        times=times,
+        static=np.all(masks, axis=0) if masks else None,
+        confidence=np.max(maps, axis=0) if maps else None,
+        report={**report, "windows": len(flows)},
+    )

@@ -1,0 +1,177 @@
+"""What a pair of images says about the motion between them, cell by cell.
+
+If the pair is misaligned by d, its difference is r = -d . grad f. Least squares over a cell gives
+`tensor @ d = pull`, with tensor = sum(grad f grad f^T) and pull = -sum(r grad f).
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numba import uintp
+from scipy import fft, ndimage
+
+from napari_flowct.compute.filters import block_sums, blur, gradient
+from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.flow.warping import interpolant, trace, warp
+from napari_flowct.compute.jit import kernel
+
+#: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
+#: Images are split into this many wedges of direction, each with a time of its own.
+WEDGES = 4
+
+_FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
+_COARSEST = 0.02  # cycles per pixel: coarser differences are more likely change than motion
+_RIM = 2  # pixels left out along the border of what both scans see
+_UNEXPLAINED = 4.0  # a cell counts half when its unexplained difference is this many times typical
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`tensor (observation, i, j, *cells)` and `pull (observation, i, *cells)`.
+
+    `noise` is the pull of another draw of the noise alone, where there is one.
+    """
+
+    tensor: np.ndarray
+    pull: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def join(cls, parts: "list[Evidence]") -> "Evidence":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def shifted(self, fields: np.ndarray) -> "Evidence":
+        """The evidence for d + fields, where fields is `(observation, i, *cells)`."""
+        return Evidence(self.tensor, self.pull + times(self.tensor, fields), self.noise)
+
+
+def times(tensor: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The product of `(batch, i, j, *cells)` and `(batch, j, *cells)`, cell by cell."""
+    product = tensor[:, :, 0] * fields[:, None, 0]
+    for j in range(1, fields.shape[1]):
+        product += tensor[:, :, j] * fields[:, None, j]
+    return product
+
+
+def meet(
+    images: list[list[np.ndarray]], flow: Flow, time: float, conserve: str
+) -> tuple[list[list[np.ndarray]], np.ndarray]:
+    """Carry [before, after] pairs of images half a scan to `time`; also say where both are seen."""
+    maps = trace(flow, time, [time - 0.5, time + 0.5])
+    warped = [
+        [warp(interpolant(image), nodes, conserve=conserve) for image, nodes in zip(pair, maps, strict=True)]
+        for pair in images
+    ]
+    seen = warped[0][0][1] & warped[0][1][1] & ~flow.static_mask()
+    inner = np.clip(4 * blur(seen, _RIM) - 3, 0, 1)
+    return [[image for image, _ in pair] for pair in warped], inner
+
+
+def coarse_evidence(
+    before: np.ndarray, after: np.ndarray, seen: np.ndarray, width: float, cell: int
+) -> Evidence:
+    """One observation, from the features of an aligned pair that are about `width` pixels wide."""
+    images = [blur(image * seen, width) for image in (*gradient(before + after), before - after)]
+    bands = np.stack([image - blur(image, 2 * width) for image in images])
+    bands[:-1] /= 2
+    sums = _sums(bands, bands, cell)
+    sums *= _trust(sums, max(1.0, width / cell))
+    return Evidence(sums[None, :-1, :-1], sums[None, :-1, -1], 0 * sums[None, :-1, -1])
+
+
+def wedge_evidence(
+    difference: np.ndarray,
+    noise: np.ndarray,
+    template: np.ndarray,
+    seen: np.ndarray,
+    first_angle: float,
+    cell: int,
+) -> Evidence:
+    """One observation per wedge. `template` is a clean image of what the pair shows.
+
+    Only one factor of each product is split into wedges. Splitting both would smear each edge along
+    itself, and make the sum over wedges claim to see motion along a curved edge.
+    """
+    ndim, (ny, nx) = difference.ndim, difference.shape[-2:]
+    padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
+    whitening, wedges = _filters(padded, first_angle)
+    images = [blur(image * seen, _FINEST) for image in (*gradient(template), -difference, noise)]
+    spectra = fft.rfft2(np.stack(images), padded) * whitening
+
+    def restored(spectra: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
+
+    white = restored(spectra)
+    sums = np.stack([_sums(restored(spectra[:ndim] * wedge), white, cell) for wedge in wedges])
+    sums *= _trust(_sums(white[:-1], white[:-1], cell), 1.0)
+    tensor = (sums[:, :, :ndim] + sums[:, :, :ndim].swapaxes(1, 2)) / 2
+    return Evidence(tensor, sums[:, :, ndim], sums[:, :, ndim + 1])
+
+
+def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
+    """`(wedge, ...)`: how much of each direction belongs to each wedge. They sum to 1."""
+    position = (directions - first_angle) / np.pi * WEDGES - 0.5
+    distances = [np.abs((position - k + WEDGES / 2) % WEDGES - WEDGES / 2) for k in range(WEDGES)]
+    return np.sin(np.pi / 2 * np.clip(0.5 + (0.5 - np.array(distances)) / 0.6, 0, 1)) ** 2
+
+
+@lru_cache(maxsize=2)
+def _filters(shape: tuple[int, int], first_angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """The filter that whitens FBP's noise, whose power grows with frequency, and the wedges."""
+    down, right = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
+    frequency = np.hypot(down, right)
+    whitening = frequency / np.sqrt(frequency**3 + _COARSEST**3)
+    wedges = wedge_shares(np.arctan2(-down, right), first_angle)
+    return whitening.astype(np.float32), wedges.astype(np.float32)
+
+
+def _sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
+    """The cell sums of the products of two stacks of images, `(left, right, *cells)`."""
+    volumes = [stack.reshape(len(stack), -1, *stack.shape[-2:]) for stack in (left, right)]
+    cells = [-(-n // cell) for n in left.shape[1:]]
+    return _product_sums(*volumes, cell).reshape(len(left), len(right), *cells)
+
+
+@kernel
+def _product_sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
+    _, nz, ny, nx = left.shape
+    cells = -(-nz // cell), -(-ny // cell), -(-nx // cell)
+    sums = np.zeros((len(left), len(right), *cells), np.float32)
+    line = np.empty(nx, np.float32)
+    for k, j in np.ndindex(cells[:2]):
+        for a, b in np.ndindex(sums.shape[:2]):
+            line[:] = 0
+            for z in range(k * cell, min(nz, (k + 1) * cell)):
+                for y in range(j * cell, min(ny, (j + 1) * cell)):
+                    for x in range(nx):
+                        line[x] += left[a, z, y, x] * right[b, z, y, x]
+            for offset in range(cell):
+                for i in range((nx - offset + cell - 1) // cell):
+                    sums[a, b, k, j, i] += line[uintp(i * cell + offset)]
+    return sums
+
+
+def _trust(sums: np.ndarray, width: float) -> np.ndarray:
+    """Little for cells whose difference no local shift explains: that is change, not motion.
+
+    `sums` holds the products of the slopes and the difference with each other.
+    """
+    ndim = len(sums) - 1
+    local = ndimage.gaussian_filter(sums, width, axes=range(2, 2 + ndim), truncate=2)
+    strength = np.trace(local[:ndim, :ndim])
+    if not strength.any():
+        return np.ones_like(strength)
+    for i in range(ndim):  # Gaussian elimination leaves the unexplained part in the last corner
+        pivot = local[i, i] + 0.02 * strength + 1e-4 * strength.mean()
+        local = local - local[:, i, None] * (local[None, i] / pivot)
+    unexplained = np.maximum(local[ndim, ndim], 0)
+    typical = np.quantile(unexplained, 0.5, method="inverted_cdf", weights=np.sqrt(strength))
+    # Without noise, "typical" would be zero; a twentieth of a pixel is always let pass.
+    limit = _UNEXPLAINED * (typical + 0.05**2 * (strength + strength.mean()))
+    return 1 / (1 + (unexplained / limit) ** 2)
+
+
+def pooled(values: np.ndarray, ndim: int, size: int) -> np.ndarray:
+    """Sum the last `ndim` axes over blocks of cells."""
+    return block_sums(values, size, first_axis=values.ndim - ndim)

@@ -1,0 +1,218 @@
+"""The flow as a sum of a few modes, each a field in space times a profile in time.
+
+Real motion has few modes: a steady, speeding, oscillating or jolting one has one. So every pixel
+helps to find the profile, and every scan helps to find the field.
+
+Each field is also fitted to a draw of pure noise. What the fit gains on the data, less what it
+gains on noise, is Stein's estimate of its true gain. That chooses how smooth a field is, and
+whether a further mode is real.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_flowct.compute.flow.evidence import WEDGES, Evidence, pooled, times
+from napari_flowct.compute.flow.lattice import Lattice
+from napari_flowct.compute.flow.timeline import Timeline
+
+_MOST_MODES = 8
+# Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
+# data hardly see, such as along an edge.
+_CAUTION = 3.0
+_LENGTH_STEP = 1.5
+# A mode must lower the chi-square by this, plus this much for each pair of scans.
+_LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
+_NOISE_BLOCK = 12  # cells: the noise of the evidence is not correlated that far
+DEBUG = False
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A profile, its `fields` for the data and for noise, and the prior that they were fitted with.
+
+    "bending" penalizes second derivatives, "smooth" third ones, and "sharp" second ones but less
+    where the field is already rough, which spares narrow shear zones. `gain` is in chi-square.
+    """
+
+    profile: np.ndarray
+    fields: np.ndarray
+    length: float
+    prior: str = "bending"
+    gain: float = 0.0
+
+
+class FieldFit:
+    """The evidence summed over time for one profile, to which fields can be fitted."""
+
+    def __init__(
+        self, lattice: Lattice, timeline: Timeline, evidence: Evidence, variance: float, mode: Mode
+    ) -> None:
+        self.lattice, self.variance = lattice, variance
+        distances = (timeline.observe @ mode.profile).astype(np.float32)
+        means = distances.reshape(-1, WEDGES).mean(axis=1)
+        weights = timeline.precision @ means
+        weights = np.repeat(np.where(weights * means > 0, weights, 0), WEDGES).astype(np.float32)
+        means = np.repeat(means, WEDGES)
+        self.tensor = np.tensordot(weights * means, evidence.tensor, 1)[None]
+        self.pulls = np.stack([np.tensordot(weights, p, 1) for p in (evidence.pull, evidence.noise)])
+        # Only whole pairs have a definite tensor; what the wedges add is taken from the last field.
+        uneven = np.tensordot(weights * (distances - means), evidence.tensor, 1)[None]
+        self.pulls[:1] -= times(uneven, lattice.at_cells(mode.fields[:1]))
+        #: The chi-square of a displacement that is wrong by one pixel everywhere.
+        self.per_pixel = float(np.trace(self.tensor[0]).sum(dtype=float)) / lattice.ndim / variance
+
+    def attempt(self, start: Mode, prior: str, length: float) -> Mode:
+        weights = None
+        if prior == "sharp":
+            rough = ndimage.gaussian_filter(self.lattice.roughness(start.fields[0]), 0.7)
+            weights = 1 / np.sqrt(0.02 + rough / (rough.mean() or 1))
+        fields = self.lattice.solve(
+            self.tensor,
+            self.pulls,
+            start.fields,
+            length,
+            order=3 if prior == "smooth" else 2,
+            weights=weights,
+            slack=0.02 * self.variance,
+        )
+        fitted, of_noise = self.lattice.at_cells(fields)
+        gain = (fitted * (2 * self.pulls[0] - times(self.tensor, fitted[None]))).sum(dtype=float)
+        gain -= _CAUTION * (of_noise * self.pulls[1]).sum(dtype=float)
+        if DEBUG>1: print('     ',prior,round(length,1),round(gain/self.variance,1))
+        return Mode(start.profile, fields, length, prior, gain / self.variance)
+
+    def climb(self, start: Mode, prior: str, step: float) -> Mode:
+        """The best length for a prior, searched outward from that of `start`."""
+        best = first = self.attempt(start, prior, start.length)
+        for factor in step, 1 / step:
+            while self.lattice.spacing / 2.5 <= best.length * factor <= 2 * max(self.lattice.shape):
+                trial = self.attempt(best, prior, best.length * factor)
+                if trial.gain <= best.gain + 0.5:
+                    break
+                best = trial
+            if best is not first:
+                break
+        return best
+
+    def stiffest(self, best: Mode, tolerance: float) -> Mode:
+        """The stiffest field that explains the data to within `tolerance` pixels of the best."""
+        mode, floor = best, best.gain - tolerance**2 * self.per_pixel
+        while mode.length < 2 * max(self.lattice.shape):
+            trial = self.attempt(mode, mode.prior, mode.length * _LENGTH_STEP)
+            if trial.gain < floor:
+                break
+            mode = trial
+        return mode
+
+
+class ModeFit:
+    """Fits modes to evidence of whole displacements, starting from the priors it chose last."""
+
+    def __init__(
+        self, lattice: Lattice, timeline: Timeline, motion: str, smoothness: float | None
+    ) -> None:
+        self.lattice, self.timeline = lattice, timeline
+        self.motion, self.smoothness = motion, smoothness
+        self.modes: list[Mode] = []
+        self.variance = 1.0
+
+    def amounts(self) -> np.ndarray:
+        """The coefficients of each basis function in time, `(basis, component, *counts)`."""
+        total = self.lattice.zeros(self.timeline.size)
+        for mode in self.modes:
+            total += np.multiply.outer(mode.profile.astype(np.float32), mode.fields[0])
+        return total
+
+    def errors(self) -> np.ndarray:
+        """A draw of the error of the displacements in each cell, in pixels."""
+        squares = [np.square(self.lattice.at_cells(m.fields[1])).sum(axis=0) for m in self.modes]
+        return np.sqrt(sum(squares, np.zeros(self.lattice.cells)))
+
+    def fit(self, evidence: Evidence, tolerance: float) -> None:
+        """Fit anew, leaving out all that matters less than `tolerance` pixels.
+
+        Evidence is gathered around the last flow, and repeats it wherever the data say nothing. A
+        tolerance in the first rounds drops such baggage; what is real comes back in the next.
+        """
+        self.variance = _variance(evidence)
+        earlier, self.modes = self.modes, []
+        pairs = len(self.timeline.boundaries)
+        while len(self.modes) < (1 if self.motion == "steady" else min(_MOST_MODES, pairs + 1)):
+            mode = self._guess(evidence)
+            if earlier:
+                old = earlier.pop(0)
+                mode = replace(mode, length=old.length)
+            mode = self._with_profile(self._refitted(mode, evidence), evidence)
+            found = self._searched(mode, evidence, tolerance)
+            if found is None:
+                break
+            self.modes.append(found)
+            evidence = evidence.shifted(-self._displacements(found))
+            for index, mode in enumerate(self.modes if len(self.modes) > 1 else []):
+                evidence = evidence.shifted(self._displacements(mode))
+                self.modes[index] = self._refitted(self._with_profile(mode, evidence), evidence)
+                evidence = evidence.shifted(-self._displacements(self.modes[index]))
+        for mode in self.modes:
+            if DEBUG: print('  mode', mode.prior, round(mode.length,1), 'gain', round(mode.gain), 'var', round(self.variance), np.round(mode.profile[2:len(self.timeline.knots):4],2), np.round(mode.profile[len(self.timeline.knots):],2).any())
+
+    def _displacements(self, mode: Mode) -> np.ndarray:
+        distances = (self.timeline.observe @ mode.profile).astype(np.float32)
+        return np.multiply.outer(distances, self.lattice.at_cells(mode.fields[0]))
+
+    def _guess(self, evidence: Evidence) -> Mode:
+        """A mode whose profile is the strongest pattern in time among coarse blocks of cells."""
+        ndim, pairs = self.lattice.ndim, len(self.timeline.boundaries)
+        pattern = np.ones(pairs)
+        if self.motion != "steady":
+            size = max(1, max(self.lattice.cells) // 8)
+            strength = pooled(np.trace(evidence.tensor.sum(axis=0)), ndim, size)
+            by_pair = evidence.pull.reshape(pairs, WEDGES, *evidence.pull.shape[1:]).sum(axis=1)
+            scaled = pooled(by_pair, ndim, size) / np.sqrt(strength + 0.01 * strength.mean() + 1e-30)
+            pattern = np.linalg.svd(scaled.reshape(pairs, -1), full_matrices=False)[0][:, 0]
+        profile = self.timeline.through_pairs(self.timeline.jumping) @ pattern
+        return Mode(profile, self.lattice.zeros(2), self.smoothness or 2 * self.lattice.spacing)
+
+    def _with_profile(self, mode: Mode, evidence: Evidence) -> Mode:
+        field = self.lattice.at_cells(mode.fields[0])
+        count = len(evidence.pull)
+        weight = evidence.tensor.reshape(count, -1) @ (field[:, None] * field).ravel()
+        pull = evidence.pull.reshape(count, -1) @ field.ravel()
+        if not pull.any():
+            return mode
+        weight = np.maximum(weight.astype(float), 1e-3 * np.abs(weight).max())
+        profile = self.timeline.fit(pull / weight, np.sqrt(self.variance / weight), self.motion)
+        size = np.abs(self.timeline.observe @ profile).max()
+        if not size:
+            return mode
+        return replace(mode, profile=profile / size, fields=mode.fields * np.float32(size))
+
+    def _refitted(self, mode: Mode, evidence: Evidence) -> Mode:
+        fit = FieldFit(self.lattice, self.timeline, evidence, self.variance, mode)
+        return fit.attempt(mode, mode.prior, mode.length)
+
+    def _searched(self, mode: Mode, evidence: Evidence, tolerance: float) -> Mode | None:
+        """The mode with the best prior, or None if it is not real."""
+        fit = FieldFit(self.lattice, self.timeline, evidence, self.variance, mode)
+        least = _LEAST_GAIN + _GAIN_PER_PAIR * len(self.timeline.boundaries)
+        if self.modes:
+            least += tolerance**2 * fit.per_pixel
+        if self.smoothness:
+            best = fit.attempt(mode, "bending", self.smoothness)
+            return best if best.gain > least else None
+        best = fit.climb(mode, "bending", _LENGTH_STEP if not self.modes else _LENGTH_STEP**2)
+        if best.gain < least:
+            return None
+        if tolerance:
+            return fit.stiffest(best, tolerance)
+        others = [fit.climb(best, prior, _LENGTH_STEP) for prior in ("smooth", "sharp")]
+        other = max(others, key=lambda mode: mode.gain)
+        return other if other.gain > best.gain + _LEAST_GAIN / 2 else best
+
+
+def _variance(evidence: Evidence) -> float:
+    """The noise in one scan's pull, per unit of tensor."""
+    pulls = pooled(evidence.noise, evidence.noise.shape[1], _NOISE_BLOCK)
+    strength = np.trace(evidence.tensor, axis1=1, axis2=2).sum(dtype=float)
+    return float(np.square(pulls, dtype=float).sum() / (2 * strength + 1e-300)) + 1e-30

@@ -1,0 +1,130 @@
+"""Refining a flow against the projections.
+
+Frames carry motion artifacts and streaks, and a flow fitted to them inherits both. Here each scan
+is instead compared, along bent rays, with a clean image made from its neighbors too. What is left
+over is back projected, and how it differs from scan to scan is the evidence for a Gauss-Newton
+step. It vanishes at the true flow, whatever the artifacts of the frames.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.flow.evidence import Evidence, meet, times, wedge_evidence
+from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.flow.lattice import Lattice
+from napari_flowct.compute.flow.modes import ModeFit
+from napari_flowct.compute.flow.regions import confidence, find_static
+from napari_flowct.compute.flow.steps import jumping_share
+from napari_flowct.compute.flow.timeline import Timeline
+from napari_flowct.compute.progress import part
+from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
+
+_STAGE = "Refining"
+_NEIGHBORS = 2
+_TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see ModeFit.fit
+_MOST_ROUNDS = 7
+_SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
+HOOK = None
+
+
+def refine(
+    acquisition: Acquisition,
+    lattice: Lattice,
+    pairs: np.ndarray,
+    *,
+    motion: str,
+    smoothness: float | None,
+    rounds: int | None,
+    static: np.ndarray | bool | None,
+    conserve: str,
+) -> Flow:
+    """The flow, from `register`'s displacements. The settings are those of `estimate_flow`."""
+    timeline = Timeline(acquisition)
+    with part(_STAGE, 0, 0.1):
+        if motion == "auto":
+            timeline.jumping = jumping_share(acquisition, lattice, timeline, pairs, conserve)
+        elif motion == "steps":
+            timeline.jumping = 1.0
+    mask = static if isinstance(static, np.ndarray) else None
+    amounts = np.tensordot(timeline.through_pairs(timeline.jumping).astype(np.float32), pairs, 1)
+    flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
+    if HOOK: HOOK(flow)
+    fusion = Fusion(acquisition, flow, neighbors=_NEIGHBORS, conserve=conserve)
+    fit = ModeFit(lattice, timeline, motion, smoothness)
+    observe, limit = timeline.observe.astype(np.float32), rounds or _MOST_ROUNDS
+    tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit]
+
+    for done in range(limit):
+        with part(_STAGE, 1 - 0.9 * 0.7**done, 1 - 0.9 * 0.7 ** (done + 1)):
+            if done:
+                fusion.follow(flow)
+            for _ in range(int(np.clip(undersampling(acquisition) / 2, 1, 6))):
+                fusion.step()
+            evidence = _compare(fusion, lattice)
+            before = lattice.at_cells(np.tensordot(observe, amounts, 1))
+            fit.fit(evidence.shifted(before), tolerances[done])
+            amounts = fit.amounts()
+            flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
+            if HOOK: HOOK(flow)
+        after = lattice.at_cells(np.tensordot(observe, amounts, 1))
+        settled = not tolerances[done] and _change(evidence, after - before) < _SETTLED
+        if rounds is None and (settled or not fit.modes):
+            break
+
+    sure = confidence(evidence, fit.variance)
+    if static is None:
+        mask = find_static(after, fit.errors(), sure)
+    report: dict[str, Any] = {
+        "motion": _kind(flow, timeline),
+        "modes": len(fit.modes),
+        "smoothness": [round(mode.length, 1) for mode in fit.modes],
+        "priors": [mode.prior for mode in fit.modes],
+        "rounds": done + 1,
+    }
+    return replace(flow, static=mask, confidence=sure, report=report)
+
+
+def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
+    """The evidence for a change of the flow, in units of the noise."""
+    clean, unit = fusion.images, np.float32(fusion.noise)
+    shared = min(len(clean), 2 * _NEIGHBORS + 1)
+
+    def unsmoothed(k: int) -> list[np.ndarray]:
+        """The scan's image with all its noise, and another draw of that noise."""
+        scan = fusion.scans[k]
+        misfit = scan.misfit(clean[k])
+        raw = clean[k] + scan.invert(misfit)
+        # Random signs keep the noise of each view and cancel the rest. The clean image has soaked
+        # up one part in `shared` of it.
+        signs = np.random.default_rng(k).choice([-1, 1], len(misfit))
+        misfit.T[:] *= (signs * np.sqrt(shared / (shared - 1))).astype(np.float32)
+        return [raw, scan.invert(misfit), clean[k]]
+
+    images = fusion.map(unsmoothed)
+    first_angle = float(fusion.acquisition.angles[0])
+
+    def compare(k: int) -> Evidence:
+        both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
+        (raw, noise, pair), seen = meet(both, fusion.flow, k + 1.0, fusion.conserve)
+        parts = raw[1] - raw[0], noise[1] - noise[0], (pair[0] + pair[1]) / 2
+        return wedge_evidence(*(p / unit for p in parts), seen, first_angle, lattice.cell)
+
+    return Evidence.join(fusion.map(compare, len(clean) - 1))
+
+
+def _change(evidence: Evidence, step: np.ndarray) -> float:
+    """The RMS of a change of the displacements, where and as far as the data see it."""
+    strength = np.trace(evidence.tensor, axis1=1, axis2=2).sum(dtype=float)
+    squares = (step * times(evidence.tensor, step)).sum(dtype=float)
+    return float(np.sqrt(max(squares, 0) * step.shape[1] / (strength or 1)))
+
+
+def _kind(flow: Flow, timeline: Timeline) -> str:
+    if not flow.coefficients.any():
+        return "none"
+    if len(flow.times) == 1:
+        return "steady"
+    return {0.0: "smooth", 1.0: "steps"}.get(timeline.jumping, "smooth, with pauses")

@@ -1,0 +1,40 @@
+"""A first flow: each frame registered to the next, from blurred to sharp."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_flowct.compute.flow.evidence import Evidence, coarse_evidence, meet
+from napari_flowct.compute.flow.lattice import Lattice
+from napari_flowct.compute.progress import each
+from napari_flowct.compute.threads import thread_map
+
+_STEPS_PER_LEVEL = 2
+_FINEST_WIDTH = 1.5  # pixels
+_STIFFNESS = 2.0  # the fit is smooth over this many times the blur
+
+
+def default_depth(shape: tuple[int, ...]) -> int:
+    """Enough halvings for the widest blur to be about a twentieth of the image."""
+    return max(1, round(np.log2(shape[-1] / 20 / _FINEST_WIDTH)))
+
+
+def register(frames: list[np.ndarray], lattice: Lattice, depth: int, static: np.ndarray | bool | None, conserve: str) -> np.ndarray:
+    """The displacement from each frame to the next, `(pair, component, *counts)`."""
+    mask = static if isinstance(static, np.ndarray) else None
+    pairs = lattice.zeros(len(frames) - 1)
+
+    def step(width: float) -> None:
+        def compare(k: int) -> Evidence:
+            flow = replace(lattice.flow(pairs[k : k + 1], np.zeros(1)), static=mask)
+            (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
+            return coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
+
+        evidence = Evidence.join(thread_map(compare, range(len(pairs))))
+        evidence = evidence.shifted(lattice.at_cells(pairs))
+        length = max(_STIFFNESS * width, 2 * lattice.spacing)
+        pairs[:] = lattice.solve(evidence.tensor, evidence.pull, pairs, length)
+
+    widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
+    each("Registering", step, np.repeat(widths, _STEPS_PER_LEVEL).tolist())
+    return pairs

@@ -1,0 +1,55 @@
+"""Telling motion during the scans from jumps between them.
+
+Equal load steps and a steady drift give the same displacement from scan to scan. They differ
+within a scan: only under the right one do its views agree with a single image.
+"""
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.filters import blur, gradient
+from napari_flowct.compute.flow.field import select_flow
+from napari_flowct.compute.flow.lattice import Lattice
+from napari_flowct.compute.flow.timeline import Timeline
+from napari_flowct.compute.reconstruction.fusion import Fusion
+
+_STEPS = 3
+_BLUR = 1.5  # pixels and views: finer misfit is mostly noise
+_SIGNIFICANT = 2.5  # standard errors by which jumps must fit better
+_NEARLY = 0.2  # shares this close to 0 or 1 are taken as that
+DEBUG = False
+
+
+def jumping_share(
+    acquisition: Acquisition, lattice: Lattice, timeline: Timeline, pairs: np.ndarray, conserve: str
+) -> float:
+    """The share of the motion, from 0 to 1, that happens between the scans.
+
+    It is judged on the two scans that differ most: their misfit is a parabola in the share.
+    """
+    first = int(np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1)))
+    scans = slice(first, first + 2)
+    sample, noise, misfits = acquisition.select(scans=scans), None, []
+    for share in 0.0, 0.5, 1.0:
+        amounts = np.tensordot(timeline.through_pairs(share).astype(np.float32), pairs, 1)
+        flow = select_flow(lattice.flow(*timeline.as_knots(amounts)), scans=scans)
+        fusion = Fusion(sample, flow, neighbors=0, conserve=conserve, noise=noise)
+        noise = fusion.noise
+        for _ in range(_STEPS):
+            fusion.step()
+        misfits.append(np.concatenate([_misfit_by_view(fusion, k) for k in range(2)]))
+    during, half, between = (float(misfit.sum()) for misfit in misfits)
+    curvature = 2 * (during + between - 2 * half)
+    share = 0.5 + (during - between) / (2 * curvature) if curvature > 0 else float(between < during)
+    gain = misfits[0] - misfits[1 if half < between else 2]
+    scatter = np.sqrt(2 * np.sqrt(np.pi) * _BLUR * len(gain)) * 1.48 * np.median(np.abs(gain - np.median(gain)))
+    if DEBUG: print('share %.2f z %.1f'%(share, gain.sum()/scatter), np.round([half/during, between/during],3), end=' ')
+    if share < _NEARLY or gain.sum() <= _SIGNIFICANT * scatter:
+        return 0.0
+    return 1.0 if share > 1 - _NEARLY else share
+
+
+def _misfit_by_view(fusion: Fusion, k: int) -> np.ndarray:
+    scan = fusion.scans[k]
+    misfit = blur(scan.misfit(fusion.images[k])[..., scan.margin : -scan.margin], _BLUR)
+    return np.square(gradient(misfit)[-1], dtype=float).reshape(len(misfit), -1).sum(axis=1)

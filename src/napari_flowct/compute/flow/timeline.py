@@ -1,0 +1,145 @@
+"""How a flow changes in time: the functions it is built from, and fitting a profile with them.
+
+A profile has a velocity at each of `KNOTS` times per scan, and then a jump at each boundary
+between scans. An observation is the distance that it covers between two scans' sights of a wedge.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.flow.evidence import WEDGES, wedge_shares
+
+KNOTS = 4
+# A jump is a burst of velocity that ends as the next scan begins, far shorter than a view.
+JUMP = 2.0**-15
+
+# Successive pairs share a scan, so their errors are opposed. This part of a pair's variance, in
+# units of one scan's, is its own, because matter moves from cell to cell.
+_UNSHARED = 0.2
+_DURATIONS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)  # scans over which a velocity changes
+_BURST = 0.3  # scans
+# Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
+_STEADY_BONUS, _BURST_COST = 5.0, 4.0
+_TIMING_ERROR = 0.003  # of the motion itself: the limit to which wedges tell the time
+
+
+class Timeline:
+    """The basis in time for an acquisition.
+
+    Attributes
+    ----------
+    observe
+        `(observation, basis)`, with the wedges of the first pair of scans first.
+    precision
+        The inverse covariance of the pairs, for scans with an error of 1.
+    jumping
+        The share of all motion that happens between the scans instead of during them.
+    """
+
+    def __init__(self, acquisition: Acquisition) -> None:
+        count = acquisition.n_scans
+        self.knots = np.arange(count * KNOTS + 1) / KNOTS
+        self.boundaries = np.arange(1, count)
+        self.size = len(self.knots) + len(self.boundaries)
+        self.jumping = 0.0
+        sights = []
+        for scan in acquisition.scans:
+            shares = wedge_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
+            sights.append(shares / shares.sum(1)[:, None] @ self._distances(acquisition.times[scan]))
+        self.observe = np.diff(sights, axis=0).reshape(-1, self.size)
+        self.between_middles = np.diff(self._distances(np.arange(count) + 0.5), axis=0)
+        chain = (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
+        self.covariance = np.kron(chain, np.eye(WEDGES))
+        self.precision = np.linalg.inv(chain)
+
+    def _distances(self, times: np.ndarray) -> np.ndarray:
+        """`(time, basis)`: how far each basis function has moved by each time, plus a constant."""
+        u = np.clip((times[:, None] - self.knots) * KNOTS, -1, 1)
+        return np.hstack([(u - u * np.abs(u) / 2) / KNOTS, times[:, None] >= self.boundaries])
+
+    def with_jumps(self, share: float) -> np.ndarray:
+        """`(basis, knot)`: velocities, with a share of each pair's distance moved into its jump."""
+        count = len(self.knots)
+        return np.vstack([(1 - share) * np.eye(count), share * self.between_middles[:, :count]])
+
+    def through_pairs(self, share: float) -> np.ndarray:
+        """`(basis, pair)`: a profile that covers given distances from middle to middle of scans."""
+        pairs = np.eye(len(self.boundaries))
+        lines = np.array([np.interp(self.knots, self.boundaries, pair) for pair in pairs]).T
+        basis = self.with_jumps(share) @ lines
+        return basis @ np.linalg.inv(self.between_middles @ basis)
+
+    def as_knots(self, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and times of a `Flow`, from `(basis, ...)` amounts."""
+        count = len(self.knots)
+        velocities, jumps = amounts[:count], amounts[count:]
+        if not jumps.any() and (velocities == velocities[0]).all():
+            return velocities[:1], np.zeros(1)
+        times, values = list(self.knots), list(velocities)
+        for boundary, jump in zip(self.boundaries, jumps, strict=True):
+            if jump.any():
+                around = velocities[boundary * KNOTS]
+                times += [boundary - 2 * JUMP, boundary - JUMP]
+                values += [around, around + jump / np.float32(JUMP)]
+        order = np.argsort(times)
+        return np.array(values)[order], np.array(times)[order]
+
+    def fit(self, seen: np.ndarray, error: np.ndarray, motion: str) -> np.ndarray:
+        """The most likely profile for observations with standard errors per scan.
+
+        This is Gaussian-process regression, with the prior that makes the observations likeliest.
+        """
+        weight = 1 / error**2
+        scale = np.sqrt((weight * seen**2).sum() / weight.sum())
+        error, seen = error / scale, seen / scale
+        noise = self.covariance * np.outer(error, error) + _TIMING_ERROR**2 * np.eye(len(seen))
+        spread = self.with_jumps(self.jumping)
+        steady = np.outer(spread.sum(axis=1), spread.sum(axis=1))
+        score, profile = self._regress(seen, noise, steady, 0 * steady)
+        if motion == "steady":
+            return profile * scale
+        best = score + _STEADY_BONUS, profile
+        for prior, cost in self._priors(seen, noise, steady, motion):
+            for base in steady, 0 * steady:
+                score, profile = self._regress(seen, noise, base, prior)
+                best = max(best, (score - cost, profile), key=lambda pair: pair[0])
+        return best[1] * scale
+
+    def _priors(
+        self, seen: np.ndarray, noise: np.ndarray, steady: np.ndarray, motion: str
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """Covariances of the changing part of a profile, each with a cost for its freedom."""
+        spread = self.with_jumps(self.jumping)
+        gaps = np.abs(self.knots[:, None] - self.knots)
+        for duration in _DURATIONS:
+            yield spread @ np.exp(-0.5 * (gaps / duration) ** 2) @ spread.T, 0.0
+        sudden = [spread @ np.exp(-0.5 * (gaps / _BURST) ** 2) @ spread.T]
+        if motion != "smooth":
+            sudden.append(np.diag(np.arange(self.size) >= len(self.knots)).astype(float))
+        for even in sudden:
+            if even is sudden[0]:
+                yield even, 0.0
+            prior = even
+            for _ in range(3):  # let the prior gather where the last fit was active
+                profile = self._regress(seen, noise, steady, prior)[1]
+                active = profile - spread.sum(axis=1) * np.median(profile[: len(self.knots)])
+                size = np.sqrt(np.square(even) @ active**2)
+                size = size / (size.max() or 1) + 0.01
+                prior = even * np.outer(size, size)
+            yield prior, _BURST_COST + np.square(size).sum() / np.square(even).sum(axis=1).max()
+
+    def _regress(
+        self, seen: np.ndarray, noise: np.ndarray, base: np.ndarray, prior: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """The log-likelihood and the mean for the prior `base + s prior`, at the likeliest s."""
+        fixed = noise + self.observe @ base @ self.observe.T
+        values, vectors = linalg.eigh(self.observe @ prior @ self.observe.T, fixed)
+        sizes = np.logspace(-5, 2, 29)[:, None]
+        variances, parts = 1 + sizes * np.maximum(values, 0), vectors.T @ seen
+        scores = -0.5 * (np.log(variances) + parts**2 / variances).sum(axis=1)
+        best = int(np.argmax(scores))
+        mean = (base + sizes[best] * prior) @ (self.observe.T @ (vectors @ (parts / variances[best])))
+        return float(scores[best] - 0.5 * np.linalg.slogdet(fixed)[1]), mean

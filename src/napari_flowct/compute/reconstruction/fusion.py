@@ -1,0 +1,182 @@
+"""One image per scan, each drawing on its neighbors through the flow.
+
+A step has three parts, repeated with Nesterov's momentum:
+
+1. Each image moves toward its own scan: z = x + FBP(b - A x), along bent rays.
+2. The neighbors' z are carried to it and averaged in, each only where it agrees. Coarse features,
+   which have next to no noise, stay the scan's own.
+3. Total variation removes what noise is left: strongly where the image is flat, weakly on edges
+   and texture.
+
+Rays are bent over half a scan only, and a step costs one projector pair per scan however many
+neighbors there are.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.filters import blur, gradient
+from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.flow.warping import interpolant, trace, warp
+from napari_flowct.compute.noise import noise_level, robust_deviation
+from napari_flowct.compute.projection.rays import circle_mask
+from napari_flowct.compute.reconstruction.fbp import Backprojector
+from napari_flowct.compute.reconstruction.variation import denoise
+from napari_flowct.compute.threads import thread_map
+
+T = TypeVar("T")
+
+# With V views of n columns, FBP(A x) overshoots above V / (pi n) cycles per pixel. The ramp is
+# leveled from this multiple of that frequency on, which keeps the iteration stable.
+_LEVEL_FROM = 1.5
+_NOISE_BLUR = 1.0  # pixels: noise and agreement are judged after this blur
+_AGREEMENT_BLUR = 1.5  # pixels over which disagreement is pooled
+_DISAGREEMENT = 2.5  # a neighbor counts half at this many times the difference that noise makes
+_OWN_BLUR = 4.0  # pixels: features coarser than this are the scan's own
+_KEPT_BLUR = 2.5  # pixels: features coarser than this keep their contrast through denoising
+# With s the noise left after fusion and g the local slope, the weight of total variation is
+# _PRIOR s^2 / (g + _FLAT s): that of a Laplace prior whose scale is the image's own local slope.
+_PRIOR, _FLAT, _SLOPE_BLUR = 26.0, 4.0, 1.0
+# Streaks, not noise, limit clean data: this share of the image's scale per unit of undersampling.
+_STREAKS = 0.003
+_PIXELS_SIDE_BY_SIDE = 2**20  # larger images take the threads in turn, to save memory
+
+
+class Fusion:
+    """The state of the iteration. Images are in attenuation per pixel.
+
+    Attributes
+    ----------
+    noise
+        The standard deviation of one scan's FBP after a one-pixel blur.
+    images
+        The current image of each scan; None before the first step.
+    """
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        flow: Flow,
+        *,
+        neighbors: int,
+        conserve: str,
+        smoothing: float = 1.0,
+        noise: float | None = None,
+    ) -> None:
+        self.acquisition, self.conserve, self.smoothing = acquisition, conserve, smoothing
+        count = acquisition.n_scans
+        self._others = [
+            [j for j in range(max(0, k - neighbors), min(count, k + neighbors + 1)) if j != k]
+            for k in range(count)
+        ]
+        self._circle = circle_mask(acquisition.image_shape[-1])
+        self.images: list[np.ndarray] = []
+        self.follow(flow)
+        self.noise = frame_noise(self.scans, flow, conserve) if noise is None else noise
+
+    def follow(self, flow: Flow) -> None:
+        """Go on from the current images with another flow."""
+        self.flow = flow
+        self.scans = self.map(
+            lambda k: Backprojector(self.acquisition, flow, k + 0.5, conserve=self.conserve)
+        )
+        self._maps = self.map(lambda k: trace(flow, k + 0.5, np.add(self._others[k], 0.5)))
+        self._ahead, self._pace = list(self.images), 1.0
+
+    def map(self, job: Callable[[int], T], count: int | None = None) -> list[T]:
+        """Do a job for each scan, or for the first `count`."""
+        scans = range(count or self.acquisition.n_scans)
+        if np.prod(self.acquisition.image_shape) > _PIXELS_SIDE_BY_SIDE:
+            return [job(k) for k in scans]
+        return thread_map(job, scans)
+
+    def step(self) -> None:
+        splines = self.map(lambda k: interpolant(self._toward_data(k)))
+        pace = (1 + np.sqrt(1 + 4 * self._pace**2)) / 2
+        momentum, self._pace = np.float32((self._pace - 1) / pace), pace
+        if not self.images:
+            self.images = self.map(lambda k: self._denoised(*self._fused(k, splines), None))
+            self._ahead = list(self.images)
+            return
+
+        def update(k: int) -> None:
+            old = self.images[k]
+            self.images[k] = new = self._denoised(*self._fused(k, splines), old)
+            self._ahead[k] = new + momentum * (new - old)
+
+        self.map(update)
+
+    def _toward_data(self, k: int) -> np.ndarray:
+        scan = self.scans[k]
+        level = _LEVEL_FROM / (np.pi * undersampling(self.acquisition))
+
+        def window(frequency: np.ndarray) -> np.ndarray:
+            return 1 / np.hypot(1, frequency / level)
+
+        if not self.images:
+            return scan.invert(scan.measured(), window)
+        return self._ahead[k] + scan.invert(scan.misfit(self._ahead[k]), window)
+
+    def _fused(self, k: int, splines: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The average with the agreeing neighbors, and how many scans each pixel of it holds."""
+        own, _ = warp(splines[k], np.zeros(self._maps[k].shape[1:], np.float32))
+        total, count = np.zeros_like(own), np.ones_like(own)
+        scale = np.float32(1 / (np.sqrt(2) * _DISAGREEMENT * self.noise))
+        for j, nodes in zip(self._others[k], self._maps[k], strict=True):
+            difference, inside = warp(splines[j], nodes, conserve=self.conserve)
+            difference -= own
+            difference *= inside
+            excess = blur(np.square(blur(difference, _NOISE_BLUR) * scale), _AGREEMENT_BLUR)
+            weight = inside / (1 + np.square(np.square(np.minimum(excess, 1e4))))
+            total += weight * difference
+            count += weight
+        total /= count
+        return own + total - blur(total, _OWN_BLUR), count
+
+    def _denoised(self, image: np.ndarray, count: np.ndarray, guide: np.ndarray | None) -> np.ndarray:
+        clean = image
+        if self.smoothing:
+            guide = blur(image, _NOISE_BLUR) if guide is None else guide
+            unit = np.float32(self.noise)
+            slope = blur(np.sqrt(sum(np.square(g / unit) for g in gradient(guide))), _SLOPE_BLUR)
+            weight = np.float32(_PRIOR * self.smoothing) / (slope * count + _FLAT * np.sqrt(count))
+            clean = denoise(image / unit, weight) * unit
+            clean += blur(image - clean, _KEPT_BLUR)
+        return np.maximum(clean, 0) * self._circle
+
+
+def undersampling(acquisition: Acquisition) -> float:
+    """Detector columns per view of a scan."""
+    return acquisition.data.shape[-1] / min(scan.stop - scan.start for scan in acquisition.scans)
+
+
+def frame_noise(scans: list[Backprojector], flow: Flow, conserve: str) -> float:
+    """The noise of a scan's FBP after a one-pixel blur, within the object.
+
+    It is measured between successive scans, so it includes correlated noise and streaks. A lone
+    scan has only the white noise of its views to go by.
+    """
+    first = max(0, len(scans) // 2 - 1)
+    some = scans[first : first + 3]
+    frames = [scan.invert(scan.measured()) for scan in some]
+    smooth = blur(frames[0], 3.0)
+    scale = float(np.quantile(np.abs(smooth[::2, ::2]), 0.99))
+    matter = np.abs(smooth) >= 0.2 * scale
+    if len(frames) == 1:
+        views = some[0].measured()
+        white = np.random.default_rng(0).standard_normal(views.shape, np.float32)
+        unit = robust_deviation(blur(some[0].invert(white), _NOISE_BLUR)[matter])
+        noise = unit * noise_level(views[..., some[0].margin : -some[0].margin])
+    else:
+        levels = []
+        for k in range(len(frames) - 1):
+            nodes = trace(flow, first + k + 0.5, [first + k + 1.5])[0]
+            carried, inside = warp(interpolant(frames[k + 1]), nodes, conserve=conserve)
+            difference = blur(carried - frames[k], _NOISE_BLUR)
+            levels.append(robust_deviation((difference - blur(difference, 6.0))[matter & inside]))
+        noise = min(levels) / np.sqrt(2)
+    floor = _STREAKS * scale * max(undersampling(some[0].acquisition), 0.5)
+    return float(max(noise, floor)) or 1.0

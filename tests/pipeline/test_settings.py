@@ -44,6 +44,13 @@ def test_images_are_saved_beside_the_settings_and_found_again(tmp_path):
     assert flow["depth"] == 2
 
 
+def test_flats_before_and_after_are_saved_and_found_again(tmp_path):
+    (tmp_path / "after.tif").touch()
+    fct.Settings(read={"flat": (np.ones(4), "after.tif")}).save(tmp_path / "s.toml")
+    flats = fct.Settings.load(tmp_path / "s.toml").located().read["flat"]
+    assert flats == (tmp_path / "s-flat-1.npy", tmp_path / "after.tif")
+
+
 def test_an_experiments_own_file_comes_before_the_one_beside_the_settings(tmp_path):
     for name in "flat.tif", "a/flat.tif", "b/scan.tif":
         (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -82,7 +82,7 @@ class Result:
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", np.asarray(self.times, float))
         for name, images in self.images.items():
-            if np.ndim(images) not in (3, 4) or len(images) != len(self.times):
+            if np.ndim(images) not in (3, 4) or np.shape(images)[0] != len(self.times):
                 raise InputError(
                     f"{name} has shape {np.shape(images)}. Give (time, [z,] y, x), with an image "
                     f"for each of the {len(self.times)} times."

@@ -20,6 +20,9 @@ from napari_flowct.pipeline.options import OPTIONS, require_known
 FORMAT_VERSION = 1
 STAGES = ("reconstruct", "flow", "correct")
 
+# Gives the text that stands for a named image.
+_Referrer = Callable[[str, np.ndarray], str]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
@@ -75,6 +78,8 @@ class Settings:
         folders = [*nearby, self.folder] if self.folder else [Path(), *nearby]
 
         def find(stage: str, name: str, value: Any) -> Any:
+            if _is_several(name, value):
+                return tuple(find(stage, name, each) for each in value)
             if OPTIONS[stage][name].kind or not isinstance(value, str | Path):
                 return value
             paths = (folder / Path(value).expanduser() for folder in folders)
@@ -94,7 +99,7 @@ class Settings:
         """The settings laid out as in their file. An image is given by its shape alone."""
         return self._table(lambda name, image: f"an array of shape {image.shape}")
 
-    def _table(self, refer_to: Callable[[str, np.ndarray], str]) -> dict[str, Any]:
+    def _table(self, refer_to: _Referrer) -> dict[str, Any]:
         table: dict[str, Any] = {"format": FORMAT_VERSION, "until": self.until}
         if self.preview:
             table["preview"] = True
@@ -106,16 +111,10 @@ class Settings:
                 if options[name].kind is slice:
                     ends = (value.start, value.stop) if isinstance(value, slice | range) else value
                     entries[name] = ":".join("" if end is None else str(end) for end in ends)
-                elif isinstance(value, str | Path):
-                    entries[name] = str(value)
-                elif name == "angles":
-                    entries["angles_degrees"] = (
-                        np.rad2deg(np.asarray(value, float)).round(10).tolist()
-                    )
-                elif np.ndim(value) and name in ("flat", "dark", "static"):
-                    entries[name] = refer_to(name, np.asarray(value))
+                elif name == "angles" and not isinstance(value, str | Path):
+                    entries["angles_degrees"] = np.rad2deg(_numbers(name, value)).round(10).tolist()
                 else:
-                    entries[name] = np.asarray(value).tolist()
+                    entries[name] = _entry(name, value, refer_to, name)
         return table
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
@@ -148,6 +147,22 @@ class Settings:
             raise InputError(f"{path.name}: {error}") from error
 
 
+def _is_several(name: str, value: Any) -> bool:
+    """Whether the value is several flats or darks, such as those before and after."""
+    return name in ("flat", "dark") and isinstance(value, tuple)
+
+
+def _entry(name: str, value: Any, refer_to: _Referrer, label: str) -> Any:
+    """A value as TOML can hold it."""
+    if _is_several(name, value):
+        return [_entry(name, each, refer_to, f"{label}-{k}") for k, each in enumerate(value, 1)]
+    if isinstance(value, str | Path):
+        return str(value)
+    if name in ("flat", "dark", "static") and np.ndim(value):
+        return refer_to(label, np.asarray(value))
+    return np.asarray(value).tolist()
+
+
 def _fields(table: dict[str, Any]) -> dict[str, Any]:
     version = table.pop("format", FORMAT_VERSION)
     require_count("format", version)
@@ -170,6 +185,8 @@ def _fields(table: dict[str, Any]) -> dict[str, Any]:
         for name, option in OPTIONS["read"].items():
             if option.kind is slice and isinstance(read.get(name), str):
                 read[name] = parse_span(read[name])
+            elif name in ("flat", "dark") and isinstance(read.get(name), list):
+                read[name] = tuple(read[name])
     return table
 
 

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import partial
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -176,7 +177,7 @@ class _Stages:
         options = self.settings.keywords("correct")
         if options["method"] != "fused":
             return options
-        given = {name: value for name, value in options.items() if name != "method"}
+        given = {n: v for n, v in options.items() if n in signature(correction_settings).parameters}
         job = partial(correction_settings, self.acquisition, flow, **given)
         return options | workers.run_job(self.client, "Choosing weights", job)
 

@@ -1,0 +1,1 @@
+"""Everything in napari: readers, writers, samples, layers and widgets. No numerics."""

@@ -1,0 +1,365 @@
+"""The controls of every stage."""
+
+from functools import partial
+
+from napari_flowct.compute.flow import estimation, measures
+from napari_flowct.compute.motions import MOTIONS, TIMINGS
+from napari_flowct.compute.phantoms import PHANTOMS
+from napari_flowct.compute.reconstruction import correction, fbp, frames
+from napari_flowct.compute.simulation import DEFAULT_SIZE, simulate
+from napari_flowct.io.options import BEAMS, VALUES, ReadOptions
+from napari_flowct.pipeline.stages import run
+from napari_flowct.plugin.controls import Control, Kind, Stage
+
+# What the Save stage can write, and the ending of its name.
+SAVED = {
+    "result": ".ome.zarr",
+    "settings": ".toml",
+    "picture": ".png",
+    "corrected": ".tif",
+    "frames": ".tif",
+    "measure": ".tif",
+    "vectors": ".csv",
+    "tracks": ".csv",
+    "acquisition": ".h5",
+}
+
+_folded = partial(Control, advanced=True)
+_DIVERGENT = {"beam": ("fan", "cone")}
+_SPLINE = {"method": ("spline",)}
+_FUSED = {"method": ("fused",)}
+_DEFORMATIONS = {"quantity": [q for q in measures.SCALARS if not measures.QUANTITIES[q][1]]}
+_CONSERVE = _folded(
+    "conserve",
+    Kind.CHOICE,
+    "Whether squeezed matter keeps its brightness, or keeps its mass and grows brighter. "
+    "Choose the same for the flow and the correction.",
+    choices=correction.CONSERVED,
+    when={"method": ("spline", "fused", "fbp")},
+)
+
+
+def _distances(unit: str, blank: str) -> list[Control]:
+    ends = {"source_to_axis": "the source", "axis_to_detector": "the detector"}
+    return [
+        Control(
+            name,
+            Kind.NUMBER,
+            f"The distance between the rotation axis and {end}, in the unit of the pixel size.",
+            unit=unit,
+            blank=blank,
+            when=_DIVERGENT,
+        )
+        for name, end in ends.items()
+    ]
+
+
+SIMULATE = Stage(
+    "Simulate",
+    simulate,
+    (
+        Control("image", Kind.IMAGE, "Scan this image or volume instead of a phantom."),
+        Control(
+            "phantom", Kind.CHOICE, "The object to scan.", choices=PHANTOMS, when={"image": [None]}
+        ),
+        Control("motion", Kind.CHOICE, "How the object moves.", choices=MOTIONS),
+        Control("timing", Kind.CHOICE, "How the motion changes in time.", choices=TIMINGS),
+        Control("speed", Kind.NUMBER, "A factor on the motion.", unit="factor"),
+        Control(
+            "size",
+            Kind.WHOLE,
+            "The width of the detector and of the images.",
+            unit="px",
+            blank=f"{DEFAULT_SIZE}, or the image's",
+        ),
+        Control("rows", Kind.WHOLE, "Detector rows, to scan a volume.", unit="px", blank="2D"),
+        Control("scans", Kind.WHOLE, "The number of successive scans."),
+        Control("views", Kind.WHOLE, "The number of views in each scan.", unit="per scan"),
+        Control("noise", Kind.NUMBER, "Gaussian noise on the line integrals.", unit="std. dev."),
+        Control("beam", Kind.CHOICE, "The shape of the beam.", choices=BEAMS),
+        *_distances("px", "required"),
+        _folded("center", Kind.NUMBER, "The axis's detector column.", unit="px", blank="middle"),
+        _folded(
+            "photons",
+            Kind.NUMBER,
+            "The count in the open beam, for Poisson noise.",
+            unit="per px",
+            blank="no noise",
+        ),
+        _folded("seed", Kind.WHOLE, "Decides the noise, and nothing else."),
+    ),
+)
+
+ACQUISITION = Stage(
+    "Acquisition",
+    ReadOptions,
+    (
+        Control(
+            "angles",
+            Kind.FILE,
+            "A text or CSV list of angles, or the name of an array in the scan's file.",
+            unit="degrees",
+            blank="from the scan",
+        ),
+        Control(
+            "start_degrees",
+            Kind.NUMBER,
+            "The first of evenly spaced angles, instead of a list.",
+            title="or start",
+            unit="degrees",
+            blank="",
+        ),
+        Control(
+            "step_degrees",
+            Kind.NUMBER,
+            "The turn from one view to the next; negative for the other direction.",
+            title="and step",
+            unit="degrees",
+            blank="",
+        ),
+        Control(
+            "views_per_scan",
+            Kind.COUNTS,
+            "One count for all scans, or a count for each. By default a scan is half a turn in "
+            "parallel beam and a full turn otherwise.",
+        ),
+        Control("beam", Kind.CHOICE, "The shape of the beam.", choices=BEAMS),
+        Control("unit", Kind.TEXT, "The unit of the pixel size and the distances, such as mm."),
+        Control("pixel_size", Kind.NUMBER, "The width of a detector pixel.", unit="unit"),
+        *_distances("unit", "from the scan"),
+        Control(
+            "center",
+            Kind.NUMBER,
+            "The detector column of the rotation axis, counted from 0 before crop and binning.",
+            unit="px",
+        ),
+        _folded(
+            "center_row",
+            Kind.NUMBER,
+            "The detector row that is level with the source.",
+            unit="px",
+            when={"beam": ("cone",)},
+        ),
+        _folded("axes", Kind.TEXT, "The order of the stored axes, such as row,view,column."),
+        _folded("dataset", Kind.TEXT, "The array to read, in a file that holds several."),
+        _folded(
+            "timestamps",
+            Kind.FILE,
+            "A list of when each view was taken, or the name of an array in the scan's file.",
+            unit="s",
+        ),
+        _folded("values", Kind.CHOICE, "What the stored numbers are.", choices=VALUES),
+        _folded("flat", Kind.FILE, "Images of the open beam: a file, a folder or an array's name."),
+        _folded("dark", Kind.FILE, "Images without beam: a file, a folder or an array's name."),
+        _folded("remove_stripes", Kind.FLAG, "Even out detector gains, which draw rings."),
+        _folded("remove_drift", Kind.FLAG, "Follow the beam's brightness in the air at the sides."),
+        _folded("scans", Kind.SPAN, "Keep these scans, such as 0:4.", blank="all"),
+        _folded(
+            "rows",
+            Kind.SPAN,
+            "Keep these detector rows, such as 100:164.",
+            unit="px",
+            blank="all",
+            when={"volume": (True,)},
+        ),
+        _folded("columns", Kind.SPAN, "Keep these columns, such as 8:504.", unit="px", blank="all"),
+        _folded("binning", Kind.WHOLE, "Average square blocks of detector pixels.", unit="px"),
+    ),
+)
+
+RECONSTRUCT = Stage(
+    "Reconstruct",
+    frames.reconstruct,
+    (
+        Control(
+            "method",
+            Kind.CHOICE,
+            "fbp is filtered back projection (FDK in cone beam). The others iterate.",
+            choices=frames.METHODS,
+        ),
+        Control(
+            "filter",
+            Kind.CHOICE,
+            "From sharp to smooth.",
+            choices=fbp.FILTERS,
+            when={"method": ("fbp",)},
+        ),
+        Control(
+            "iterations",
+            Kind.WHOLE,
+            "More give sharper and noisier images.",
+            when={"method": set(frames.METHODS) - {"fbp"}},
+        ),
+        _folded(
+            "times",
+            Kind.NUMBERS,
+            "When to make frames and corrected images, such as 0.5 1 1.5.",
+            unit="scans",
+            blank="middle of each scan",
+        ),
+    ),
+)
+
+FLOW = Stage(
+    "Estimate flow",
+    estimation.estimate_flow,
+    (
+        Control(
+            "method",
+            Kind.CHOICE,
+            "spline is fitted to the projections. horn-schunck is the published method.",
+            choices=estimation.METHODS,
+        ),
+        Control(
+            "motion",
+            Kind.CHOICE,
+            "Whether the velocity is steady, changes smoothly, or comes in steps between scans.",
+            choices=estimation.MOTIONS,
+            when=_SPLINE,
+        ),
+        Control(
+            "static",
+            Kind.LABELS,
+            "What is painted in this layer, at any time, is held still.",
+            title="static mask",
+        ),
+        _folded(
+            "find_static",
+            Kind.CHOICE,
+            "Find the regions that do not move, and hold them still.",
+            choices=("yes", "no"),
+            when={"static": [None]},
+        ),
+        _folded(
+            "smoothness",
+            Kind.NUMBER,
+            "More gives a smoother flow: a length in pixels for spline, lambda for horn-schunck.",
+        ),
+        _folded(
+            "depth", Kind.WHOLE, "Coarse-to-fine levels. More follow faster motion.", unit="levels"
+        ),
+        _folded(
+            "spacing",
+            Kind.NUMBER,
+            "The distance between spline knots. Less follows finer motion.",
+            unit="px",
+            when=_SPLINE,
+        ),
+        _folded("rounds", Kind.WHOLE, "Rounds of fitting to the projections.", when=_SPLINE),
+        _folded("binning", Kind.WHOLE, "Estimate on binned data, apply at full size.", unit="px"),
+        _CONSERVE,
+    ),
+)
+
+CORRECT = Stage(
+    "Correct",
+    correction.correct,
+    (
+        Control(
+            "method",
+            Kind.CHOICE,
+            "fused draws on neighboring scans, fbp is quick, and lsqr is the published method.",
+            choices=correction.METHODS,
+        ),
+        _folded(
+            "smoothing",
+            Kind.NUMBER,
+            "More removes more noise and texture; 0 none.",
+            unit="factor",
+            when=_FUSED,
+        ),
+        _folded(
+            "neighbors", Kind.WHOLE, "How far to draw on each side.", unit="scans", when=_FUSED
+        ),
+        _folded(
+            "iterations", Kind.WHOLE, "Steps of the solver.", when={"method": ("fused", "lsqr")}
+        ),
+        _folded(
+            "noise",
+            Kind.NUMBER,
+            "The noise of a frame. More smooths more, and trusts neighbors more.",
+            unit="gray value",
+            when=_FUSED,
+        ),
+        _folded(
+            "extra_points",
+            Kind.WHOLE,
+            "Further points in each pixel at which a ray bends.",
+            when={"method": ("lsqr",)},
+        ),
+        _CONSERVE,
+    ),
+)
+
+MEASURE = Stage(
+    "Measure",
+    measures.measure,
+    (
+        Control(
+            "quantity",
+            Kind.CHOICE,
+            "Strains and distance count from a time. The others hold at an instant.",
+            choices=measures.SCALARS[::-1],
+        ),
+        Control(
+            "since",
+            Kind.NUMBER,
+            "The time that strain and distance count from.",
+            unit="scans",
+            when=_DEFORMATIONS,
+        ),
+        Control(
+            "points",
+            Kind.POINTS,
+            "Follow the matter under these points, from the time at which each was placed.",
+            title="track points",
+        ),
+        _folded(
+            "grid",
+            Kind.CHOICE,
+            "Draw values where the matter currently is, or where it was at the reference time.",
+            choices=measures.GRIDS,
+            when=_DEFORMATIONS,
+        ),
+        _folded(
+            "every",
+            Kind.WHOLE,
+            "Measure only this far apart, to save time.",
+            title="step",
+            unit="px",
+        ),
+    ),
+)
+
+SAVE = Stage(
+    "Save",
+    run,
+    (
+        Control(
+            "what",
+            Kind.CHOICE,
+            "The result holds the images and the flow, and opens here again. The settings are "
+            "for flowct run. The others are TIFF, CSV, PNG and HDF5 files for other programs.",
+            choices=SAVED,
+        ),
+        Control(
+            "path", Kind.NEW_FILE, "Where to save. With a path here, Run all saves too.", blank=""
+        ),
+        Control("overwrite", Kind.FLAG, "Replace an earlier file of this name."),
+        _folded(
+            "memory",
+            Kind.TEXT,
+            "The most memory that Run to disk may take, such as 4GB.",
+            when={"what": ("result",)},
+        ),
+        _folded(
+            "scheduler",
+            Kind.TEXT,
+            "The address of a Dask scheduler for Run to disk.",
+            blank="this computer",
+            when={"what": ("result",)},
+        ),
+    ),
+)
+
+PIPELINE = (ACQUISITION, RECONSTRUCT, FLOW, CORRECT, MEASURE, SAVE)

@@ -1,0 +1,135 @@
+"""A stage's controls as plain values, and the way from what is typed in them to keywords."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.pipeline.settings import parse_span
+
+# What the user has typed or chosen, by the control's name. An untouched control has no entry.
+Entries = dict[str, Any]
+
+
+class Kind(Enum):
+    """What a control takes. The value is the remedy for text that is not that."""
+
+    NUMBER = "a number, such as 2.5 or 1e-4"
+    WHOLE = "a whole number"
+    NUMBERS = "numbers with spaces between them, such as 0.5 1 1.5"
+    COUNTS = "a whole number, or several with spaces between them"
+    SPAN = "start:stop, counted from 0, such as 100:164"
+    TEXT = "text"
+    FILE = "a file"
+    NEW_FILE = "a file to write"
+    FLAG = "yes or no"
+    CHOICE = "a choice"
+    IMAGE = "an Image layer"
+    LABELS = "a Labels layer"
+    POINTS = "a Points layer"
+
+
+@dataclass(frozen=True)
+class Control:
+    """One keyword of a stage.
+
+    `blank` says what an empty field means. `when` maps other controls to the values for which this
+    one applies; otherwise it is hidden and its entry is ignored.
+    """
+
+    name: str
+    kind: Kind
+    tooltip: str
+    _: KW_ONLY
+    unit: str = ""
+    blank: str = "auto"
+    choices: Collection[str] = ()
+    advanced: bool = False
+    when: Mapping[str, Collection[Any]] | None = None
+    title: str = ""
+
+    @property
+    def label(self) -> str:
+        title = self.title or self.name.replace("_", " ")
+        return f"{title} ({self.unit})" if self.unit else title
+
+    def parse(self, entry: Any) -> Any:
+        if not isinstance(entry, str) or self.kind is Kind.CHOICE:
+            return entry
+        try:
+            return _PARSERS.get(self.kind, str)(entry.strip()) if entry.strip() else None
+        except ValueError:
+            raise InputError(f"{self.label} cannot be {entry!r}. Give {self.kind.value}.") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A set of controls. Their defaults are those of `function`."""
+
+    title: str
+    function: Callable[..., Any]
+    controls: tuple[Control, ...]
+
+    def default(self, control: Control) -> Any:
+        """The function's default. A choice that it has none for starts at the first."""
+        return self._defaults.get(control.name, next(iter(control.choices), None))
+
+    @cached_property
+    def _defaults(self) -> dict[str, Any]:
+        parameters = inspect.signature(self.function).parameters.values()
+        return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+    def applicable(self, entries: Entries, facts: Mapping[str, Any]) -> list[Control]:
+        """The controls that apply. `facts` stand in for what the controls leave open."""
+        values = {c.name: entries.get(c.name, self.default(c)) for c in self.controls}
+        values = {**facts, **{name: value for name, value in values.items() if value is not None}}
+        return [
+            control
+            for control in self.controls
+            if all(values.get(name) in among for name, among in (control.when or {}).items())
+        ]
+
+    def keywords(self, entries: Entries, facts: Mapping[str, Any]) -> dict[str, Any]:
+        """The applicable values, without those that the function would take anyway."""
+        keywords = {}
+        for control in self.applicable(entries, facts):
+            value = control.parse(entries.get(control.name, self.default(control)))
+            if value is not None and value != self._defaults.get(control.name):
+                keywords[control.name] = value
+        return keywords
+
+
+def _number(text: str) -> float:
+    number = float(text.replace(",", "."))
+    if not math.isfinite(number):
+        raise ValueError(text)
+    return number
+
+
+def _items(text: str) -> list[str]:
+    return re.split(r"[,;]?\s+|;", text)
+
+
+def _counts(text: str) -> int | list[int]:
+    counts = [int(item) for item in _items(text)]
+    return counts if len(counts) > 1 else counts[0]
+
+
+def _span(text: str) -> tuple[int | None, int | None]:
+    if "-" in text:
+        raise ValueError(text)
+    return parse_span(text)
+
+
+_PARSERS: dict[Kind, Callable[[str], Any]] = {
+    Kind.NUMBER: _number,
+    Kind.WHOLE: int,
+    Kind.NUMBERS: lambda text: [_number(item) for item in _items(text)],
+    Kind.COUNTS: _counts,
+    Kind.SPAN: _span,
+}

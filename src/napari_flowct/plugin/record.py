@@ -1,0 +1,125 @@
+"""What was clicked, as expressions that are both evaluated and printed as the script.
+
+The script cannot drift from what the widgets do, because they do nothing else.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from operator import attrgetter
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+import napari_flowct as fct
+
+
+@dataclass(frozen=True)
+class Name:
+    """A variable of the script or an attribute of one, such as "result.flow"."""
+
+    path: str
+
+    def __repr__(self) -> str:
+        return self.path
+
+
+@dataclass(frozen=True)
+class Call:
+    """`function` is a path as in `Name`. The keyword "**" stands for a dict of more keywords."""
+
+    function: str
+    args: tuple[Any, ...] = ()
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        keywords = [f"**{v!r}" if k == "**" else f"{k}={v!r}" for k, v in self.keywords.items()]
+        return f"{self.function}({', '.join([*map(repr, self.args), *keywords])})"
+
+
+def call(function: str, /, *args: Any, **keywords: Any) -> Call:
+    """A call without the keywords that are None."""
+    return Call(function, args, {k: value for k, value in keywords.items() if value is not None})
+
+
+@dataclass(frozen=True, eq=False)
+class FromLayer:
+    """A value taken from a layer. `form` says how, with {} for the layer's data."""
+
+    layer: Any
+    value: Any
+    form: str = "{}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FromLayer) and self.value is other.value
+
+    def __repr__(self) -> str:
+        return self.form.format(f"viewer.layers[{self.layer.name!r}].data")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Variables in the order that they were made: their expressions and their values."""
+
+    steps: Mapping[str, Any] = field(default_factory=dict)
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+    def evaluate(self, expression: Any) -> Any:
+        match expression:
+            case Name(path):
+                return attrgetter(path)(SimpleNamespace(fct=fct, np=np, **self.values))
+            case Call(function, args, keywords):
+                named = self.evaluate(keywords)
+                more = named.pop("**", {})
+                return self.evaluate(Name(function))(*self.evaluate(list(args)), **named, **more)
+            case FromLayer():
+                return expression.value
+            case list():
+                return [self.evaluate(item) for item in expression]
+            case dict():
+                return {name: self.evaluate(item) for name, item in expression.items()}
+        return expression
+
+    def define(self, name: str, expression: Any) -> "Record":
+        """Evaluate a step. It replaces the one of that name, and all that was made from that."""
+        value, kept = self.evaluate(expression), self.without(name)
+        return Record({**kept.steps, name: expression}, {**kept.values, name: value})
+
+    def ensure(self, name: str, expression: Any) -> "Record":
+        """Like `define`, unless that very step has been made."""
+        return self if self.steps.get(name) == expression else self.define(name, expression)
+
+    def without(self, *names: str) -> "Record":
+        """Forget variables, and all that was made from them."""
+        gone = set(names)
+        for name, expression in self.steps.items():
+            if any(
+                isinstance(p, Name) and p.path.split(".")[0] in gone for p in _parts(expression)
+            ):
+                gone.add(name)
+        kept = [name for name in self.steps if name not in gone]
+        return Record({k: self.steps[k] for k in kept}, {k: self.values[k] for k in kept})
+
+    def keywords(self, name: str) -> dict[str, Any]:
+        """The keywords of the call that made a variable, if a call did."""
+        return self.evaluate(dict(getattr(self.steps.get(name), "keywords", {})))
+
+    def script(self) -> str:
+        parts = list(_parts(list(self.steps.values())))
+        lines = ["import napari_flowct as fct", ""]
+        if any(isinstance(part, Call) and part.function.startswith("np.") for part in parts):
+            lines.insert(0, "import numpy as np")
+        if any(isinstance(part, FromLayer) for part in parts):
+            lines.append("# This takes data from layers, so run it in napari's console.")
+        lines += [f"{name} = {expression!r}" for name, expression in self.steps.items()]
+        return "\n".join(lines) + "\n"
+
+
+def _parts(expression: Any) -> Iterator[Any]:
+    """An expression and all that it is made of."""
+    yield expression
+    if isinstance(expression, Call):
+        yield from _parts([Name(expression.function), *expression.args, expression.keywords])
+    elif isinstance(expression, list | dict):
+        for item in expression.values() if isinstance(expression, dict) else expression:
+            yield from _parts(item)

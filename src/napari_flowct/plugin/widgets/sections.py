@@ -1,0 +1,152 @@
+"""One section per stage: its form, its buttons, and what it reports."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from magicgui.widgets import Container, Slider
+from napari.layers import Layer
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.io.options import BEAMS
+from napari_flowct.plugin import catalog
+from napari_flowct.plugin.controls import Stage
+from napari_flowct.plugin.record import call
+from napari_flowct.plugin.reports import report
+from napari_flowct.plugin.samples import simulated_layers
+from napari_flowct.plugin.session import Session
+from napari_flowct.plugin.study import from_layer
+from napari_flowct.plugin.widgets.form import Form
+from napari_flowct.plugin.widgets.parts import Note, button, row
+from napari_flowct.plugin.work import Outcomes, Work
+
+Action = tuple[str, Callable[[Session], object]]
+
+
+def _running(stages: Callable[[Work], Outcomes]) -> Callable[[Session], None]:
+    return partial(Session.run, stages=stages)
+
+
+def _simulate(session: Session) -> None:
+    options = session.keywords(catalog.SIMULATE)
+    if "image" in options:
+        options["phantom"] = from_layer(options.pop("image"))
+    beam, names = options.pop("beam"), ("source_to_axis", "axis_to_detector", "center")
+    geometry = {name: options.pop(name) for name in names if name in options}
+    if beam != "parallel" and not set(names[:2]) <= set(geometry):
+        raise InputError(f"A {beam} beam needs both distances. Give them in pixels.")
+    if geometry:
+        options["geometry"] = call(f"fct.{BEAMS[beam].__name__}", **geometry)
+    session.add(partial(simulated_layers, "simulation", options))
+
+
+def _images(session: Session) -> Layer:
+    layers = session.study.layers if session.study else {}
+    if "frames" not in layers:
+        raise InputError("There are no frames to draw on. Reconstruct first.")
+    return layers["frames"]
+
+
+def _paint_mask(session: Session) -> None:
+    images = _images(session)
+    placement = {name: getattr(images, name)[1:] for name in ("scale", "units", "axis_labels")}
+    blank = np.zeros(images.data.shape[1:], np.uint8)
+    layer = session.viewer.add_labels(blank, name="static mask", **placement)
+    layer.mode, layer.n_edit_dimensions = "paint", layer.ndim
+    session.enter(catalog.FLOW, "static", layer)
+
+
+def _place_points(session: Session) -> None:
+    images = _images(session)
+    names = "ndim", "scale", "translate", "units", "axis_labels"
+    looks = {"size": images.data.shape[-1] / 50, "face_color": "cyan", "border_width": 0}
+    layer = session.viewer.add_points(**{name: getattr(images, name) for name in names}, **looks)
+    layer.name, layer.mode = "track points", "add"
+    session.enter(catalog.MEASURE, "points", layer)
+
+
+# The buttons of each stage: their text, tooltip and effect.
+ACTIONS: dict[Stage, dict[str, Action]] = {
+    catalog.SIMULATE: {"Simulate": ("Scan an object while it moves.", _simulate)},
+    catalog.ACQUISITION: {
+        "Apply": ("Prepare the views with these settings, and look.", _running(Work.glance)),
+        "Find axis": ("Slide through centers around the likeliest.", _running(Work.find_axis)),
+    },
+    catalog.RECONSTRUCT: {
+        "Reconstruct": ("Reconstruct each scan as if nothing moved.", _running(Work.reconstruct))
+    },
+    catalog.FLOW: {
+        "Estimate flow": ("Find how matter moves.", _running(Work.estimate_flow)),
+        "Paint mask": ("Add a Labels layer, to paint what does not move.", _paint_mask),
+    },
+    catalog.CORRECT: {
+        "Correct": ("Reconstruct again, following the flow.", _running(Work.correct))
+    },
+    catalog.MEASURE: {
+        "Measure": ("Show the quantity, and track the points.", _running(Work.measure)),
+        "Place points": ("Add a Points layer, to click on what to track.", _place_points),
+    },
+    catalog.SAVE: {
+        "Save": ("Write what has been made.", _running(Work.save)),
+        "Run to disk": (
+            "Run all stages chunk by chunk into the path, for data larger than memory. "
+            "An interrupted run resumes.",
+            _running(Work.run_to_disk),
+        ),
+    },
+}
+
+
+class Section(Container):
+    """`buttons` holds the stage's buttons, by their text."""
+
+    def __init__(self, session: Session, stage: Stage) -> None:
+        self.session, self.stage = session, stage
+        self.form, self.report = Form(session, stage), Note()
+        self.buttons = {
+            text: button(text, tooltip, partial(session.attempt, partial(action, session)))
+            for text, (tooltip, action) in ACTIONS[stage].items()
+        }
+        super().__init__(
+            widgets=[self.form, row(*self.buttons.values()), self.report], labels=False
+        )
+        self.margins = (8, 2, 0, 6)
+        if stage is catalog.ACQUISITION:
+            self.centers = CenterSlider(session)
+            self.insert(2, self.centers)
+        self._follow_session()
+        session.changed.connect(self._follow_session)
+
+    def _follow_session(self) -> None:
+        study = self.session.study
+        self.report.say(report(self.stage, study.state) if study else "")
+
+
+class CenterSlider(Container):
+    """Shows the slice made with each candidate center, and enters the one that is in view."""
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.slider = Slider(readout=False, tooltip="Slide to the sharpest image, then Apply.")
+        self.hint = Note()
+        super().__init__(widgets=[self.slider, self.hint], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._follow_session()
+        self.slider.changed.connect(self._pick)
+        session.changed.connect(self._follow_session)
+
+    def _follow_session(self) -> None:
+        study = self.session.study
+        centers = study.state.centers if study and "center preview" in study.layers else {}
+        self.visible = bool(centers)
+        if study and centers:
+            entered = study.entries.get("center")
+            index = next((k for k, c in enumerate(centers) if str(c) == entered), len(centers) // 2)
+            with self.slider.changed.blocked():
+                self.slider.max, self.slider.value = len(centers) - 1, index
+            self.hint.say(f"Center {list(centers)[index]:g} px. Slide to the sharpest, then Apply.")
+
+    def _pick(self, index: int) -> None:
+        if study := self.session.study:
+            center, study.layers["center preview"].data = list(study.state.centers.items())[index]
+            self.session.enter(catalog.ACQUISITION, "center", str(center))

@@ -1,0 +1,81 @@
+"""napari's writers. They are not told whether the user agreed to replace a file, so never do."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import npe2
+
+from napari_flowct.compute.errors import InputError
+from napari_flowct.io.acquisition_file import save_acquisition
+from napari_flowct.io.result import save
+from napari_flowct.plugin.layers import TAG, LayerData, Tag
+from napari_flowct.plugin.record import call
+from napari_flowct.plugin.saving import save_part
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """napari takes a `ValueError` from a writer to mean that there is none, and drops its text."""
+    try:
+        yield
+    except InputError as error:
+        raise OSError(str(error)) from None
+
+
+@_explained()
+def write_result(path: str, layers: list[LayerData]) -> list[str]:
+    """Save the whole result that the layers are part of."""
+    results = {tag.result for _, state, _ in layers if (tag := _tag(state)).result}
+    if len(results) != 1:
+        raise InputError(
+            f"These layers belong to {len(results)} results. Select the layers of one, such as "
+            "frames, flow and corrected."
+        )
+    save(path, results.pop())
+    return [path]
+
+
+@_explained()
+def write_tiff(path: str, data: Any, state: dict[str, Any]) -> list[str]:
+    if _tag(state).role in (None, "confidence", "center preview"):
+        return _leave_to_napari(path, (data, state, "image"))
+    return _write_part(path, _tag(state))
+
+
+@_explained()
+def write_vectors(path: str, data: Any, state: dict[str, Any]) -> list[str]:
+    return _write_part(path, _tag(state), "vectors")
+
+
+@_explained()
+def write_tracks(path: str, data: Any, state: dict[str, Any]) -> list[str]:
+    return _write_part(path, _tag(state))
+
+
+@_explained()
+def write_acquisition(path: str, data: Any, state: dict[str, Any]) -> list[str]:
+    """Save the acquisition of a scan's layer, or the one that a result was made from."""
+    tag = _tag(state)
+    acquisition = tag.record.values.get("acquisition")
+    if acquisition is None and tag.source is None:
+        raise InputError(f"{state['name']!r} is not an acquisition. Apply the Acquisition stage.")
+    save_acquisition(acquisition or tag.record.evaluate(call("fct.read", tag.source)), path)
+    return [path]
+
+
+def _tag(state: dict[str, Any]) -> Tag:
+    return state.get("metadata", {}).get(TAG) or Tag()
+
+
+def _write_part(path: str, tag: Tag, what: str | None = None) -> list[str]:
+    if tag.role is None:
+        raise InputError("This writer saves only the layers that napari-flowct has made.")
+    save_part(what or tag.role, Path(path), tag.record.values, tag.result, overwrite=False)
+    return [path]
+
+
+def _leave_to_napari(path: str, layer: LayerData) -> list[str]:
+    """napari may pick this plugin for any TIFF, and an ordinary image must save as ever."""
+    return npe2.write(path, [layer], plugin_name="napari")

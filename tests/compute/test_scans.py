@@ -2,10 +2,11 @@ import warnings
 
 import numpy as np
 import pytest
+from discs import sinogram
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_flowct import Acquisition, FanBeam, InputError, Notice
+from napari_flowct import Acquisition, FanBeam, InputError, Notice, reconstruct
 
 HALF = np.arange(180.0)
 GOLDEN = 180 / ((1 + 5**0.5) / 2)
@@ -48,6 +49,29 @@ def counts(acquisition):
 )
 def test_views_divide_into_scans(degrees, expected):
     assert counts(acquire(degrees)) == expected
+
+
+@pytest.mark.parametrize(
+    ("degrees", "views_per_scan"),
+    [
+        pytest.param(np.arange(181), None, id="end view included"),
+        pytest.param(np.arange(900), None, id="every second scan from behind"),
+        pytest.param(np.arange(350, 710) % 360, None, id="wrapped"),
+        pytest.param(16740 + HALF, None, id="large"),
+        pytest.param(np.tile(HALF, 2), None, id="restarted"),
+        pytest.param(-HALF, None, id="falling"),
+        pytest.param(np.r_[0:181, 180:-1:-1], None, id="back and forth"),
+        pytest.param(np.r_[0:180:2, 1:180:2], 180, id="interlaced"),
+        pytest.param(GOLDEN * np.arange(466) % 180, 233, id="golden"),
+    ],
+)
+def test_every_order_of_views_gives_the_same_images(degrees, views_per_scan):
+    def frames(angles, **options):
+        return reconstruct(Acquisition(sinogram(angles), angles, **options))
+
+    clean = frames(np.deg2rad(HALF))[0]
+    for frame in frames(np.deg2rad(degrees), views_per_scan=views_per_scan):
+        assert np.linalg.norm(frame - clean) < 0.02 * np.linalg.norm(clean)
 
 
 def test_a_fan_beam_scan_is_a_full_turn():

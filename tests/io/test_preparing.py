@@ -129,6 +129,12 @@ def test_the_transmission_of_a_wide_object_is_not_scaled(scan, same):
     same(read(np.exp(-data), angles=scan.angles), data)
 
 
+def test_the_inside_of_a_wide_pipe_is_a_guess_with_a_notice(scan, same):
+    pipe = sinogram(scan.angles, discs=[(0, 0, 0.9, 0.05), (0, 0.02, 0.6, -0.05)])
+    with pytest.warns(Notice, match=r"line-integrals.*not certain"):
+        same(read(pipe, angles=scan.angles), pipe)
+
+
 def test_the_kind_of_values_can_be_overridden(scan, same):
     same(read(scan.counts, angles=scan.angles, values="line-integrals"), scan.counts)
 

@@ -16,6 +16,8 @@ _FAULTY_SHARE = 0.05
 _EDGE = 0.02
 # Levels that differ by less than this share of the object's contrast are the same.
 _LEVEL = 0.03
+# Without other evidence, fractions below this are not counts.
+_FEWEST_COUNTS = 200
 # Stripes up to half this many columns wide are removed.
 _STRIPE_WINDOW = 9
 # How many views or rows away a wholly bad line looks for good ones.
@@ -206,5 +208,8 @@ def guess_values(sample: np.ndarray) -> tuple[str, bool]:
     if (low + high) / 2 < profile.mean() and not is_integer:
         return "line-integrals", edges_are_dim and air_columns(-sample).size > 0
     level = open_beam(sample)
-    is_transmission = level < 1.1 and (level > 0.9 or not air_columns(sample).size)
-    return "transmission" if is_transmission else "counts", edges_are_bright
+    has_air = air_columns(sample).size > 0
+    if not (has_air or is_integer) and 1.5 < level < _FEWEST_COUNTS:
+        return "line-integrals", False  # the inside of a wide object, which may have any profile
+    is_transmission = level < 1.1 and (level > 0.9 or not has_air)
+    return "transmission" if is_transmission else "counts", edges_are_bright and has_air

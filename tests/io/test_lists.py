@@ -39,6 +39,7 @@ def saved(tmp_path_factory):
         "p_1.tif, -10\np_2.tif, 2.5\np_3.tif, 15",
         "name,theta\nfirst,-10\nsecond,2.5\nthird,15",
         "-10, 2.5, 15",
+        "view,angle\n,-10\n1,2.5\n2,15",
         "[-10.   2.5\n  15. ]",
         "\u221210°\n+2.5°\n1.5e1°",
         "-10 deg\n2.5 deg\n15 deg",

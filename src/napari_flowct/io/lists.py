@@ -114,7 +114,7 @@ def _starts_data(above: str, line: str) -> bool:
     words = [word for word in re.split(r"[\s;,|\"']+|: ", line) if word]
     marks, marks_above = (re.findall(r"[,;|\t]", text) for text in (line, above))
     is_sentence = not marks and re.search(r"\d +(?!degree|radian)[^\W\d]{4,}(?![\w.])", line)
-    is_pandas_heading = line == ",0"
+    is_pandas_heading = (above, line) == ("", ",0")
     if _COMMENT.match(line) or is_sentence or is_pandas_heading:
         return False
     is_headed = marks and marks == marks_above and any(h.search(above) for h in _HEADINGS.values())

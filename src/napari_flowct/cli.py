@@ -1,6 +1,7 @@
 """The `flowct` command."""
 
 import argparse
+import io
 import os
 import subprocess
 import sys
@@ -40,6 +41,8 @@ _INTERRUPTED = 130  # what a shell reports after Ctrl+C
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 if all went well, 1 if anything failed, 2 for bad usage."""
     args = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not stop a run that logs in ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")
     terminal = _Terminal(args.quiet)
     try:
         with watch(terminal.show, on_notice=lambda message: terminal.say(f"Note: {message}")):

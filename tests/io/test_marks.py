@@ -30,6 +30,7 @@ def test_points_are_read_as_people_and_programs_save_them(tmp_path, text):
         ("z,y,x\n1,2,3", "Name them y, x"),
         ("x_mm,y_mm\n1,2", "in pixels"),
         ("1,2\n3,?", "Line 2"),
+        ("1,2\n3,inf", "Line 2"),
         ("y,x\n1,?\n3,4", "Line 2"),
     ],
 )

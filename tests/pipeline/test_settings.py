@@ -32,7 +32,7 @@ def test_a_settings_file_of_format_1_still_opens():
 def test_settings_survive_saving_and_a_windows_editor(tmp_path, encoding):
     settings, path = fct.Settings.load(VERSION_1), tmp_path / "s.toml"
     settings.save(path)
-    path.write_text(path.read_text("utf-8"), encoding, newline="\r\n")
+    path.write_text(path.read_text("utf-8").replace(" = ", "\xa0=\xa0"), encoding, newline="\r\n")
     assert fct.Settings.load(path).as_table() == settings.as_table()
 
 
@@ -78,6 +78,7 @@ def test_an_experiments_own_file_comes_before_the_one_beside_the_settings(tmp_pa
         ("[read]\nrows = '3-9'", "START:STOP"),
         ("[read]\nrows = 3", "START:STOP"),
         ("[flow]\nstatic = true", "static cannot be"),
+        ("", "is empty"),
         ("flow = 3", "table"),
         ("times = 'all'", "list of numbers"),
         ("format = 2\n[future]", "format version 2.*Upgrade"),

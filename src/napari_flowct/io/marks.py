@@ -36,7 +36,10 @@ def read_points(path: Path, ndim: int) -> np.ndarray:
     columns = _columns(headers[-1] if headers else None, width, ndim, path.name)
     points = []
     for number, cells in rows[start:]:
-        if len(cells) != width or np.isnan(point := [_number(cells[k]) for k in columns]).any():
+        if (
+            len(cells) != width
+            or not np.isfinite(point := [_number(cells[k]) for k in columns]).all()
+        ):
             raise InputError(
                 f"Line {number} of {path.name} is not a point like those above it. "
                 "Correct or remove the line."

@@ -41,7 +41,7 @@ _OME_UNITS = {
     "nm": "nanometer",
 }
 # Images are copied this many pixels at a time, so that lazy ones need not fit in memory.
-_COPIED_PIXELS = 2**20
+_COPIED_PIXELS = 2**19
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.io import tiff
 from napari_flowct.io.reading import is_scan
 from napari_flowct.io.result import is_result
+from napari_flowct.io.zarr_store import is_zarr
 from napari_flowct.pipeline.settings import Settings
 
 RESULT_SUFFIX = ".ome.zarr"
@@ -16,7 +17,10 @@ RESULT_SUFFIX = ".ome.zarr"
 def find_experiments(
     inputs: Sequence[Path], output: Path, settings: Settings, *, batch: bool = False
 ) -> list[Path]:
-    """Each input, or the scans in it if it is a folder that is no scan itself, or with `batch`."""
+    """Each input, or the scans in it if it is a folder.
+
+    A folder that holds mostly TIFFs, or folders of them, is one scan unless `batch` is set.
+    """
     named = {
         Path(value).name
         for value in [*settings.read.values(), *settings.flow.values()]
@@ -31,13 +35,16 @@ def find_experiments(
 
     found = []
     for path in map(_full, inputs):
-        if not path.is_dir() or (is_scan(path) and not batch):
-            found.append(path)
-        elif entries := sorted(filter(is_experiment, path.iterdir())):
-            found += entries
-        else:
-            raise InputError(f"{path} holds no scans. Give a scan, or a folder of them.")
+        is_folder = path.is_dir() and not is_zarr(path)
+        entries = sorted(filter(is_experiment, path.iterdir())) if is_folder else []
+        is_batch = entries and (batch or 2 * sum(map(_is_tiff, entries)) <= len(entries))
+        found += entries if is_batch else [path]
     return list(dict.fromkeys(found))
+
+
+def _is_tiff(scan: Path) -> bool:
+    """Whether a scan is a TIFF file, or a folder of them."""
+    return not is_zarr(scan) if scan.is_dir() else scan.suffix.lower() in tiff.SUFFIXES
 
 
 def _full(path: Path) -> Path:

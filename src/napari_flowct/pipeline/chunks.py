@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,8 @@ from napari_flowct.compute.threads import pieces
 # Images per window. The longest loses little when a run is interrupted, gives a cluster enough to
 # share, and keeps the memory of any longer series the same.
 _WINDOW_LENGTHS = (32, 24, 16, 12, 8, 6, 4, 3, 2, 1)
+# Wider margins may multiply the work by this much.
+_AFFORDABLE = 1.3
 
 # What is kept along an axis, and what it is made from.
 _Spans = list[tuple[slice, slice]]
@@ -79,7 +81,17 @@ class Cutter:
     iterative: bool = False
 
     def cut(self, budget: float) -> Layout:
-        """The layout within the budget that spends least on margins, or else the smallest."""
+        """The layout within the budget that spends least on margins, or else the smallest.
+
+        With each iteration an image leans, ever less, on the neighbors of its neighbors. The margin
+        of scans is doubled when that costs little, which brings it closer to an uncut series.
+        """
+        lean = self._cheapest(budget)
+        wide = replace(self, scan_margin=2 * self.scan_margin)._cheapest(budget)
+        affordable = wide.peak <= budget and wide.scan_rows <= _AFFORDABLE * lean.scan_rows
+        return wide if affordable else lean
+
+    def _cheapest(self, budget: float) -> Layout:
         height = self.acquisition.image_shape[0]
         thicknesses = range(1 if len(self.acquisition.image_shape) == 3 else height, height + 1)
 

@@ -29,6 +29,8 @@ from napari_flowct.pipeline.workers import connect
 
 # Python, the libraries and the compiled kernels take this much before any data.
 BASE_BYTES = 350_000_000
+# Over the many rounds of the flow's estimation, freed memory is not all used again.
+_FRAGMENTATION = 1.25
 # The default budget leaves the rest of the free memory to other programs.
 _FREE_SHARE = 0.6
 # The flow is not binned to fewer columns than this to meet a budget.
@@ -119,7 +121,7 @@ def plan_for(
     binning = None
     if "flow" in stages:
         binning = settings.flow.get("binning") or _binning_within(acquisition, room)
-        peaks["flow"] = flow_bytes(acquisition, binning)
+        peaks["flow"] = _flow_peak(acquisition, binning)
         scans = sum(window.stop - window.start for window in flow_windows(acquisition.n_scans))
         images["flow"] = scans / binning ** len(acquisition.image_shape)
     stage = max(peaks, key=lambda stage: peaks[stage])
@@ -167,9 +169,13 @@ def _no_flow(shape: tuple[int, ...]) -> Flow:
     return Flow(coefficients, np.zeros(1), shape=shape, spacing=max(shape), origin=(0,) * ndim)
 
 
+def _flow_peak(acquisition: Acquisition, binning: int) -> int:
+    return int(_FRAGMENTATION * flow_bytes(acquisition, binning))
+
+
 def _binning_within(acquisition: Acquisition, room: int) -> int:
     binning, coarsest = default_binning(acquisition), acquisition.image_shape[-1] // _FEWEST_COLUMNS
-    while binning < coarsest and flow_bytes(acquisition, binning) > room:
+    while binning < coarsest and _flow_peak(acquisition, binning) > room:
         binning += 1
     return binning
 

@@ -135,7 +135,10 @@ class Settings:
     def load(cls, path: str | Path) -> "Settings":
         """Read a settings file."""
         path = Path(path).expanduser()
-        text = read_text(path)
+        # Mail and web pages bring other line ends, and spaces that only look like spaces.
+        text = re.sub(r"\xa0(?=\s*=)|(?<==)\xa0", " ", "\n".join(read_text(path).splitlines()))
+        if not text.strip():
+            raise InputError(f"{path.name} is empty. Save the settings again.")
         try:
             return cls(**_fields(tomllib.loads(text)), folder=path.absolute().parent)
         except tomllib.TOMLDecodeError as error:

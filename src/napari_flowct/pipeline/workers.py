@@ -4,7 +4,9 @@ A job takes no arguments, reads its own data and returns its answer. It writes n
 may repeat it when a worker dies.
 """
 
+import ctypes
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -78,8 +80,15 @@ def run_jobs(
     def run_here(item: T) -> None:
         job = job_for(item)
         keep(item, dask.delayed(lambda: job(), pure=False)().compute(scheduler="synchronous"))
+        _release_memory()
 
     each(stage, run_here, items)
+
+
+def _release_memory() -> None:
+    """glibc keeps what a job freed, in pieces that the next job often cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def run_job(client: Any, stage: str, job: Callable[[], T]) -> T:
@@ -101,10 +110,10 @@ def _run_on_cluster(
     job_for: Callable[[T], Callable[[], Any]],
     keep: Callable[[T, Any], None],
 ) -> None:
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
     from distributed.client import FutureCancelledError
 
-    waiting, done = iter(items), 0
+    waiting, done, answered = iter(items), 0, threading.Event()
     running: dict[Any, T] = {}
     try:
         while done < len(items):
@@ -113,10 +122,11 @@ def _run_on_cluster(
             if not (threads := sum(client.nthreads().values())):
                 notify("The cluster has no workers. Waiting for one to start.")
             for item in islice(waiting, max(0, max(1, threads) - len(running))):
-                job = partial(_with_notices, job_for(item))
-                running[client.submit(job, pure=False)] = item
-            with suppress(TimeoutError):
-                wait(list(running), _WAIT_SECONDS, "FIRST_COMPLETED")
+                future = client.submit(partial(_with_notices, job_for(item)), pure=False)
+                future.add_done_callback(lambda _: answered.set())
+                running[future] = item
+            answered.wait(_WAIT_SECONDS)
+            answered.clear()
             for future in [future for future in running if future.done()]:
                 answer, notices = future.result()
                 for notice in notices:

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import napari_flowct as fct
+from napari_flowct.io.lazy import from_fetch
+
+
+def unreadable(size, scans=4):
+    """A cubic series whose data must not be touched."""
+    data = from_fetch(pytest.fail, (scans * size, size, size), np.float32)
+    return fct.Acquisition(data, np.arange(scans * size) * np.pi / size)
+
+
+def test_a_plan_keeps_to_its_budget_by_chunks_and_by_binning_the_flow():
+    roomy, tight = (fct.plan(unreadable(256, 12), memory=size) for size in ("64GB", "800 MB"))
+    assert tight.memory <= tight.budget == 800e6 < roomy.memory
+    assert tight.binning > roomy.binning
+    assert tight.seconds["correct"] > roomy.seconds["correct"]
+    assert "(budget 800 MB) and 1.61 GB of images" in str(tight)
+
+
+def test_ten_times_the_scans_need_no_more_memory():
+    short, long = (fct.plan(unreadable(64, scans), memory="4GB") for scans in (96, 960))
+    assert long.memory < 1.05 * short.memory
+    assert sum(long.seconds.values()) == pytest.approx(10 * sum(short.seconds.values()), rel=0.1)
+
+
+def test_a_job_that_cannot_fit_is_refused_with_its_size_and_the_remedy():
+    with pytest.raises(fct.InputError, match=r"needs [\d.]+ GB.*budget is 1 GB.*--binning"):
+        fct.plan(unreadable(2048), memory="1GB")
+
+
+@pytest.mark.parametrize("memory", ["4", "lots", "1.2.3GB", -1, float("nan")])
+def test_a_budget_that_is_no_size_is_refused(memory):
+    with pytest.raises(fct.InputError, match="such as 4GB"):
+        fct.plan(unreadable(16), memory=memory)

@@ -1,6 +1,6 @@
 """Whether to trust a flow, without ground truth: does it help to predict the data?"""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -72,7 +72,9 @@ def assess(acquisition: Acquisition, flow: Flow, *, conserve: str = "brightness"
             image, inside = warp(interpolant(reconstructed(j)[0][1]), nodes, conserve=conserve)
             moved.append(np.where(inside, image, own))
         still = [reconstructed(j)[1][1] for j in others]
-        misfits = [_misfit(scan, np.mean(x, axis=0)) for scan, x in ((bent, moved), (straight, still))]
+        misfits = [
+            _misfit(scan, np.mean(x, axis=0)) for scan, x in ((bent, moved), (straight, still))
+        ]
         return [*misfits, noise_level(bent.acquisition.data)]
 
     with_flow, without_flow, noise = np.transpose(each("Assessing", judge, range(count)))

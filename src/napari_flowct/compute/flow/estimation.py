@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, binned
 from napari_flowct.compute.errors import InputError, require_choice, require_count, require_number
-from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled, sample_map
+from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled
 from napari_flowct.compute.flow.horn_schunck import DEFAULT_DEPTH, DEFAULT_SMOOTHNESS, horn_schunck
 from napari_flowct.compute.flow.lattice import FEWEST_ROWS, Lattice
 from napari_flowct.compute.flow.refinement import refine
@@ -18,6 +18,7 @@ from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, notify, part
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.reconstruction.fusion import undersampling
 
 METHODS = ("spline", "horn-schunck")
 MOTIONS = ("auto", "steady", "smooth", "steps")
@@ -28,7 +29,7 @@ _WINDOW, _OVERLAP = 12, 3  # scans
 _MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
 _FEWEST_COLUMNS = 16
 _SPANS = {2: 32, 3: 16}  # spline intervals across the image
-_CLOSEST_SPACING = 6
+_CLOSEST_SPACING = {2: 4, 3: 6}
 
 
 def estimate_flow(
@@ -136,7 +137,7 @@ def _spline(
     conserve: str,
 ) -> Flow:
     shape = acquisition.image_shape
-    automatic = max(_CLOSEST_SPACING, 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
+    automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
     lattice = Lattice(shape, spacing or automatic)
     if lattice.in_plane:
         notify(
@@ -148,7 +149,7 @@ def _spline(
     with part(_STAGE, 0, 0.05):
         frames = list(reconstruct(acquisition, filter="hann"))
     with part(_STAGE, 0.05, 0.25):
-        pairs = register(frames, lattice, depth, static, conserve)
+        pairs = register(frames, lattice, depth, static, conserve, undersampling(acquisition))
     del frames
     with part(_STAGE, 0.25, 1):
         flow = refine(
@@ -179,7 +180,9 @@ def _checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | No
 def _shrunk(static: Any, shape: tuple[int, ...]) -> Any:
     if not isinstance(static, np.ndarray):
         return static
-    picks = [((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(shape, static.shape, strict=True)]
+    picks = [
+        ((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(shape, static.shape, strict=True)
+    ]
     return static[np.ix_(*picks)]
 
 
@@ -229,7 +232,9 @@ def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
         return flows[0]
     starts = [window.start for window in windows]
     fades = [t for start in starts[1:] for t in (start + 1.0, start + _OVERLAP - 1.0)]
-    times = np.unique(np.concatenate([fades, *(f.times + s for f, s in zip(flows, starts, strict=True))]))
+    times = np.unique(
+        np.concatenate([fades, *(f.times + s for f, s in zip(flows, starts, strict=True))])
+    )
     places = np.interp(times, fades, np.repeat(np.arange(len(flows)), 2)[1:-1])
     coefficients = np.zeros((len(times), *flows[0].coefficients.shape[1:]), np.float32)
     for index, (flow, start) in enumerate(zip(flows, starts, strict=True)):

@@ -60,7 +60,10 @@ def meet(
     """Carry [before, after] pairs of images half a scan to `time`; also say where both are seen."""
     maps = trace(flow, time, [time - 0.5, time + 0.5])
     warped = [
-        [warp(interpolant(image), nodes, conserve=conserve) for image, nodes in zip(pair, maps, strict=True)]
+        [
+            warp(interpolant(image), nodes, conserve=conserve)
+            for image, nodes in zip(pair, maps, strict=True)
+        ]
         for pair in images
     ]
     seen = warped[0][0][1] & warped[0][1][1] & ~flow.static_mask()
@@ -90,8 +93,8 @@ def wedge_evidence(
 ) -> Evidence:
     """One observation per wedge. `template` is a clean image of what the pair shows.
 
-    Only one factor of each product is split into wedges. Splitting both would smear each edge along
-    itself, and make the sum over wedges claim to see motion along a curved edge.
+    A wedge smears each edge along itself, and would claim to see motion along a curved edge. So
+    the wedges only divide up the tensor of the whole image, and filter one factor of the pull.
     """
     ndim, (ny, nx) = difference.ndim, difference.shape[-2:]
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
@@ -103,10 +106,29 @@ def wedge_evidence(
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
 
     white = restored(spectra)
-    sums = np.stack([_sums(restored(spectra[:ndim] * wedge), white, cell) for wedge in wedges])
-    sums *= _trust(_sums(white[:-1], white[:-1], cell), 1.0)
-    tensor = (sums[:, :, :ndim] + sums[:, :, :ndim].swapaxes(1, 2)) / 2
-    return Evidence(tensor, sums[:, :, ndim], sums[:, :, ndim + 1])
+    whole = _sums(white[:-1], white[:-1], cell)
+    pulls, shapes = [], []
+    for wedge in wedges:
+        slopes = restored(spectra[:ndim] * wedge)
+        pulls.append(_sums(slopes, white[ndim:], cell))
+        shapes.append(_sums(slopes, slopes, cell))
+    trust = _trust(whole, 1.0)
+    pull, noise = np.moveaxis(np.stack(pulls) * trust, 2, 0)
+    return Evidence(_divided(whole[:ndim, :ndim] * trust, np.stack(shapes)), pull, noise)
+
+
+def _divided(tensor: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """Definite tensors that sum to `tensor`, in the proportions of `shapes (wedge, i, j, ...)`."""
+
+    def power(matrices: np.ndarray, exponent: float, floor: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrices)
+        values = np.maximum(values, floor * values[..., -1:] + 1e-20) ** exponent
+        return (vectors * values[..., None, :]) @ vectors.mT
+
+    shapes = np.moveaxis(shapes, (1, 2), (-2, -1))
+    root = power(np.moveaxis(tensor, (0, 1), (-2, -1)), 0.5, 0)
+    scale = root @ power(shapes.sum(axis=0), -0.5, 1e-4)
+    return np.ascontiguousarray(np.moveaxis(scale @ shapes @ scale.mT, (-2, -1), (1, 2)))
 
 
 def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:

@@ -274,7 +274,9 @@ def rescaled(flow: Flow, factor: float, shape: tuple[int, ...]) -> Flow:
     In-plane the two grids share their middle, the rotation axis; along z they share their top.
     """
     anchors = [(-0.5, -0.5)] * (len(shape) - 2)
-    anchors += [((a - 1) / 2, (b - 1) / 2) for a, b in zip(flow.shape[-2:], shape[-2:], strict=True)]
+    anchors += [
+        ((a - 1) / 2, (b - 1) / 2) for a, b in zip(flow.shape[-2:], shape[-2:], strict=True)
+    ]
     return replace(
         flow,
         coefficients=flow.coefficients * np.float32(factor),

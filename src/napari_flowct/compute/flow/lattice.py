@@ -66,7 +66,9 @@ class Lattice:
         for count, factors, matrix in self._derivatives[order]:
             scale = np.full(matrix.shape[0], float(count))
             if weights is not None:
-                scale *= _along_axes([np.abs(f) / np.abs(f).sum(1)[:, None] for f in factors], weights).ravel()
+                scale *= _along_axes(
+                    [np.abs(f) / np.abs(f).sum(1)[:, None] for f in factors], weights
+                ).ravel()
             total = total + matrix.T @ sparse.diags_array(scale) @ matrix
         return sparse.csr_array(total)
 
@@ -75,7 +77,9 @@ class Lattice:
         total = np.zeros(self.counts)
         for count, factors, _ in self._derivatives[2]:
             squares = np.square(_along_axes(factors, coefficients)).sum(axis=0)
-            total += count * _along_axes([np.abs(f).T / np.abs(f[0]).sum() for f in factors], squares)
+            total += count * _along_axes(
+                [np.abs(f).T / np.abs(f[0]).sum() for f in factors], squares
+            )
         return total
 
     def solve(
@@ -98,7 +102,10 @@ class Lattice:
         if strength <= 0:
             return np.zeros_like(start)
         density = prod(self.cells) / prod(self.counts)
-        tensor, pull = tensor / np.float32(strength * density), pull / np.float32(strength * density)
+        tensor, pull = (
+            tensor / np.float32(strength * density),
+            pull / np.float32(strength * density),
+        )
         stiffness = (length / self.spacing) ** (2 * order)
         penalty = self._penalties[order] if weights is None else self._penalty(order, weights)
         prior = stiffness * penalty + _SLOPE_PENALTY * self._penalties[1]
@@ -142,7 +149,9 @@ class Lattice:
         terms = []
         for axes in combinations_with_replacement(range(self.ndim), order):
             orders = [axes.count(axis) for axis in range(self.ndim)]
-            factors = [np.diff(np.eye(n), k, axis=0) for n, k in zip(self.counts, orders, strict=True)]
+            factors = [
+                np.diff(np.eye(n), k, axis=0) for n, k in zip(self.counts, orders, strict=True)
+            ]
             matrix = sparse.csr_array(reduce(sparse.kron, map(sparse.csr_array, factors)))
             terms.append((factorial(order) // prod(map(factorial, orders)), factors, matrix))
         return terms
@@ -167,5 +176,7 @@ def _along_axes(matrices: Sequence[np.ndarray], array: np.ndarray) -> np.ndarray
     array = (array.reshape(-1, array.shape[-1]) @ last.T).reshape(*array.shape[:-1], -1)
     for axis, matrix in enumerate(leading, array.ndim - len(matrices)):
         before, after = array.shape[:axis], array.shape[axis + 1 :]
-        array = (matrix @ array.reshape(*before, array.shape[axis], -1)).reshape(*before, -1, *after)
+        array = (matrix @ array.reshape(*before, array.shape[axis], -1)).reshape(
+            *before, -1, *after
+        )
     return array

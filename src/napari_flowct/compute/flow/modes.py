@@ -21,11 +21,10 @@ _MOST_MODES = 8
 # Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
 # data hardly see, such as along an edge.
 _CAUTION = 3.0
-_LENGTH_STEP = 1.5
+_LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3}
 # A mode must lower the chi-square by this, plus this much for each pair of scans.
 _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
 _NOISE_BLOCK = 12  # cells: the noise of the evidence is not correlated that far
-DEBUG = False
 
 
 @dataclass(frozen=True)
@@ -50,16 +49,13 @@ class FieldFit:
         self, lattice: Lattice, timeline: Timeline, evidence: Evidence, variance: float, mode: Mode
     ) -> None:
         self.lattice, self.variance = lattice, variance
-        distances = (timeline.observe @ mode.profile).astype(np.float32)
-        means = distances.reshape(-1, WEDGES).mean(axis=1)
-        weights = timeline.precision @ means
-        weights = np.repeat(np.where(weights * means > 0, weights, 0), WEDGES).astype(np.float32)
-        means = np.repeat(means, WEDGES)
-        self.tensor = np.tensordot(weights * means, evidence.tensor, 1)[None]
-        self.pulls = np.stack([np.tensordot(weights, p, 1) for p in (evidence.pull, evidence.noise)])
-        # Only whole pairs have a definite tensor; what the wedges add is taken from the last field.
-        uneven = np.tensordot(weights * (distances - means), evidence.tensor, 1)[None]
-        self.pulls[:1] -= times(uneven, lattice.at_cells(mode.fields[:1]))
+        distances = timeline.observe @ mode.profile
+        weights = (timeline.precision @ distances.reshape(-1, WEDGES)).ravel()
+        weights = np.where(weights * distances > 0, weights, 0).astype(np.float32)
+        self.tensor = np.tensordot(weights * distances.astype(np.float32), evidence.tensor, 1)[None]
+        self.pulls = np.stack(
+            [np.tensordot(weights, p, 1) for p in (evidence.pull, evidence.noise)]
+        )
         #: The chi-square of a displacement that is wrong by one pixel everywhere.
         self.per_pixel = float(np.trace(self.tensor[0]).sum(dtype=float)) / lattice.ndim / variance
 
@@ -80,14 +76,14 @@ class FieldFit:
         fitted, of_noise = self.lattice.at_cells(fields)
         gain = (fitted * (2 * self.pulls[0] - times(self.tensor, fitted[None]))).sum(dtype=float)
         gain -= _CAUTION * (of_noise * self.pulls[1]).sum(dtype=float)
-        if DEBUG>1: print('     ',prior,round(length,1),round(gain/self.variance,1))
         return Mode(start.profile, fields, length, prior, gain / self.variance)
 
-    def climb(self, start: Mode, prior: str, step: float) -> Mode:
+    def climb(self, start: Mode, prior: str, stride: int = 1) -> Mode:
         """The best length for a prior, searched outward from that of `start`."""
         best = first = self.attempt(start, prior, start.length)
+        step = _LENGTH_STEP[prior] ** stride
         for factor in step, 1 / step:
-            while self.lattice.spacing / 2.5 <= best.length * factor <= 2 * max(self.lattice.shape):
+            while self.lattice.spacing / 4 <= best.length * factor <= 2 * max(self.lattice.shape):
                 trial = self.attempt(best, prior, best.length * factor)
                 if trial.gain <= best.gain + 0.5:
                     break
@@ -100,7 +96,7 @@ class FieldFit:
         """The stiffest field that explains the data to within `tolerance` pixels of the best."""
         mode, floor = best, best.gain - tolerance**2 * self.per_pixel
         while mode.length < 2 * max(self.lattice.shape):
-            trial = self.attempt(mode, mode.prior, mode.length * _LENGTH_STEP)
+            trial = self.attempt(mode, mode.prior, mode.length * _LENGTH_STEP[mode.prior])
             if trial.gain < floor:
                 break
             mode = trial
@@ -116,7 +112,7 @@ class ModeFit:
         self.lattice, self.timeline = lattice, timeline
         self.motion, self.smoothness = motion, smoothness
         self.modes: list[Mode] = []
-        self.variance = 1.0
+        self.variance = self._scatter = 1.0
 
     def amounts(self) -> np.ndarray:
         """The coefficients of each basis function in time, `(basis, component, *counts)`."""
@@ -130,13 +126,16 @@ class ModeFit:
         squares = [np.square(self.lattice.at_cells(m.fields[1])).sum(axis=0) for m in self.modes]
         return np.sqrt(sum(squares, np.zeros(self.lattice.cells)))
 
-    def fit(self, evidence: Evidence, tolerance: float) -> None:
+    def fit(self, evidence: Evidence, current: np.ndarray, tolerance: float) -> None:
         """Fit anew, leaving out all that matters less than `tolerance` pixels.
 
         Evidence is gathered around the last flow, and repeats it wherever the data say nothing. A
         tolerance in the first rounds drops such baggage; what is real comes back in the next.
         """
-        self.variance = _variance(evidence)
+        self.variance = pull_variance(evidence, evidence.noise)
+        # The linear model errs in proportion to the step, and profiles must not follow that.
+        self._scatter = max(self.variance, pull_variance(evidence, evidence.pull))
+        evidence = evidence.shifted(current)
         earlier, self.modes = self.modes, []
         pairs = len(self.timeline.boundaries)
         while len(self.modes) < (1 if self.motion == "steady" else min(_MOST_MODES, pairs + 1)):
@@ -154,8 +153,6 @@ class ModeFit:
                 evidence = evidence.shifted(self._displacements(mode))
                 self.modes[index] = self._refitted(self._with_profile(mode, evidence), evidence)
                 evidence = evidence.shifted(-self._displacements(self.modes[index]))
-        for mode in self.modes:
-            if DEBUG: print('  mode', mode.prior, round(mode.length,1), 'gain', round(mode.gain), 'var', round(self.variance), np.round(mode.profile[2:len(self.timeline.knots):4],2), np.round(mode.profile[len(self.timeline.knots):],2).any())
 
     def _displacements(self, mode: Mode) -> np.ndarray:
         distances = (self.timeline.observe @ mode.profile).astype(np.float32)
@@ -169,20 +166,23 @@ class ModeFit:
             size = max(1, max(self.lattice.cells) // 8)
             strength = pooled(np.trace(evidence.tensor.sum(axis=0)), ndim, size)
             by_pair = evidence.pull.reshape(pairs, WEDGES, *evidence.pull.shape[1:]).sum(axis=1)
-            scaled = pooled(by_pair, ndim, size) / np.sqrt(strength + 0.01 * strength.mean() + 1e-30)
+            scaled = pooled(by_pair, ndim, size) / np.sqrt(
+                strength + 0.01 * strength.mean() + 1e-30
+            )
             pattern = np.linalg.svd(scaled.reshape(pairs, -1), full_matrices=False)[0][:, 0]
-        profile = self.timeline.through_pairs(self.timeline.jumping) @ pattern
+        profile = self.timeline.through(pattern, self.timeline.jumping)
         return Mode(profile, self.lattice.zeros(2), self.smoothness or 2 * self.lattice.spacing)
 
     def _with_profile(self, mode: Mode, evidence: Evidence) -> Mode:
         field = self.lattice.at_cells(mode.fields[0])
         count = len(evidence.pull)
-        weight = evidence.tensor.reshape(count, -1) @ (field[:, None] * field).ravel()
-        pull = evidence.pull.reshape(count, -1) @ field.ravel()
-        if not pull.any():
+        weight = (evidence.tensor.reshape(count, -1) @ (field[:, None] * field).ravel()).astype(
+            float
+        )
+        pull = (evidence.pull.reshape(count, -1) @ field.ravel()).astype(float)
+        if not (pull.any() and weight.sum() > 0):
             return mode
-        weight = np.maximum(weight.astype(float), 1e-3 * np.abs(weight).max())
-        profile = self.timeline.fit(pull / weight, np.sqrt(self.variance / weight), self.motion)
+        profile = self.timeline.fit(pull, weight, self._scatter, self.motion)
         size = np.abs(self.timeline.observe @ profile).max()
         if not size:
             return mode
@@ -201,18 +201,18 @@ class ModeFit:
         if self.smoothness:
             best = fit.attempt(mode, "bending", self.smoothness)
             return best if best.gain > least else None
-        best = fit.climb(mode, "bending", _LENGTH_STEP if not self.modes else _LENGTH_STEP**2)
+        best = fit.climb(mode, "bending", 2 if self.modes else 1)
         if best.gain < least:
             return None
         if tolerance:
             return fit.stiffest(best, tolerance)
-        others = [fit.climb(best, prior, _LENGTH_STEP) for prior in ("smooth", "sharp")]
+        others = [fit.climb(best, prior) for prior in ("smooth", "sharp")]
         other = max(others, key=lambda mode: mode.gain)
         return other if other.gain > best.gain + _LEAST_GAIN / 2 else best
 
 
-def _variance(evidence: Evidence) -> float:
-    """The noise in one scan's pull, per unit of tensor."""
-    pulls = pooled(evidence.noise, evidence.noise.shape[1], _NOISE_BLOCK)
+def pull_variance(evidence: Evidence, pull: np.ndarray) -> float:
+    """The variance of a pull, per scan and per unit of tensor."""
+    pulls = pooled(pull, pull.shape[1], _NOISE_BLOCK)
     strength = np.trace(evidence.tensor, axis1=1, axis2=2).sum(dtype=float)
     return float(np.square(pulls, dtype=float).sum() / (2 * strength + 1e-300)) + 1e-30

@@ -27,7 +27,6 @@ _NEIGHBORS = 2
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see ModeFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
-HOOK = None
 
 
 def refine(
@@ -43,38 +42,37 @@ def refine(
 ) -> Flow:
     """The flow, from `register`'s displacements. The settings are those of `estimate_flow`."""
     timeline = Timeline(acquisition)
-    with part(_STAGE, 0, 0.1):
-        if motion == "auto":
-            timeline.jumping = jumping_share(acquisition, lattice, timeline, pairs, conserve)
-        elif motion == "steps":
-            timeline.jumping = 1.0
+    timeline.jumping = float(motion == "steps")
     mask = static if isinstance(static, np.ndarray) else None
-    amounts = np.tensordot(timeline.through_pairs(timeline.jumping).astype(np.float32), pairs, 1)
+    amounts = timeline.through(pairs, timeline.jumping)
     flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
-    if HOOK: HOOK(flow)
     fusion = Fusion(acquisition, flow, neighbors=_NEIGHBORS, conserve=conserve)
     fit = ModeFit(lattice, timeline, motion, smoothness)
     observe, limit = timeline.observe.astype(np.float32), rounds or _MOST_ROUNDS
     tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit]
 
     for done in range(limit):
-        with part(_STAGE, 1 - 0.9 * 0.7**done, 1 - 0.9 * 0.7 ** (done + 1)):
+        with part(_STAGE, 1 - 0.7**done, 1 - 0.7 ** (done + 1)):
             if done:
                 fusion.follow(flow)
             for _ in range(int(np.clip(undersampling(acquisition) / 2, 1, 6))):
                 fusion.step()
             evidence = _compare(fusion, lattice)
             before = lattice.at_cells(np.tensordot(observe, amounts, 1))
-            fit.fit(evidence.shifted(before), tolerances[done])
+            fit.fit(evidence, before, tolerances[done])
             amounts = fit.amounts()
+            if motion == "auto" and done == 0 and fit.modes:
+                pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
+                timeline.jumping = jumping_share(acquisition, lattice, timeline, pairs, conserve)
+                if timeline.jumping:
+                    amounts = timeline.through(pairs, timeline.jumping)
             flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
-            if HOOK: HOOK(flow)
         after = lattice.at_cells(np.tensordot(observe, amounts, 1))
         settled = not tolerances[done] and _change(evidence, after - before) < _SETTLED
         if rounds is None and (settled or not fit.modes):
             break
 
-    sure = confidence(evidence, fit.variance)
+    sure = confidence(fusion.images, fusion.noise, lattice.cell)
     if static is None:
         mask = find_static(after, fit.errors(), sure)
     report: dict[str, Any] = {
@@ -90,17 +88,19 @@ def refine(
 def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     """The evidence for a change of the flow, in units of the noise."""
     clean, unit = fusion.images, np.float32(fusion.noise)
+    # A clean image soaks up its share of a scan's noise. With few views it also bends to the last
+    # flow, so that errors of the flow come back as evidence, like more noise.
     shared = min(len(clean), 2 * _NEIGHBORS + 1)
+    missed = shared / (shared - 1) * max(1, undersampling(fusion.acquisition) / 3) ** 0.6
 
     def unsmoothed(k: int) -> list[np.ndarray]:
         """The scan's image with all its noise, and another draw of that noise."""
         scan = fusion.scans[k]
         misfit = scan.misfit(clean[k])
         raw = clean[k] + scan.invert(misfit)
-        # Random signs keep the noise of each view and cancel the rest. The clean image has soaked
-        # up one part in `shared` of it.
+        # Random signs keep the noise of each view and cancel the rest.
         signs = np.random.default_rng(k).choice([-1, 1], len(misfit))
-        misfit.T[:] *= (signs * np.sqrt(shared / (shared - 1))).astype(np.float32)
+        misfit.T[:] *= (signs * np.sqrt(missed)).astype(np.float32)
         return [raw, scan.invert(misfit), clean[k]]
 
     images = fusion.map(unsmoothed)

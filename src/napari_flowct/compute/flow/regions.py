@@ -3,24 +3,28 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_flowct.compute.flow.evidence import Evidence
+from napari_flowct.compute.filters import block_sums, blur, gradient
 
-_REACH = 1.5  # cells over which evidence is pooled
+_REACH = 4.0  # independent samples along each axis that a spline coefficient draws on
 _SURE = 0.3  # pixels: confidence is one half where the data nearby fix a displacement this well
-_FAINT = 0.02  # of the mean evidence: less is streaks and rounding, however low the noise
 # A place is static if it moves less than this many standard errors, within these bounds in pixels
 # per scan, and so does everything within _ROOM cells. The eye of a vortex is too small for that.
 _ERRORS, _SLOWEST, _FASTEST, _ROOM = 3.0, 0.01, 0.03, 3
 
 
-def confidence(evidence: Evidence, variance: float) -> np.ndarray:
-    """From 0 to 1 for each cell: how well the data near it fix the motion across its edges."""
-    ndim = evidence.pull.shape[1]
-    strength = np.maximum(np.trace(evidence.tensor.sum(axis=0)), 0)
-    local = ndimage.gaussian_filter(strength, _REACH / 2)
-    cells = (2 * np.sqrt(np.pi) * _REACH) ** ndim
-    half = max(2 * variance / (cells * _SURE**2), _FAINT * float(strength.mean()), 1e-30)
-    return (1 / (1 + (half / np.maximum(local, 1e-6 * half)) ** 2)).astype(np.float32)
+def confidence(images: list[np.ndarray], noise: float, cell: int) -> np.ndarray:
+    """From 0 to 1 for each cell: how well its edges, in any scan, fix the motion across them.
+
+    `noise` is that of a scan after a one-pixel blur, in the unit of the clean `images`.
+    """
+    energy = np.float32(0)
+    for image in images:
+        squares = sum(np.square(slope) for slope in gradient(blur(image / np.float32(noise), 1.0)))
+        energy = np.maximum(energy, block_sums(blur(squares, cell / 2), cell))
+    # The energy in a cell, times the independent samples of noise around it, is 1 / error^2.
+    samples = _REACH ** images[0].ndim / cell ** images[0].ndim
+    sure = energy * samples * _SURE**2
+    return sure / (1 + sure)
 
 
 def find_static(displacements: np.ndarray, errors: np.ndarray, sure: np.ndarray) -> np.ndarray:

@@ -19,7 +19,14 @@ def default_depth(shape: tuple[int, ...]) -> int:
     return max(1, round(np.log2(shape[-1] / 20 / _FINEST_WIDTH)))
 
 
-def register(frames: list[np.ndarray], lattice: Lattice, depth: int, static: np.ndarray | bool | None, conserve: str) -> np.ndarray:
+def register(
+    frames: list[np.ndarray],
+    lattice: Lattice,
+    depth: int,
+    static: np.ndarray | bool | None,
+    conserve: str,
+    undersampling: float,
+) -> np.ndarray:
     """The displacement from each frame to the next, `(pair, component, *counts)`."""
     mask = static if isinstance(static, np.ndarray) else None
     pairs = lattice.zeros(len(frames) - 1)
@@ -36,5 +43,7 @@ def register(frames: list[np.ndarray], lattice: Lattice, depth: int, static: np.
         pairs[:] = lattice.solve(evidence.tensor, evidence.pull, pairs, length)
 
     widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
+    # Finer than this, the frames of few views show streaks, which stand still.
+    widths = np.unique(np.maximum(widths, undersampling / 2.5))[::-1]
     each("Registering", step, np.repeat(widths, _STEPS_PER_LEVEL).tolist())
     return pairs

@@ -11,13 +11,15 @@ from napari_flowct.compute.filters import blur, gradient
 from napari_flowct.compute.flow.field import select_flow
 from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.flow.timeline import Timeline
-from napari_flowct.compute.reconstruction.fusion import Fusion
+from napari_flowct.compute.noise import robust_deviation
+from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
 
 _STEPS = 3
 _BLUR = 1.5  # pixels and views: finer misfit is mostly noise
-_SIGNIFICANT = 2.5  # standard errors by which jumps must fit better
+_SIGNIFICANT = 3.5  # standard errors by which jumps must fit better
+_LEAST_GAIN = 0.01  # and the share of the misfit that they must remove
+_LEAST_PARTIAL_GAIN = 0.06  # the same for a mixture, which an error of the flow can mimic
 _NEARLY = 0.2  # shares this close to 0 or 1 are taken as that
-DEBUG = False
 
 
 def jumping_share(
@@ -31,7 +33,7 @@ def jumping_share(
     scans = slice(first, first + 2)
     sample, noise, misfits = acquisition.select(scans=scans), None, []
     for share in 0.0, 0.5, 1.0:
-        amounts = np.tensordot(timeline.through_pairs(share).astype(np.float32), pairs, 1)
+        amounts = timeline.through(pairs, share)
         flow = select_flow(lattice.flow(*timeline.as_knots(amounts)), scans=scans)
         fusion = Fusion(sample, flow, neighbors=0, conserve=conserve, noise=noise)
         noise = fusion.noise
@@ -40,13 +42,19 @@ def jumping_share(
         misfits.append(np.concatenate([_misfit_by_view(fusion, k) for k in range(2)]))
     during, half, between = (float(misfit.sum()) for misfit in misfits)
     curvature = 2 * (during + between - 2 * half)
-    share = 0.5 + (during - between) / (2 * curvature) if curvature > 0 else float(between < during)
-    gain = misfits[0] - misfits[1 if half < between else 2]
-    scatter = np.sqrt(2 * np.sqrt(np.pi) * _BLUR * len(gain)) * 1.48 * np.median(np.abs(gain - np.median(gain)))
-    if DEBUG: print('share %.2f z %.1f'%(share, gain.sum()/scatter), np.round([half/during, between/during],3), end=' ')
-    if share < _NEARLY or gain.sum() <= _SIGNIFICANT * scatter:
+    if curvature <= 0:
         return 0.0
-    return 1.0 if share > 1 - _NEARLY else share
+    share = 0.5 + (during - between) / (2 * curvature)
+    whole = abs(share - 1) < _NEARLY
+    gain = misfits[0] - misfits[2 if whole else 1]
+    scatter = np.sqrt(2 * np.sqrt(np.pi) * _BLUR * len(gain)) * robust_deviation(
+        gain - np.median(gain)
+    )
+    # With few views, an image can absorb much of any motion, and small gains mean little.
+    least = (_LEAST_GAIN if whole else _LEAST_PARTIAL_GAIN) * max(1, undersampling(sample))
+    if gain.sum() <= max(_SIGNIFICANT * scatter, least * during) or not _NEARLY < share < 2:
+        return 0.0
+    return 1.0 if whole else min(share, 1.0)
 
 
 def _misfit_by_view(fusion: Fusion, k: int) -> np.ndarray:

@@ -23,6 +23,9 @@ _DURATIONS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)  # scans over which a velo
 _BURST = 0.3  # scans
 # Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
 _STEADY_BONUS, _BURST_COST = 5.0, 4.0
+# Each wedge sees other parts of a field, so an error of the field scales each by its own factor.
+_WEDGE_ERROR = 0.1
+_CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a wedge that sees nothing
 _TIMING_ERROR = 0.003  # of the motion itself: the limit to which wedges tell the time
 
 
@@ -48,10 +51,14 @@ class Timeline:
         sights = []
         for scan in acquisition.scans:
             shares = wedge_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
-            sights.append(shares / shares.sum(1)[:, None] @ self._distances(acquisition.times[scan]))
+            sights.append(
+                shares / shares.sum(1)[:, None] @ self._distances(acquisition.times[scan])
+            )
         self.observe = np.diff(sights, axis=0).reshape(-1, self.size)
         self.between_middles = np.diff(self._distances(np.arange(count) + 0.5), axis=0)
-        chain = (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
+        chain = (
+            (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
+        )
         self.covariance = np.kron(chain, np.eye(WEDGES))
         self.precision = np.linalg.inv(chain)
 
@@ -65,12 +72,13 @@ class Timeline:
         count = len(self.knots)
         return np.vstack([(1 - share) * np.eye(count), share * self.between_middles[:, :count]])
 
-    def through_pairs(self, share: float) -> np.ndarray:
-        """`(basis, pair)`: a profile that covers given distances from middle to middle of scans."""
+    def through(self, distances: np.ndarray, share: float) -> np.ndarray:
+        """`(basis, ...)` amounts that cover `(pair, ...)` distances between middles of scans."""
         pairs = np.eye(len(self.boundaries))
         lines = np.array([np.interp(self.knots, self.boundaries, pair) for pair in pairs]).T
         basis = self.with_jumps(share) @ lines
-        return basis @ np.linalg.inv(self.between_middles @ basis)
+        basis = basis @ np.linalg.inv(self.between_middles @ basis)
+        return np.tensordot(basis.astype(distances.dtype), distances, 1)
 
     def as_knots(self, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and times of a `Flow`, from `(basis, ...)` amounts."""
@@ -87,15 +95,22 @@ class Timeline:
         order = np.argsort(times)
         return np.array(values)[order], np.array(times)[order]
 
-    def fit(self, seen: np.ndarray, error: np.ndarray, motion: str) -> np.ndarray:
-        """The most likely profile for observations with standard errors per scan.
+    def fit(self, pull: np.ndarray, weight: np.ndarray, variance: float, motion: str) -> np.ndarray:
+        """The most likely profile for observations `pull / weight`.
 
-        This is Gaussian-process regression, with the prior that makes the observations likeliest.
+        A scan's pull has the given variance per unit of weight. This is Gaussian-process
+        regression, with the prior that makes the observations likeliest.
         """
-        weight = 1 / error**2
-        scale = np.sqrt((weight * seen**2).sum() / weight.sum())
-        error, seen = error / scale, seen / scale
+        floor = _CROSSTALK * weight.mean()
+        by_pair = [np.repeat(v.reshape(-1, WEDGES).sum(axis=1), WEDGES) for v in (pull, weight)]
+        rough = by_pair[0] / np.maximum(by_pair[1], floor)
+        scale = np.abs(rough).max()
+        weight = np.maximum(weight, floor / 100)
+        seen, error = pull / weight / scale, np.sqrt(variance * (weight + floor)) / weight / scale
         noise = self.covariance * np.outer(error, error) + _TIMING_ERROR**2 * np.eye(len(seen))
+        wedges = np.arange(len(seen)) % WEDGES
+        shared = (wedges[:, None] == wedges) - 1 / WEDGES
+        noise += (_WEDGE_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
         spread = self.with_jumps(self.jumping)
         steady = np.outer(spread.sum(axis=1), spread.sum(axis=1))
         score, profile = self._regress(seen, noise, steady, 0 * steady)
@@ -137,9 +152,11 @@ class Timeline:
         """The log-likelihood and the mean for the prior `base + s prior`, at the likeliest s."""
         fixed = noise + self.observe @ base @ self.observe.T
         values, vectors = linalg.eigh(self.observe @ prior @ self.observe.T, fixed)
-        sizes = np.logspace(-5, 2, 29)[:, None]
+        sizes = np.logspace(-5, 1, 25)[:, None]
         variances, parts = 1 + sizes * np.maximum(values, 0), vectors.T @ seen
         scores = -0.5 * (np.log(variances) + parts**2 / variances).sum(axis=1)
         best = int(np.argmax(scores))
-        mean = (base + sizes[best] * prior) @ (self.observe.T @ (vectors @ (parts / variances[best])))
+        mean = (base + sizes[best] * prior) @ (
+            self.observe.T @ (vectors @ (parts / variances[best]))
+        )
         return float(scores[best] - 0.5 * np.linalg.slogdet(fixed)[1]), mean

@@ -17,7 +17,9 @@ _PIXELS_PER_JOB = 2**19
 
 def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> np.ndarray:
     """For each of the other times, the map that `warp` needs to bring its image to `time`."""
-    return displacements_on(flow, [np.arange(0, n + _STEP, _STEP) for n in flow.shape], time, others)
+    return displacements_on(
+        flow, [np.arange(0, n + _STEP, _STEP) for n in flow.shape], time, others
+    )
 
 
 def interpolant(image: np.ndarray) -> np.ndarray:
@@ -104,7 +106,9 @@ def _warp(
                 plane, at = float32(0), uintp(0 if flat else z0 + a)
                 for b in range(4):
                     for c in range(4):
-                        plane += along_y[b] * (along_x[c] * spline[at, uintp(y0 + b), uintp(x0 + c)])
+                        plane += along_y[b] * (
+                            along_x[c] * spline[at, uintp(y0 + b), uintp(x0 + c)]
+                        )
                 value += plane if flat else along_z[a] * plane
             image[z, y, x] = value * (row[i, 3] + w * (row[i + 1, 3] - row[i, 3]))
             radius = (to_y - (ny - 1) / 2) ** 2 + (to_x - (nx - 1) / 2) ** 2

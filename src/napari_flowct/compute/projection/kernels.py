@@ -129,7 +129,12 @@ def tabulate(start: np.ndarray, end: np.ndarray, swells: bool) -> np.ndarray:
 
 @inline
 def _interpolate(
-    s: np.ndarray, nodes: np.ndarray, table: np.ndarray, at: tuple[int, int, int], n: int, fields: int
+    s: np.ndarray,
+    nodes: np.ndarray,
+    table: np.ndarray,
+    at: tuple[int, int, int],
+    n: int,
+    fields: int,
 ) -> None:
     """Fill the field lanes for the n pixels from `at` on, whose x lies on a node."""
     k, j, first = at[0] // STEP, at[1] // STEP, at[2] // STEP
@@ -293,8 +298,7 @@ def gather(
                             _copy_pair(both, 2 * i, detector, base + cells[i])
                         for i in range(n):
                             s[_at(_VALUE, i)] += (
-                                s[_at(_LEFT, i)] * both[2 * i]
-                                + s[_at(_RIGHT, i)] * both[2 * i + 1]
+                                s[_at(_LEFT, i)] * both[2 * i] + s[_at(_RIGHT, i)] * both[2 * i + 1]
                             )
             for i in range(max(start - x, 0), count):
                 image[z, y, uintp(x + i)] += s[_at(_VALUE, i)]

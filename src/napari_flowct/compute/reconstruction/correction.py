@@ -8,15 +8,14 @@ from napari_flowct.compute.acquisition import Acquisition, binned, center_row, i
 from napari_flowct.compute.errors import require_choice, require_count, require_number
 from napari_flowct.compute.flow.field import Flow, require_fit, select_flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, part
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
 from napari_flowct.compute.reconstruction.fbp import Backprojector, fbp_image
 from napari_flowct.compute.reconstruction.frames import (
     image_series,
     notice_limited_arc,
-
 )
-from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.reconstruction.fusion import Fusion, frame_noise, undersampling
 
 METHODS = ("fused", "fbp", "lsqr")

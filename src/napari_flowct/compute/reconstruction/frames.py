@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, image_times, views_around
-from napari_flowct.compute.errors import InputError, require_choice, require_count
+from napari_flowct.compute.errors import require_choice, require_count
 from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, notify
 from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
@@ -85,5 +85,3 @@ def notice_limited_arc(acquisition: Acquisition, times: np.ndarray) -> None:
             f"The views of a scan cover only {np.rad2deg(arc):.0f} of 180 degrees: "
             "edges along the missing directions are smeared, and gray values are too low."
         )
-
-

@@ -33,13 +33,14 @@ T = TypeVar("T")
 # leveled from this multiple of that frequency on, which keeps the iteration stable.
 _LEVEL_FROM = 1.5
 _NOISE_BLUR = 1.0  # pixels: noise and agreement are judged after this blur
+_NOISE_FREQUENCY = 0.2  # cycles per pixel: where that noise is strongest
 _AGREEMENT_BLUR = 1.5  # pixels over which disagreement is pooled
 _DISAGREEMENT = 2.5  # a neighbor counts half at this many times the difference that noise makes
-_OWN_BLUR = 4.0  # pixels: features coarser than this are the scan's own
+_OWN_BLUR = 5.0  # pixels: features coarser than this are the scan's own
 _KEPT_BLUR = 2.5  # pixels: features coarser than this keep their contrast through denoising
 # With s the noise left after fusion and g the local slope, the weight of total variation is
 # _PRIOR s^2 / (g + _FLAT s): that of a Laplace prior whose scale is the image's own local slope.
-_PRIOR, _FLAT, _SLOPE_BLUR = 26.0, 4.0, 1.0
+_PRIOR, _FLAT, _SLOPE_BLUR = 38.0, 7.0, 0.8
 # Streaks, not noise, limit clean data: this share of the image's scale per unit of undersampling.
 _STREAKS = 0.003
 _PIXELS_SIDE_BY_SIDE = 2**20  # larger images take the threads in turn, to save memory
@@ -74,8 +75,10 @@ class Fusion:
         ]
         self._circle = circle_mask(acquisition.image_shape[-1])
         self.images: list[np.ndarray] = []
+        self._level = _LEVEL_FROM / (np.pi * undersampling(acquisition))
         self.follow(flow)
         self.noise = frame_noise(self.scans, flow, conserve) if noise is None else noise
+        self._step_noise = np.float32(self.noise * self._window(np.array(_NOISE_FREQUENCY)))
 
     def follow(self, flow: Flow) -> None:
         """Go on from the current images with another flow."""
@@ -109,22 +112,20 @@ class Fusion:
 
         self.map(update)
 
+    def _window(self, frequency: np.ndarray) -> np.ndarray:
+        return 1 / np.hypot(1, frequency / self._level)
+
     def _toward_data(self, k: int) -> np.ndarray:
         scan = self.scans[k]
-        level = _LEVEL_FROM / (np.pi * undersampling(self.acquisition))
-
-        def window(frequency: np.ndarray) -> np.ndarray:
-            return 1 / np.hypot(1, frequency / level)
-
         if not self.images:
-            return scan.invert(scan.measured(), window)
-        return self._ahead[k] + scan.invert(scan.misfit(self._ahead[k]), window)
+            return scan.invert(scan.measured(), self._window)
+        return self._ahead[k] + scan.invert(scan.misfit(self._ahead[k]), self._window)
 
     def _fused(self, k: int, splines: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The average with the agreeing neighbors, and how many scans each pixel of it holds."""
         own, _ = warp(splines[k], np.zeros(self._maps[k].shape[1:], np.float32))
         total, count = np.zeros_like(own), np.ones_like(own)
-        scale = np.float32(1 / (np.sqrt(2) * _DISAGREEMENT * self.noise))
+        scale = np.float32(1 / (np.sqrt(2) * _DISAGREEMENT * self._step_noise))
         for j, nodes in zip(self._others[k], self._maps[k], strict=True):
             difference, inside = warp(splines[j], nodes, conserve=self.conserve)
             difference -= own
@@ -136,11 +137,13 @@ class Fusion:
         total /= count
         return own + total - blur(total, _OWN_BLUR), count
 
-    def _denoised(self, image: np.ndarray, count: np.ndarray, guide: np.ndarray | None) -> np.ndarray:
+    def _denoised(
+        self, image: np.ndarray, count: np.ndarray, guide: np.ndarray | None
+    ) -> np.ndarray:
         clean = image
         if self.smoothing:
             guide = blur(image, _NOISE_BLUR) if guide is None else guide
-            unit = np.float32(self.noise)
+            unit = self._step_noise
             slope = blur(np.sqrt(sum(np.square(g / unit) for g in gradient(guide))), _SLOPE_BLUR)
             weight = np.float32(_PRIOR * self.smoothing) / (slope * count + _FLAT * np.sqrt(count))
             clean = denoise(image / unit, weight) * unit

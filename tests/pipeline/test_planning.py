@@ -30,6 +30,11 @@ def test_a_job_that_cannot_fit_is_refused_with_its_size_and_the_remedy():
         fct.plan(unreadable(2048), memory="1GB")
 
 
+def test_the_published_correction_of_a_volume_is_refused_before_any_work():
+    with pytest.raises(fct.InputError, match="2D slices only"):
+        fct.plan(unreadable(16), fct.Settings(correct={"method": "lsqr"}))
+
+
 @pytest.mark.parametrize("memory", ["4", "lots", "1.2.3GB", -1, float("nan")])
 def test_a_budget_that_is_no_size_is_refused(memory):
     with pytest.raises(fct.InputError, match="such as 4GB"):

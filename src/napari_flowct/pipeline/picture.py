@@ -103,7 +103,8 @@ def _draw_section(
     }
     names = [name for name in titles if name in planes or (name == "flow" and arrows)]
     for name, axes in zip(names, row.subplots(1, len(names), squeeze=False)[0], strict=True):
-        axes.imshow(planes.get(name, backdrop), cmap="gray", vmin=low, vmax=high)
+        white = low + (high - low) * (2 if name == "flow" else 1)  # dim, so that arrows stand out
+        axes.imshow(planes.get(name, backdrop), cmap="gray", vmin=low, vmax=white)
         axes.set_title(titles[name])
         axes.set_axis_off()
         if name == "flow" and arrows:

@@ -35,11 +35,19 @@ _FRAGMENTATION = 1.25
 _FREE_SHARE = 0.6
 # The flow is not binned to fewer columns than this to meet a budget.
 _FEWEST_COLUMNS = 16
-# Seconds of one core per pixel and view, by stage and method.
+# The published matrix takes this much for each pixel and view.
+_MATRIX_BYTES = 22
+# Microseconds of one core for each pixel of an image, and nanoseconds more for each of its views.
 _COSTS = {
-    "reconstruct": {"fbp": 2e-9, "lsqr": 1e-7, "sirt": 1e-6, "sart": 1e-7, "cgls": 2e-7},
-    "flow": {"spline": 2e-7, "horn-schunck": 5e-8},
-    "correct": {"fused": 1e-7, "fbp": 3e-9, "lsqr": 2e-7},
+    "reconstruct": {
+        "fbp": (0.05, 1.5),
+        "lsqr": (0, 170),
+        "sirt": (0, 1400),
+        "sart": (0, 90),
+        "cgls": (0, 160),
+    },
+    "flow": {"spline": (25, 20), "horn-schunck": (1, 2)},
+    "correct": {"fused": (1.5, 7), "fbp": (0.15, 1.5), "lsqr": (0, 230)},
 }
 
 
@@ -101,34 +109,38 @@ def rows_for(acquisition: Acquisition, settings: Settings) -> slice:
 def plan_for(
     acquisition: Acquisition, settings: Settings, memory: float | str | None, client: Any
 ) -> Plan:
-    budget = _budget(memory, client)
-    cores = max(1, sum(client.nthreads().values())) if client else thread_count()
+    budget, shape = _budget(memory, client), acquisition.image_shape
     stages = STAGES[: STAGES.index(settings.until) + 1 if acquisition.n_scans > 1 else 1]
-    options = {stage: settings.keywords(stage) for stage in stages}
     times, room = image_times(acquisition, settings.times), budget - BASE_BYTES
-    image = math.prod(acquisition.image_shape)
-    work = image * len(acquisition.angles) / acquisition.n_scans
-    cutters = {"reconstruct": frame_cutter(acquisition, times, options["reconstruct"])}
-    if "correct" in stages:
-        cutters["correct"] = correction_cutter(
-            acquisition, times, options["correct"], _no_flow(acquisition.image_shape)
-        )
-    layouts = {stage: cutter.cut(room) for stage, cutter in cutters.items()}
-    peaks = {stage: layout.peak for stage, layout in layouts.items()}
-    images = {
-        stage: layout.scan_rows / acquisition.image_shape[0] for stage, layout in layouts.items()
+    layouts = {
+        "reconstruct": frame_cutter(acquisition, times, settings.keywords("reconstruct")).cut(room)
     }
+    if "correct" in stages:
+        cutter = correction_cutter(
+            acquisition, times, settings.keywords("correct"), _no_flow(shape)
+        )
+        layouts["correct"] = cutter.cut(room)
+    peaks = {stage: layout.peak for stage, layout in layouts.items()}
+    pixels = {stage: layout.scan_rows * math.prod(shape[1:]) for stage, layout in layouts.items()}
     binning = None
     if "flow" in stages:
         binning = settings.flow.get("binning") or _binning_within(acquisition, room)
         peaks["flow"] = _flow_peak(acquisition, binning)
         scans = sum(window.stop - window.start for window in flow_windows(acquisition.n_scans))
-        images["flow"] = scans / binning ** len(acquisition.image_shape)
-    stage = max(peaks, key=lambda stage: peaks[stage])
-    require_budget(stage, peaks[stage], budget)
-    seconds = {s: float(images[s] * work * _COSTS[s][options[s]["method"]] / cores) for s in stages}
-    disk = 4 * image * len(times) * len(cutters)
-    return Plan(seconds, BASE_BYTES + peaks[stage], budget, disk, binning)
+        pixels["flow"] = scans * math.prod(max(1, n // binning) for n in shape)
+    greediest = max(peaks, key=lambda stage: peaks[stage])
+    require_budget(greediest, peaks[greediest], budget)
+    cores = max(1, sum(client.nthreads().values())) if client else thread_count()
+    views = len(acquisition.angles) / acquisition.n_scans
+
+    def seconds(stage: str) -> float:
+        per_pixel, per_view = _COSTS[stage][settings.keywords(stage)["method"]]
+        return pixels[stage] * (1e-6 * per_pixel + 1e-9 * per_view * views) / cores
+
+    disk = 4 * math.prod(shape) * len(times) * len(layouts)
+    return Plan(
+        {s: seconds(s) for s in stages}, BASE_BYTES + peaks[greediest], budget, disk, binning
+    )
 
 
 def frame_cutter(acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any]) -> Cutter:
@@ -146,7 +158,16 @@ def frame_cutter(acquisition: Acquisition, times: np.ndarray, options: Mapping[s
 def correction_cutter(
     acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any], flow: Flow
 ) -> Cutter:
-    if options["method"] != "fused":
+    if options["method"] == "lsqr":
+        if len(acquisition.image_shape) == 3:
+            raise InputError("lsqr corrects 2D slices only. Correct a volume with another method.")
+        rays = math.prod(acquisition.data.shape) // acquisition.n_scans
+        return Cutter(
+            acquisition,
+            times,
+            lambda part, count: (_MATRIX_BYTES * rays + 4 * count * flow.shape[0]) * flow.shape[1],
+        )
+    if options["method"] == "fbp":
         margin = largest_rise(flow, acquisition.n_scans, 1) + SLAB_MARGIN
         return replace(frame_cutter(acquisition, times, options), row_margin=margin)
 

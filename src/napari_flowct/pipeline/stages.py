@@ -184,7 +184,7 @@ class _Stages:
     def _corrected(self, flow: Flow, options: dict[str, Any]) -> Any:
         def function(chunk: Chunk) -> Callable[..., np.ndarray]:
             part = select_flow(flow, scans=chunk.scans, rows=chunk.rows)
-            return partial(correct, flow=part, **options)
+            return partial(_correct_chunk, flow=part, **options)
 
         cutter = planning.correction_cutter(self.acquisition, self.times, options, flow)
         return self._images("corrected", "Correcting", cutter, function)
@@ -210,6 +210,12 @@ class _Stages:
         missing = [chunk for chunk in layout.chunks if self.draft.lacks(images, chunk)]
         workers.run_jobs(self.client, stage, missing, job_for, keep)
         return images
+
+
+def _correct_chunk(acquisition: Acquisition, *, times: np.ndarray, **options: Any) -> np.ndarray:
+    """Fusion passes over scans that are far from all times, so the margin's ends are asked for."""
+    ends = [0.5, acquisition.n_scans - 0.5] if options["method"] == "fused" else []
+    return correct(acquisition, times=[*times, *ends], **options)[: len(times)]
 
 
 def _make(chunk: Chunk, images: Callable[[], np.ndarray]) -> np.ndarray:

@@ -23,7 +23,8 @@ def screen(tmp_path_factory):
 
 
 @pytest.fixture
-def user(screen, qtbot):
+def user(screen, qtbot, caplog):
+    """The test fails if a warning pops up in the window, or if a fault was logged."""
     import napari
     from napari.utils.notifications import notification_manager
 
@@ -32,12 +33,13 @@ def user(screen, qtbot):
     yield user
     user.viewer.close()
     qtbot.wait(10)
-    assert [note.message for note in notification_manager.records] == user.expected_pop_ups
+    assert [note.message for note in notification_manager.records] == []
+    assert [r.message for r in caplog.get_records("call") if r.levelname == "ERROR"] == []
 
 
 class User:
     def __init__(self, viewer, qtbot):
-        self.viewer, self.qtbot, self.expected_pop_ups = viewer, qtbot, []
+        self.viewer, self.qtbot = viewer, qtbot
 
     def widget(self, name):
         widget = self.viewer.window.add_plugin_dock_widget(PLUGIN, name)[1]
@@ -62,9 +64,12 @@ class User:
     def names(self):
         return [layer.name for layer in self.viewer.layers]
 
+    def until(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=TIMEOUT)
+
     def wait(self):
         self.qtbot.wait(10)
-        self.qtbot.waitUntil(lambda: not self.session.runner.busy, timeout=TIMEOUT)
+        self.until(lambda: not self.session.runner.busy)
         self.qtbot.wait(10)
 
     def open(self, path):
@@ -131,15 +136,14 @@ def scan_file(simulation, tmp_path):
 
 
 @pytest.fixture
-def held_flow(monkeypatch, simulation):
+def held_flow(monkeypatch):
     """Make estimate_flow report progress until the test sets the event that it gets."""
     from napari_flowct.compute.progress import report
 
     go = threading.Event()
-    go.entered, go.left = threading.Event(), threading.Event()
+    go.left = threading.Event()
 
     def estimate_flow(acquisition, **options):
-        go.entered.set()
         try:
             while not go.wait(0.01):
                 report("Estimating flow", 0.5)

@@ -186,18 +186,46 @@ def test_a_simulated_volume_is_previewed_and_shows_arrows_in_slices_and_in_3d(us
     )
 
 
+def test_a_slice_opened_after_a_volume_fills_the_canvas_with_one_slider(user, scan_file):
+    user.viewer.add_image(np.random.default_rng(0).random((30, 5, 16)))
+    user.press("Acquisition", "Apply", step_degrees=6, axes="view,row,column", center=7.5)
+    user.open(scan_file)
+    viewer = user.viewer
+    assert (viewer.dims.nsteps, viewer.dims.axis_labels[1]) == ((1, 3, 48, 48), "scan")
+    assert 12 * viewer.scene.camera.zoom == pytest.approx(min(viewer.canvas.size), rel=0.15)
+    assert viewer.scene.camera.center[1:] == pytest.approx((5.875, 5.875))
+
+
 def test_scans_in_other_units_share_the_window_without_warnings(user, scan_file, simulation):
     user.open(scan_file)
+    user.press("Estimate flow", "Paint mask")
     layers = user.viewer.layers
     other = user.viewer.add_image(simulation.acquisition.data)
     assert str(layers.units[-1]) == "pixel"
     user.press("Acquisition", "Apply", step_degrees=4.5)
-    assert user.names == ["scan.h5", "frames (scan.h5)", other.name, "frames"]
+    assert user.names == ["scan.h5", "frames (scan.h5)", "static mask", other.name, "frames"]
+    assert [layer.name for layer in layers if layer.visible] == ["frames"]
+    assert user.section("Estimate flow").form.fields["static"].value is None
     layers.remove(other)
     layers.remove("frames")
     layers["frames (scan.h5)"].visible = True
     assert str(layers.units[-1]) == "millimeter"
     assert user.section("Acquisition").form.fields["step_degrees"].value == ""
+
+
+def test_apply_notices_an_edited_angle_list_and_otherwise_keeps_the_results(
+    user, simulation, tmp_path
+):
+    user.viewer.add_image(simulation.acquisition.data)
+    np.savetxt(tmp_path / "angles.txt", 4.5 * np.arange(120))
+    user.fill(user.section("Estimate flow").form, method="horn-schunck")
+    user.fill(user.section("Acquisition").form, angles=tmp_path / "angles.txt")
+    user.press("Estimate flow")
+    user.press("Acquisition", "Apply")
+    assert "flow" in user.names
+    np.savetxt(tmp_path / "angles.txt", 9 * np.arange(120))
+    user.press("Acquisition", "Apply")
+    assert (user.names[1:], len(user.viewer.layers["frames"].data)) == (["frames"], 6)
 
 
 def test_a_file_of_several_arrays_opens_once_the_user_names_one(user, simulation, tmp_path):

@@ -11,7 +11,6 @@ def test_a_new_step_drops_all_that_was_made_from_the_old_one():
     record = Record().define("a", call("np.arange", 3)).define("other", call("np.ones", 2))
     record = record.define("b", call("a.cumsum")).define("c", call("np.stack", [Name("b")]))
     assert list(record.define("a", call("np.arange", 4)).values) == ["other", "a"]
-    assert record.ensure("a", call("np.arange", 3)) is record
 
 
 @given(st.text())

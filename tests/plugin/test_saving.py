@@ -39,6 +39,11 @@ def test_a_saved_result_reopens_as_the_same_layers(finished, tmp_path):
     finished.press("Correct")
     assert "holds no views" in finished.messages
 
+    finished.open(path)
+    shown = [layer.name for layer in layers if layer.visible]
+    assert shown == ["corrected", "flow", "tracks"]
+    assert "corrected (result.ome.zarr)" in finished.names
+
 
 def test_the_writers_save_what_the_save_stage_saves(finished, simulation, tmp_path):
     kinds = {

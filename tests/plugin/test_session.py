@@ -3,7 +3,9 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from napari.utils.notifications import notification_manager
 from qtpy.QtCore import Qt
 
 import napari_flowct as fct
@@ -15,12 +17,13 @@ def running(user, scan_file, held_flow):
     user.open(scan_file)
     user.fill(user.section("Correct").form, method="fbp")
     user.click(user.panel.run_all, wait=False)
-    user.qtbot.waitUntil(lambda: user.panel.status.bar.value == 500, timeout=60_000)
+    bar = user.panel.status.bar.native
+    user.until(lambda: user.session.error or bar.text() == "Estimating flow 50%")
+    assert not user.session.error
     return user
 
 
 def test_cancel_stops_the_work_and_keeps_the_finished_stages(running, held_flow):
-    assert running.panel.status.bar.native.text() == "Estimating flow 50%"
     running.click(running.panel.status.cancel)
     assert held_flow.left.wait(60)
     assert running.names == ["scan.h5", "frames"]
@@ -67,14 +70,32 @@ def test_a_second_run_waits_for_the_first_and_widgets_share_their_settings(runni
     assert {"corrected", "equivalent-strain", "speed (mm/scan)"} <= set(running.names)
 
 
-def test_a_fault_is_a_message_and_the_panel_goes_on(user, scan_file, monkeypatch):
+def test_a_fault_is_a_message_and_the_panel_goes_on(user, scan_file, monkeypatch, caplog):
     user.open(scan_file)
     with monkeypatch.context() as patch:
         patch.setattr(fct, "reconstruct", lambda _: 1 / 0)
         user.press("Reconstruct")
     assert "Unexpected ZeroDivisionError" in user.messages
+    assert "Traceback" in caplog.text
+    caplog.clear()
     user.press("Reconstruct")
     assert user.messages == ""
+
+
+def test_a_stage_that_opens_alone_starts_on_the_selected_layer(user):
+    chosen, other = (user.viewer.add_image(np.ones((9, 9)), name=name) for name in ("a", "b"))
+    user.viewer.layers.selection.active = chosen
+    chooser = user.widget("Reconstruct")[0].scan.native
+    assert chooser.currentText() == "a"
+    user.viewer.layers.selection.active = other
+    assert chooser.currentText() == "b"
+
+
+def test_without_a_widget_a_message_pops_up(running, held_flow):
+    running.viewer.window.remove_dock_widget(running.panel.native)
+    running.viewer.layers.clear()
+    running.wait()
+    assert notification_manager.records.pop().message == "Cancelled."
 
 
 def test_names_are_shown_as_plain_text(user, simulation):

@@ -23,12 +23,13 @@ SAVED = {
     "tracks": ".csv",
     "acquisition": ".h5",
 }
+# The quantities that add up since a time, rather than hold at an instant.
+DEFORMATIONS = [q for q in measures.SCALARS if not measures.QUANTITIES[q][1]]
 
 _folded = partial(Control, advanced=True)
 _DIVERGENT = {"beam": ("fan", "cone")}
 _SPLINE = {"method": ("spline",)}
 _FUSED = {"method": ("fused",)}
-_DEFORMATIONS = {"quantity": [q for q in measures.SCALARS if not measures.QUANTITIES[q][1]]}
 _CONSERVE = _folded(
     "conserve",
     Kind.CHOICE,
@@ -306,7 +307,7 @@ MEASURE = Stage(
             Kind.NUMBER,
             "The time that strain and distance count from.",
             unit="scans",
-            when=_DEFORMATIONS,
+            when={"quantity": DEFORMATIONS},
         ),
         Control(
             "points",
@@ -319,7 +320,7 @@ MEASURE = Stage(
             Kind.CHOICE,
             "Draw values where the matter currently is, or where it was at the reference time.",
             choices=measures.GRIDS,
-            when=_DEFORMATIONS,
+            when={"quantity": DEFORMATIONS},
         ),
         _folded(
             "every",

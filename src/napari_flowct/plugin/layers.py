@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pint
 
 from napari_flowct.compute.flow.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows, step_within
 from napari_flowct.compute.flow.field import Flow, sample_map
@@ -25,7 +26,7 @@ _ARROW_COLORS = {"name": "flowct speed", "colors": ["#1e90ff", "#a94dff", "#ff20
 # The brightest matter is drawn this far below white.
 _HEADROOM = 0.2
 _SIGNED = ("divergence", "vorticity", "volumetric-strain")
-_ARROWS_ACROSS = {2: 24, 3: 12}
+_ARROWS_ACROSS = {2: 24, 3: 10}
 
 
 @dataclass(eq=False)
@@ -40,6 +41,8 @@ class Tag:
         For a scan: what `read` is to open, and what is known of it before that.
     role, result
         For a result: which part the layer shows, and the whole.
+    units
+        The layer's true units. In the viewer it may have to take those of other layers.
     """
 
     record: Record = field(default_factory=Record)
@@ -48,6 +51,7 @@ class Tag:
     role: str | None = None
     result: Result | None = None
     arrows: Arrows | None = None
+    units: tuple[str, ...] = ()
 
     def __deepcopy__(self, memo: object) -> None:
         """A duplicated layer is an ordinary layer, not a second copy of every result."""
@@ -72,7 +76,7 @@ def scan_layer(raw: RawScan, name: str, source: Any, record: Record) -> LayerDat
         "rgb": False,
         "contrast_limits": _limits(raw.data[tuple(n // 2 for n in shape[:-2])]),
         "axis_labels": raw.axes,
-        "metadata": {TAG: Tag(record, source, facts)},
+        "metadata": {TAG: Tag(record, source, facts, units=("pixel",) * len(shape))},
     }
     return raw.data, options, "image"
 
@@ -129,6 +133,8 @@ def flow_layers(result: Result, flow: Flow) -> list[LayerData]:
 
 
 def arrow_layer(result: Result, arrows: Arrows, style: ArrowStyle) -> LayerData:
+    import pandas as pd  # or napari would import it on the GUI thread
+
     grid = arrows.confidence.shape
     every = max(1, round(max(grid) / (_ARROWS_ACROSS[len(grid)] * style.density)))
     data, apart = arrows.thinned(every, style.least_confidence), every * arrows.step
@@ -145,12 +151,12 @@ def arrow_layer(result: Result, arrows: Arrows, style: ArrowStyle) -> LayerData:
         "vectors",
         1 + len(grid),
         step=unit,
-        features={"speed": speeds},
+        features=pd.DataFrame({"speed": speeds}),
         feature_defaults={"speed": 0.0},
         edge_color="speed",
         edge_colormap=_ARROW_COLORS,
         edge_contrast_limits=(0, factor * arrows.fastest),
-        edge_width=0.11 * apart / unit,
+        edge_width=0.13 * apart / unit,
         length=1.2 * style.length * apart / arrows.fastest,
         vector_style="arrow",
         blending="translucent_no_depth",
@@ -220,25 +226,19 @@ def _layer(
     placement = {
         "scale": [result.time_step or 1.0] + [result.pixel_size * step] * space,
         "translate": [slider_times(result)[0]] + [0.0] * space,
-        "units": ["pixel"] + [length_unit(result)] * space,
+        "units": ["pixel"] + [_length_unit(result)] * space,
         "axis_labels": ["scan" if result.time_step else "image", *"zyx"[-space:]],
     }
     options |= {name: tuple(values[-ndim:]) for name, values in placement.items()}
-    return data, {"name": role, "metadata": {TAG: Tag(role=role, result=result)}} | options, kind
+    tag = Tag(role=role, result=result, units=options["units"])
+    return data, {"name": role, "metadata": {TAG: tag}} | options, kind
 
 
-def length_unit(result: Result) -> str:
+def _length_unit(result: Result) -> str:
     """The result's unit of length, if napari knows it."""
-    import pint
-
-    unit = result.geometry.unit or ""
-    try:
-        known = unit.isalpha() and pint.get_application_registry().Quantity(1, unit).check(
-            "[length]"
-        )
-    except pint.PintError:
-        known = False
-    return unit if known else "pixel"
+    registry, name = pint.get_application_registry(), result.geometry.unit or ""
+    known = name.isalpha() and name in registry and registry.Quantity(1, name).check("[length]")
+    return str(registry.Unit(name)) if known else "pixel"
 
 
 def _sample(series: Any) -> Any:

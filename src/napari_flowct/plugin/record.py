@@ -85,10 +85,6 @@ class Record:
         value, kept = self.evaluate(expression), self.without(name)
         return Record({**kept.steps, name: expression}, {**kept.values, name: value})
 
-    def ensure(self, name: str, expression: Any) -> "Record":
-        """Like `define`, unless that very step has been made."""
-        return self if self.steps.get(name) == expression else self.define(name, expression)
-
     def without(self, *names: str) -> "Record":
         """Forget variables, and all that was made from them."""
         gone = set(names)

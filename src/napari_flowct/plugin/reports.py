@@ -23,7 +23,8 @@ def summary(study: Study | None) -> str:
     views = _count(acquisition.scans[0].stop - acquisition.scans[0].start, "view")
     size = "\N{MULTIPLICATION SIGN}".join(map(str, acquisition.image_shape))
     scans = _count(acquisition.n_scans, "scan")
-    return f"{scans} of {views}, {beam} beam, {size} px.\n{study.state.estimate}"
+    partial = "\nThe results are those of a preview." if "preview" in values else ""
+    return f"{scans} of {views}, {beam} beam, {size} px.\n{study.state.estimate}{partial}"
 
 
 def report(stage: Stage, state: State) -> str:

@@ -14,7 +14,7 @@ from napari_flowct.compute.progress import watch
 # A job runs on its own thread, and yields what the GUI thread is to call for it.
 Job = Iterator[Callable[[], object]]
 
-_POLL_MILLISECONDS = 50
+_POLL_MILLISECONDS = 20
 
 
 class _Worker(threading.Thread):
@@ -85,10 +85,11 @@ class Runner:
         worker = self._worker
         if worker and not worker.cancelled:
             alive = worker.is_alive()
-            while not (worker.outbox.empty() or worker.cancelled):
+            self.progressed.emit(*worker.progress)
+            if not worker.outbox.empty():  # one at a time, so that the window repaints between
                 self._deliver(worker.outbox.get())
+                return
             if alive:
-                self.progressed.emit(*worker.progress)
                 return
         if self._waiting:
             self._deliver(self._start_next)

@@ -30,7 +30,7 @@ def save_part(
     if what == "acquisition":
         save_acquisition(values[what], path, overwrite=overwrite)
     elif result is None or (what not in whole and part is None):
-        raise InputError(f"Nothing to save as {what} has been made yet. Run that stage first.")
+        raise InputError(f"{what!r} has not been made yet. Run its stage, then save.")
     elif what in whole:
         whole[what](path, result, overwrite=overwrite)
     elif what == "tracks":

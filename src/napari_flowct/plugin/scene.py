@@ -8,8 +8,9 @@ from napari.layers import Image, Layer
 from qtpy.QtWidgets import QOpenGLWidget
 
 from napari_flowct.compute.flow.measures import SCALARS
-from napari_flowct.plugin.layers import TAG, ArrowStyle, LayerData, Tag, arrow_layer, length_unit
-from napari_flowct.plugin.study import Study, tag_of
+from napari_flowct.plugin.catalog import DEFORMATIONS
+from napari_flowct.plugin.layers import TAG, ArrowStyle, LayerData, arrow_layer
+from napari_flowct.plugin.study import Study, tag_of, units_of
 
 if TYPE_CHECKING:
     from napari import Viewer
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 # From the bottom of the layer list up. Measures go at the empty name.
 _STACK = ("frames", "corrected", "center preview", "", "confidence", "static", "flow", "tracks")
 _ARROW_OPTIONS = ("features", "edge_color", "edge_contrast_limits", "edge_width", "length")
+_FILLED_SHARE = 0.95
 _PLACEMENT = ("scale", "translate", "axis_labels")
 
 
@@ -31,17 +33,21 @@ def show(
     for role, layer in study.layers.items():
         covered = role in SCALARS and not set(roles).isdisjoint(SCALARS)
         layer.visible = layer.visible and study.state.has(role) and not covered
-    _free_names(studies, study, [options["name"] for _, options, _ in made])
+    free_names(studies, study, [options["name"] for _, options, _ in made])
     for role, one in zip(roles, made, strict=True):
         _put(viewer, study, role, one)
     if "frames" in roles or "corrected" in roles:
         compare(study, after="corrected" in roles)
-    hide_all_but(viewer, studies, list(study.layers.values()))
+    hide_all_but(viewer, studies, [*study.layers.values(), *study.drawn])
     fit_sliders(viewer, studies)
     if images := [x for x in study.layers.values() if isinstance(x, Image) and x.visible]:
         viewer.layers.selection.active = max(images, key=viewer.layers.index)
     if not in_view or extent != _image_extent(study):
         look_at(viewer, [study.layers[role] for role in roles])
+    for layer in (study.layers[role] for role in roles if role in DEFORMATIONS or role == "tracks"):
+        time_axis = viewer.dims.ndim - layer.ndim
+        if layer.visible and viewer.dims.current_step[time_axis] == 0:  # nothing has moved yet
+            viewer.dims.set_current_step(time_axis, viewer.dims.nsteps[time_axis] - 1)
 
 
 def compare(study: Study, *, after: bool) -> None:
@@ -63,7 +69,7 @@ def hide_all_but(viewer: "Viewer", studies: Sequence[Study], kept: Sequence[Laye
             layer.visible = False
 
 
-def _free_names(studies: Sequence[Study], study: Study, names: Sequence[str]) -> None:
+def free_names(studies: Sequence[Study], study: Study, names: Sequence[str]) -> None:
     """Another scan's results give up their plain names, and take on that of their scan."""
     for other in studies:
         if other is not study and any(layer.name in names for layer in other.layers.values()):
@@ -119,14 +125,19 @@ def _image_extent(study: Study) -> tuple[float, ...] | None:
 
 def look_at(viewer: "Viewer", layers: Sequence[Layer]) -> None:
     """Go to the first time and the middle slice of some layers, and fill the canvas with them."""
-    low, high = viewer.layers.get_extent(layers).world
+    extent = viewer.layers.get_extent(layers)
+    low, high = extent.world
     point = (low + high) / 2
     if "scan" in (labels := max((layer.axis_labels for layer in layers), key=len)):
         point[0] = low[labels.index("scan")]
     viewer.dims.order = tuple(range(viewer.dims.ndim))
     viewer.dims.set_point(range(viewer.dims.ndim - len(point), viewer.dims.ndim), point)
     viewer.dims.current_step = viewer.dims.current_step  # onto a slice
-    viewer.fit_to_view(layers=layers)
+    # napari's fit_to_view fails for layers with fewer dimensions than the viewer has.
+    size = (high - low + extent.step)[-viewer.dims.ndisplay :]
+    needed = size if viewer.dims.ndisplay == 2 else np.linalg.norm(size)
+    viewer.scene.camera.center = tuple(np.pad((low + high) / 2, (1, 0))[-3:])
+    viewer.scene.camera.zoom = _FILLED_SHARE * np.min(np.divide(viewer.canvas.size, needed))
 
 
 def agree_on_units(viewer: "Viewer", studies: Sequence[Study]) -> None:
@@ -135,24 +146,17 @@ def agree_on_units(viewer: "Viewer", studies: Sequence[Study]) -> None:
     napari warns of a clash even with hidden layers, so ours take the units of those in view.
     """
     ours = _in_use(viewer, studies)
-    wanted = {layer: _own_units(layer) if layer in ours else layer.units for layer in viewer.layers}
-    ruling = [tuple(map(str, wanted[x])) for x in viewer.layers if x.visible or x not in ours]
+    foreign = [units_of(layer) for layer in viewer.layers if layer not in ours]
+    ruling = foreign + [layer.metadata[TAG].units for layer in ours if layer.visible]
     if not ruling:
         return
     longest = max(ruling, key=len)
     if any(units != longest[-len(units) :] for units in ruling):
-        foreign = (tuple(map(str, layer.units)) for layer in viewer.layers if layer not in ours)
         longest = max(foreign, key=len, default=())
     for layer in ours:
         units = (("pixel",) * layer.ndim + longest)[-layer.ndim :]
-        if units != tuple(map(str, layer.units)):
+        if units != units_of(layer):
             layer.units = units
-
-
-def _own_units(layer: Layer) -> tuple[str, ...]:
-    result = (tag_of(layer) or Tag()).result
-    length = length_unit(result) if result else "pixel"
-    return tuple(length if label in ("z", "y", "x") else "pixel" for label in layer.axis_labels)
 
 
 def fit_sliders(viewer: "Viewer", studies: Sequence[Study]) -> None:
@@ -179,6 +183,5 @@ def enter_canvas_context(viewer: "Viewer") -> None:
 
 
 def _in_use(viewer: "Viewer", studies: Sequence[Study]) -> list[Layer]:
-    """Our own layers, and those of the user that results were made from."""
-    used = [x for study in studies for x in study.own_layers if study.layers or tag_of(x)]
-    return [layer for layer in used if layer in viewer.layers]
+    """Our own layers, and those of the user that have been taken as scans."""
+    return [x for study in studies for x in study.own_layers if tag_of(x) and x in viewer.layers]

@@ -1,6 +1,7 @@
 """What all widgets of one viewer share: the scans, the settings, the runner and the messages."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -54,8 +55,8 @@ class Session:
         self.study: Study | None = None
         self.arrow_style = ArrowStyle()
         self.error, self.notices = "", list[str]()
-        self.message_boards: WeakSet[QWidget] = WeakSet()
-        self._entries: dict[Stage, Entries] = {}
+        self.docks: WeakSet[QWidget] = WeakSet()
+        self._entries: dict[Stage, Entries] = defaultdict(dict)
         self._in_console: dict[str, Any] = {}
         self._at_work: set[Study] = set()
         self._arrivals: list[Study] = []
@@ -84,12 +85,13 @@ class Session:
         self._settling.start(0)
 
     def entries(self, stage: Stage) -> Entries:
-        if stage is catalog.ACQUISITION and self.study:
-            return self.study.entries
-        return self._entries.setdefault(stage, {})
+        return self._entries[stage] | (self.study.entries[stage] if self.study else {})
 
     def enter(self, stage: Stage, name: str, value: Any) -> None:
-        self.entries(stage)[name] = value
+        if stage is not catalog.ACQUISITION and name not in ("static", "points"):
+            self._entries[stage][name] = value
+        elif self.study:
+            self.study.entries[stage][name] = value
         self.edited.emit()
 
     @property
@@ -173,9 +175,9 @@ class Session:
     def _has_widget(self) -> bool:
         """Whether a widget of ours is docked or floating, and not hidden."""
         return any(
-            isinstance(window := board.window(), QMainWindow | QDockWidget)
-            and board.isVisibleTo(window)
-            for board in self.message_boards
+            isinstance(window := dock.window(), QMainWindow | QDockWidget)
+            and dock.isVisibleTo(window)
+            for dock in self.docks
         )
 
     def _submit(self, study: Study | None, stages: Callable[[Work], Outcomes]) -> None:
@@ -202,7 +204,9 @@ class Session:
 
     def _show(self, study: Study, state: State, made: list[LayerData]) -> None:
         if state.centers and state.centers is not study.state.centers:
-            study.entries["center"] = str(list(state.centers)[len(state.centers) // 2])
+            study.entries[catalog.ACQUISITION]["center"] = str(
+                list(state.centers)[len(state.centers) // 2]
+            )
         study.state = state
         if made:
             scene.show(self.viewer, self.studies, study, made)
@@ -266,8 +270,9 @@ class Session:
                 self._arrivals.append(study)
 
     def _release(self, layer: Layer) -> None:
-        for entries in self._entries.values():
-            entries.update({name: None for name, entry in entries.items() if entry is layer})
+        for tables in self._entries, *(study.entries for study in self.studies):
+            for entries in tables.values():
+                entries.update({name: None for name, entry in entries.items() if entry is layer})
         for study in [study for study in self.studies if layer in study.own_layers]:
             study.layers = {role: x for role, x in study.layers.items() if x is not layer}
             if not any(x in self.viewer.layers for x in study.own_layers):
@@ -296,6 +301,9 @@ class Session:
         if not self._has_widget():
             self.viewer.window.add_plugin_dock_widget(*PANEL)
         scene.hide_all_but(self.viewer, self.studies, study.own_layers)
+        scene.free_names(self.studies, study, list(study.layers))
+        for role, layer in study.layers.items():
+            layer.name = role
         scene.look_at(self.viewer, study.own_layers)
         if study not in self._at_work:
             self.run(Work.remeasure if study.scan is None else Work.glance)

@@ -1,11 +1,12 @@
 """One scan in the viewer, with all that has been made of it."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari.layers import Layer
 
-from napari_flowct.plugin.controls import Entries
+from napari_flowct.plugin.controls import Entries, Stage
 from napari_flowct.plugin.layers import TAG, Tag
 from napari_flowct.plugin.record import FromLayer
 from napari_flowct.plugin.state import State
@@ -20,7 +21,9 @@ class Study:
     scan
         The layer of the views. A result that was opened from disk has none.
     entries
-        What was typed under Acquisition. It belongs to this scan, unlike the other settings.
+        The settings that belong to this scan alone: its Acquisition stage, mask and points.
+    drawn
+        The layers that were added to draw a mask or points in.
     layers
         The layers of the results, by role.
     """
@@ -28,7 +31,8 @@ class Study:
     state: State
     scan: Layer | None = None
     title: str = ""
-    entries: Entries = field(default_factory=dict)
+    entries: dict[Stage, Entries] = field(default_factory=lambda: defaultdict(dict))
+    drawn: list[Layer] = field(default_factory=list)
     layers: dict[str, Layer] = field(default_factory=dict)
 
     @property
@@ -53,7 +57,7 @@ class Study:
 
     @property
     def own_layers(self) -> list[Layer]:
-        return [layer for layer in (self.scan, *self.layers.values()) if layer is not None]
+        return [x for x in (self.scan, *self.layers.values(), *self.drawn) if x is not None]
 
     def tag_layers(self) -> None:
         """Let the writers find the latest state. Outdated layers keep the result they show."""
@@ -62,11 +66,16 @@ class Study:
             if result and self.state.has(role):
                 layer.metadata[TAG].record, layer.metadata[TAG].result = self.state.record, result
         if self.scan is not None:
-            self.scan.metadata[TAG] = replace(tag_of(self.scan) or Tag(), record=self.state.record)
+            tag = tag_of(self.scan) or Tag(units=units_of(self.scan))
+            self.scan.metadata[TAG] = replace(tag, record=self.state.record)
 
 
 def tag_of(layer: Layer) -> Tag | None:
     return layer.metadata.get(TAG)
+
+
+def units_of(layer: Layer) -> tuple[str, ...]:
+    return tuple(map(str, layer.units))
 
 
 def from_layer(layer: Layer) -> FromLayer:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import center_column, center_row
+from napari_flowct.compute.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.center import center_previews, find_center
 from napari_flowct.compute.errors import InputError, require_choice
 from napari_flowct.compute.flow.arrows import step_within
@@ -58,15 +58,19 @@ class Work:
     def __init__(self, state: State, request: Request) -> None:
         self.state, self.request = state, request
 
-    def acquire(self) -> Outcomes:
+    def acquire(self, *, afresh: bool = False) -> Outcomes:
+        """Read if the options are new. `afresh` also notices files that have been edited."""
         source, options = self.request.source, self.request.read
         if source is None:
             raise InputError("A saved result holds no views. Open the scan that it was made from.")
         as_it_is = isinstance(source, Name) and not options
         step = source if as_it_is else call("fct.read", source, **options)
-        record = self.state.record.ensure("acquisition", step)
-        if record is not self.state.record:
-            self.state = State(record, Settings(read=options))
+        known = self.state.record.steps.get("acquisition") == step
+        if afresh or not known:
+            record = self.state.record.define("acquisition", step)
+            new = record.values["acquisition"]
+            if not known or not _alike(new, self._value("acquisition")):
+                self.state = State(record, Settings(read=options))
         try:
             estimate = str(plan(self._value("acquisition"), self._planned()))
         except InputError as refusal:
@@ -74,8 +78,8 @@ class Work:
         yield self._shown(estimate=estimate)
 
     def glance(self) -> Outcomes:
-        """What happens unasked to a scan that has just been opened."""
-        yield from self.acquire()
+        """Read, and reconstruct if that is quick."""
+        yield from self.acquire(afresh=True)
         need = plan(self._value("acquisition"), self._planned("reconstruct"))
         if need.seconds["reconstruct"] < _QUICK_SECONDS and need.disk < need.budget / 4:
             yield from self._reconstruct()
@@ -117,9 +121,8 @@ class Work:
         options = dict(self.request.measure)
         step = options.pop("every", step_within(self._value("flow").shape, _MEASURED_PIXELS))
         options["step"] = None if step == 1 else step
-        points = self.request.points
-        yield from self._measure(options.pop("quantity"), options, visible and points is None)
-        if points is not None:
+        yield from self._measure(options.pop("quantity"), options, visible)
+        if (points := self.request.points) is not None:
             yield from self._track(track_seeds(points, self._result))
 
     def remeasure(self) -> Outcomes:
@@ -146,6 +149,7 @@ class Work:
         notify(f"Saved {path}.")
 
     def run_all(self) -> Outcomes:
+        yield from self.acquire(afresh=True)
         yield from self._begin("correct")
         yield from self._stages()
         if "path" in self.request.save:
@@ -328,3 +332,9 @@ class Work:
         if self.state.subject == Name("saved"):
             return Name("saved.times")
         return self.state.settings.times and list(self.state.settings.times)
+
+
+def _alike(a: Acquisition, b: Acquisition) -> bool:
+    """Two views stand for the data, since other flats or darks would change them all."""
+    pairs = (a.angles, b.angles), (a.timestamps, b.timestamps), (a.data[[0, -1]], b.data[[0, -1]])
+    return a.geometry == b.geometry and all(np.array_equal(*pair) for pair in pairs)

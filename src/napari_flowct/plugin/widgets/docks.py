@@ -47,6 +47,7 @@ class GuidedPanel(Dock):
             [self.chooser, row(self.run_all, self.preview, self.copy_script), self.status],
             [*self.folds.values(), self.results],
         )
+        session.docks.add(self.native)
         for stage, fold in self.folds.items():
             fold.heading.native.clicked.connect(lambda _, stage=stage: self._fold_all_but(stage))
         for starter in self.run_all, self.preview:  # which leaves room for the results
@@ -81,6 +82,7 @@ class StageWidget(Dock):
         chooser = [] if self.stage is catalog.SIMULATE else [ScanChooser(session)]
         results = [Results(session)] if self.stage in (catalog.FLOW, catalog.CORRECT) else []
         super().__init__([*chooser, self.status], [self.section, *results])
+        session.docks.add(self.native)
 
 
 class SimulateWidget(StageWidget):

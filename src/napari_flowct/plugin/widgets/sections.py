@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 from magicgui.widgets import Container, Slider
-from napari.layers import Layer
+from napari.layers import Labels, Layer, Points
 
 from napari_flowct.compute.errors import InputError
 from napari_flowct.io.options import BEAMS
 from napari_flowct.plugin import catalog
 from napari_flowct.plugin.controls import Stage
+from napari_flowct.plugin.layers import TAG, Tag
 from napari_flowct.plugin.record import call
 from napari_flowct.plugin.reports import report
 from napari_flowct.plugin.samples import simulated_layers
@@ -40,29 +41,36 @@ def _simulate(session: Session) -> None:
     session.add(partial(simulated_layers, "simulation", options))
 
 
-def _images(session: Session) -> Layer:
-    layers = session.study.layers if session.study else {}
-    if "frames" not in layers:
-        raise InputError("There are no frames to draw on. Reconstruct first.")
-    return layers["frames"]
-
-
 def _paint_mask(session: Session) -> None:
-    images = _images(session)
-    placement = {name: getattr(images, name)[1:] for name in ("scale", "units", "axis_labels")}
-    blank = np.zeros(images.data.shape[1:], np.uint8)
-    layer = session.viewer.add_labels(blank, name="static mask", **placement)
+    frames = _frames(session)
+    placement = {name: getattr(frames, name)[1:] for name in ("scale", "units", "axis_labels")}
+    layer = Labels(np.zeros(frames.data.shape[1:], np.uint8), name="static mask", **placement)
+    _offer(session, layer, catalog.FLOW, "static")
     layer.mode, layer.n_edit_dimensions = "paint", layer.ndim
-    session.enter(catalog.FLOW, "static", layer)
 
 
 def _place_points(session: Session) -> None:
-    images = _images(session)
+    frames = _frames(session)
     names = "ndim", "scale", "translate", "units", "axis_labels"
-    looks = {"size": images.data.shape[-1] / 50, "face_color": "cyan", "border_width": 0}
-    layer = session.viewer.add_points(**{name: getattr(images, name) for name in names}, **looks)
-    layer.name, layer.mode = "track points", "add"
-    session.enter(catalog.MEASURE, "points", layer)
+    looks = {"size": frames.data.shape[-1] / 50, "face_color": "cyan", "border_width": 0}
+    layer = Points(name="track points", **{name: getattr(frames, name) for name in names}, **looks)
+    _offer(session, layer, catalog.MEASURE, "points")
+    layer.mode = "add"
+
+
+def _frames(session: Session) -> Layer:
+    if not (session.study and "frames" in session.study.layers):
+        raise InputError("There are no frames to draw on. Reconstruct first.")
+    return session.study.layers["frames"]
+
+
+def _offer(session: Session, layer: Layer, stage: Stage, control: str) -> None:
+    """Add a layer to draw in, and choose it in a control."""
+    assert session.study is not None
+    layer.metadata[TAG] = Tag(units=_frames(session).metadata[TAG].units[-layer.ndim :])
+    session.study.drawn.append(layer)
+    session.viewer.add_layer(layer)
+    session.enter(stage, control, layer)
 
 
 # The buttons of each stage: their text, tooltip and effect.
@@ -140,7 +148,7 @@ class CenterSlider(Container):
         centers = study.state.centers if study and "center preview" in study.layers else {}
         self.visible = bool(centers)
         if study and centers:
-            entered = study.entries.get("center")
+            entered = study.entries[catalog.ACQUISITION].get("center")
             index = next((k for k, c in enumerate(centers) if str(c) == entered), len(centers) // 2)
             with self.slider.changed.blocked():
                 self.slider.max, self.slider.value = len(centers) - 1, index

@@ -70,7 +70,6 @@ class Status(Container):
         self.messages.read_only = True
         super().__init__(widgets=[self.progress, self.messages], labels=False)
         self.margins = (0, 0, 0, 0)
-        session.message_boards.add(self.native)
         self._follow_session()
         session.runner.progressed.connect(self._show_progress)
         for signal in session.told, session.runner.started, session.runner.finished:
@@ -92,4 +91,5 @@ class Status(Container):
         needed = metrics.boundingRect(0, 0, width, 0, Qt.TextFlag.TextWordWrap, text).height()
         box.setFixedHeight(min(needed, _MESSAGE_LINES * metrics.lineSpacing()) + 26)
         self.messages.visible = bool(text)
+        self.visible = bool(text) or session.runner.busy
         box.moveCursor(QTextCursor.MoveOperation.End)

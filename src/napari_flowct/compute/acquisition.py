@@ -198,6 +198,11 @@ def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:
     return acquisition
 
 
+def with_data(acquisition: Acquisition, data: np.ndarray) -> Acquisition:
+    """The same acquisition with other values of the same shape."""
+    return _assign(copy(acquisition), data=data)
+
+
 def center_column(acquisition: Acquisition) -> float:
     center = acquisition.geometry.center
     return (acquisition.data.shape[-1] - 1) / 2 if center is None else center
@@ -253,7 +258,7 @@ def binned(acquisition: Acquisition, factor: int) -> Acquisition:
     require_count("binning", factor)
     n_views, *detector = acquisition.data.shape
     if factor == 1:
-        return _assign(copy(acquisition), data=load_views(acquisition, slice(None)))
+        return with_data(acquisition, load_views(acquisition, slice(None)))
     factors = [min(factor, n) for n in detector]
     data = np.empty((n_views, *np.floor_divide(detector, factors)), np.float32)
     for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):

@@ -14,6 +14,7 @@ from napari_flowct.compute.flow.horn_schunck import DEFAULT_DEPTH, DEFAULT_SMOOT
 from napari_flowct.compute.flow.lattice import FEWEST_ROWS, Lattice
 from napari_flowct.compute.flow.refinement import refine
 from napari_flowct.compute.flow.registration import default_depth, register
+from napari_flowct.compute.flow.rings import without_rings
 from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, notify, part
 from napari_flowct.compute.projection.rays import CONSERVED
@@ -136,7 +137,7 @@ def _spline(
     static: Any,
     conserve: str,
 ) -> Flow:
-    shape = acquisition.image_shape
+    acquisition, shape = without_rings(acquisition), acquisition.image_shape
     automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
     lattice = Lattice(shape, spacing or automatic)
     if lattice.in_plane:

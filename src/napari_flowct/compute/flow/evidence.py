@@ -4,7 +4,7 @@ If the pair is misaligned by d, its difference is r = -d . grad f. Least squares
 `tensor @ d = pull`, with tensor = sum(grad f grad f^T) and pull = -sum(r grad f).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -21,29 +21,34 @@ from napari_flowct.compute.jit import kernel
 WEDGES = 4
 
 _FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
-_COARSEST = 0.02  # cycles per pixel: coarser differences are more likely change than motion
+_COARSEST = 2.5  # pixels: coarser differences are more likely change than motion
 _RIM = 2  # pixels left out along the border of what both scans see
-_UNEXPLAINED = 4.0  # a cell counts half when its unexplained difference is this many times typical
+_NEARBY = 4.0  # pixels over which a difference must be explained by one shift
+_UNEXPLAINED = 3.0  # a cell counts half when its unexplained difference is this many times typical
+_NONLINEAR = 0.5  # plus this share of the explained one
 
 
 @dataclass(frozen=True)
 class Evidence:
     """`tensor (observation, i, j, *cells)` and `pull (observation, i, *cells)`.
 
-    `noise` is the pull of another draw of the noise alone, where there is one.
+    `noise` is the pull of another draw of the noise alone, where there is one. `misfit` is the mean
+    square of the difference.
     """
 
     tensor: np.ndarray
     pull: np.ndarray
     noise: np.ndarray
+    misfit: float = 0.0
 
     @classmethod
     def join(cls, parts: "list[Evidence]") -> "Evidence":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        tensor, pull, noise, misfit = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, (tensor, pull, noise)), misfit=float(np.mean(misfit)))
 
     def shifted(self, fields: np.ndarray) -> "Evidence":
         """The evidence for d + fields, where fields is `(observation, i, *cells)`."""
-        return Evidence(self.tensor, self.pull + times(self.tensor, fields), self.noise)
+        return replace(self, pull=self.pull + times(self.tensor, fields))
 
 
 def times(tensor: np.ndarray, fields: np.ndarray) -> np.ndarray:
@@ -75,11 +80,11 @@ def coarse_evidence(
     before: np.ndarray, after: np.ndarray, seen: np.ndarray, width: float, cell: int
 ) -> Evidence:
     """One observation, from the features of an aligned pair that are about `width` pixels wide."""
-    images = [blur(image * seen, width) for image in (*gradient(before + after), before - after)]
+    mean = (before + after) / 2
+    images = [blur(image * seen, width) for image in (*gradient(mean), before - after)]
     bands = np.stack([image - blur(image, 2 * width) for image in images])
-    bands[:-1] /= 2
     sums = _sums(bands, bands, cell)
-    sums *= _trust(sums, max(1.0, width / cell))
+    sums *= _trust(sums, len(bands) - 1, max(_NEARBY, width) / cell)[0]
     return Evidence(sums[None, :-1, :-1], sums[None, :-1, -1], 0 * sums[None, :-1, -1])
 
 
@@ -106,29 +111,42 @@ def wedge_evidence(
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
 
     white = restored(spectra)
-    whole = _sums(white[:-1], white[:-1], cell)
+    whole = _sums(white, white, cell)
     pulls, shapes = [], []
     for wedge in wedges:
         slopes = restored(spectra[:ndim] * wedge)
         pulls.append(_sums(slopes, white[ndim:], cell))
         shapes.append(_sums(slopes, slopes, cell))
-    trust = _trust(whole, 1.0)
-    pull, noise = np.moveaxis(np.stack(pulls) * trust, 2, 0)
-    return Evidence(_divided(whole[:ndim, :ndim] * trust, np.stack(shapes)), pull, noise)
+    trust, excess = _trust(whole, ndim, _NEARBY / cell)
+    tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(pulls))
+    misfit = float(whole[ndim, ndim].sum(dtype=float) / (seen.sum() + 1))
+    return Evidence(tensor * trust, both[:, :, 0] * trust, both[:, :, 1] * (trust * excess), misfit)
 
 
-def _divided(tensor: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """Definite tensors that sum to `tensor`, in the proportions of `shapes (wedge, i, j, ...)`."""
+def _divided(
+    tensor: np.ndarray, shapes: np.ndarray, pulls: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reshape the wedges' tensors so that they sum to `tensor`, and their pulls to match.
+
+    The tensors stay definite and the pulls keep their sum.
+    """
 
     def power(matrices: np.ndarray, exponent: float, floor: float) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrices)
-        values = np.maximum(values, floor * values[..., -1:] + 1e-20) ** exponent
+        values = np.maximum(values, floor * values[..., -1:] + 1e-12) ** exponent
         return (vectors * values[..., None, :]) @ vectors.mT
 
-    shapes = np.moveaxis(shapes, (1, 2), (-2, -1))
-    root = power(np.moveaxis(tensor, (0, 1), (-2, -1)), 0.5, 0)
-    scale = root @ power(shapes.sum(axis=0), -0.5, 1e-4)
-    return np.ascontiguousarray(np.moveaxis(scale @ shapes @ scale.mT, (-2, -1), (1, 2)))
+    tensor, shapes, pulls = (
+        np.moveaxis(part, (-tensor.ndim, 1 - tensor.ndim), (-2, -1))
+        for part in (tensor, shapes, pulls)
+    )
+    root, inverse_root = power(tensor, 0.5, 1e-4), power(shapes.sum(axis=0), -0.5, 1e-4)
+    shares = inverse_root @ shapes @ inverse_root
+    whitened = inverse_root @ pulls
+    total = np.linalg.solve(root, pulls.sum(axis=0))
+    parts = root @ shares @ root, root @ (whitened + shares @ (total - whitened.sum(axis=0)))
+    tensors, pulls = (np.ascontiguousarray(np.moveaxis(p, (-2, -1), (1, 2))) for p in parts)
+    return tensors, pulls
 
 
 def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
@@ -140,10 +158,15 @@ def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _filters(shape: tuple[int, int], first_angle: float) -> tuple[np.ndarray, np.ndarray]:
-    """The filter that whitens FBP's noise, whose power grows with frequency, and the wedges."""
+    """The filter that whitens FBP's noise, whose power grows with frequency, and the wedges.
+
+    The filter's low end is a Gaussian's, whose short reach keeps real change away from other edges.
+    """
     down, right = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
     frequency = np.hypot(down, right)
-    whitening = frequency / np.sqrt(frequency**3 + _COARSEST**3)
+    whitening = (
+        -np.expm1(-2 * (np.pi * _COARSEST * frequency) ** 2) / np.hypot(frequency, 0.1) ** 0.5
+    )
     wedges = wedge_shares(np.arctan2(-down, right), first_angle)
     return whitening.astype(np.float32), wedges.astype(np.float32)
 
@@ -174,24 +197,28 @@ def _product_sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
     return sums
 
 
-def _trust(sums: np.ndarray, width: float) -> np.ndarray:
-    """Little for cells whose difference no local shift explains: that is change, not motion.
+def _trust(sums: np.ndarray, ndim: int, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Judge each cell by the part of its difference that no local shift explains.
 
-    `sums` holds the products of the slopes and the difference with each other.
+    That part is change, not motion. `sums` holds the products of the slopes, the difference and
+    the noise with each other. Returns a weight, and how many times the noise that part is.
     """
-    ndim = len(sums) - 1
     local = ndimage.gaussian_filter(sums, width, axes=range(2, 2 + ndim), truncate=2)
     strength = np.trace(local[:ndim, :ndim])
     if not strength.any():
-        return np.ones_like(strength)
-    for i in range(ndim):  # Gaussian elimination leaves the unexplained part in the last corner
+        return np.ones_like(strength), np.ones_like(strength)
+    whole = local[ndim, ndim]
+    for i in range(ndim):  # Gaussian elimination leaves the unexplained parts on the diagonal
         pivot = local[i, i] + 0.02 * strength + 1e-4 * strength.mean()
         local = local - local[:, i, None] * (local[None, i] / pivot)
     unexplained = np.maximum(local[ndim, ndim], 0)
-    typical = np.quantile(unexplained, 0.5, method="inverted_cdf", weights=np.sqrt(strength))
-    # Without noise, "typical" would be zero; a twentieth of a pixel is always let pass.
-    limit = _UNEXPLAINED * (typical + 0.05**2 * (strength + strength.mean()))
-    return 1 / (1 + (unexplained / limit) ** 2)
+    typical = np.quantile(unexplained, 0.3, method="inverted_cdf", weights=np.sqrt(strength))
+    # A large shift leaves a part in proportion. Without noise, a fiftieth of a pixel is let pass.
+    limit = _UNEXPLAINED * (typical + 0.02**2 * (strength + strength.mean()))
+    limit += _NONLINEAR * np.maximum(whole - unexplained, 0)
+    noise = ndimage.gaussian_filter(np.maximum(local[-1, -1], 0), 2 * width) + 1e-6 * limit
+    trust = 1 / (1 + ndimage.maximum_filter(unexplained / limit, 3) ** 4)
+    return trust, np.sqrt(np.maximum(unexplained / noise, 1))
 
 
 def pooled(values: np.ndarray, ndim: int, size: int) -> np.ndarray:

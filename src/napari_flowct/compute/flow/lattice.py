@@ -19,7 +19,7 @@ FEWEST_ROWS = 8
 _TOLERANCE, _MOST_STEPS = 2e-3, 60
 # Relative to the mean data weight. They only settle what no data and no bending decide, such as
 # the rotation of a uniform disc.
-_SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 3e-3
+_SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 0.03
 
 
 class Lattice:
@@ -108,9 +108,10 @@ class Lattice:
         )
         stiffness = (length / self.spacing) ** (2 * order)
         penalty = self._penalties[order] if weights is None else self._penalty(order, weights)
-        prior = stiffness * penalty + _SLOPE_PENALTY * self._penalties[1]
+        slope = _SLOPE_PENALTY * np.clip(self.spacing / length, 0.15, 1) ** 2
+        prior = stiffness * penalty + slope * self._penalties[1]
         scale = self._mass / density + stiffness * self._spectra[order] + _SIZE_PENALTY
-        inverse = (1 / (scale + _SLOPE_PENALTY * self._spectra[1])).astype(np.float32)
+        inverse = (1 / (scale + slope * self._spectra[1])).astype(np.float32)
         back, to_modes = [b.T for b in self._bases], [m.T for m in self._modes]
 
         def apply(u: np.ndarray) -> np.ndarray:

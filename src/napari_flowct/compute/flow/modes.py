@@ -17,11 +17,12 @@ from napari_flowct.compute.flow.evidence import WEDGES, Evidence, pooled, times
 from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.flow.timeline import Timeline
 
-_MOST_MODES = 8
+_MOST_MODES, _SWEEPS = 8, 2
 # Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
 # data hardly see, such as along an edge.
 _CAUTION = 3.0
 _LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3}
+_SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
 # A mode must lower the chi-square by this, plus this much for each pair of scans.
 _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
 _NOISE_BLOCK = 12  # cells: the noise of the evidence is not correlated that far
@@ -82,8 +83,9 @@ class FieldFit:
         """The best length for a prior, searched outward from that of `start`."""
         best = first = self.attempt(start, prior, start.length)
         step = _LENGTH_STEP[prior] ** stride
+        shortest = max(_SHORTEST, self.lattice.spacing / 3)
         for factor in step, 1 / step:
-            while self.lattice.spacing / 4 <= best.length * factor <= 2 * max(self.lattice.shape):
+            while shortest <= best.length * factor <= 2 * max(self.lattice.shape):
                 trial = self.attempt(best, prior, best.length * factor)
                 if trial.gain <= best.gain + 0.5:
                     break
@@ -135,32 +137,43 @@ class ModeFit:
         self.variance = pull_variance(evidence, evidence.noise)
         # The linear model errs in proportion to the step, and profiles must not follow that.
         self._scatter = max(self.variance, pull_variance(evidence, evidence.pull))
-        evidence = evidence.shifted(current)
-        earlier, self.modes = self.modes, []
+        self._rest = evidence.shifted(current)
+        lengths, self.modes = [mode.length for mode in self.modes], []
         pairs = len(self.timeline.boundaries)
         while len(self.modes) < (1 if self.motion == "steady" else min(_MOST_MODES, pairs + 1)):
-            mode = self._guess(evidence)
-            if earlier:
-                old = earlier.pop(0)
-                mode = replace(mode, length=old.length)
-            mode = self._with_profile(self._refitted(mode, evidence), evidence)
-            found = self._searched(mode, evidence, tolerance)
+            mode = self._guess()
+            if len(self.modes) < len(lengths):
+                mode = replace(mode, length=lengths[len(self.modes)])
+            found = self._searched(
+                self._with_profile(self._refitted(mode)), tolerance, bool(self.modes)
+            )
             if found is None:
                 break
-            self.modes.append(found)
-            evidence = evidence.shifted(-self._displacements(found))
-            for index, mode in enumerate(self.modes if len(self.modes) > 1 else []):
-                evidence = evidence.shifted(self._displacements(mode))
-                self.modes[index] = self._refitted(self._with_profile(mode, evidence), evidence)
-                evidence = evidence.shifted(-self._displacements(self.modes[index]))
+            self._add(found)
+            for _ in range(_SWEEPS * len(self.modes) * (len(self.modes) > 1)):
+                self._add(self._refitted(self._with_profile(self._take())))
+        # Early modes were fitted while the later ones still disturbed them.
+        for index in range(len(self.modes) * (len(self.modes) > 1)):
+            if found := self._searched(self._with_profile(self._take()), tolerance, index > 0):
+                self._add(found)
+
+    def _add(self, mode: Mode) -> None:
+        self.modes.append(mode)
+        self._rest = self._rest.shifted(-self._displacements(mode))
+
+    def _take(self) -> Mode:
+        """Remove the oldest mode, and leave its part of the evidence to be explained again."""
+        mode = self.modes.pop(0)
+        self._rest = self._rest.shifted(self._displacements(mode))
+        return mode
 
     def _displacements(self, mode: Mode) -> np.ndarray:
         distances = (self.timeline.observe @ mode.profile).astype(np.float32)
         return np.multiply.outer(distances, self.lattice.at_cells(mode.fields[0]))
 
-    def _guess(self, evidence: Evidence) -> Mode:
+    def _guess(self) -> Mode:
         """A mode whose profile is the strongest pattern in time among coarse blocks of cells."""
-        ndim, pairs = self.lattice.ndim, len(self.timeline.boundaries)
+        evidence, ndim, pairs = self._rest, self.lattice.ndim, len(self.timeline.boundaries)
         pattern = np.ones(pairs)
         if self.motion != "steady":
             size = max(1, max(self.lattice.cells) // 8)
@@ -173,35 +186,36 @@ class ModeFit:
         profile = self.timeline.through(pattern, self.timeline.jumping)
         return Mode(profile, self.lattice.zeros(2), self.smoothness or 2 * self.lattice.spacing)
 
-    def _with_profile(self, mode: Mode, evidence: Evidence) -> Mode:
+    def _with_profile(self, mode: Mode) -> Mode:
         field = self.lattice.at_cells(mode.fields[0])
-        count = len(evidence.pull)
+        evidence, count = self._rest, len(self._rest.pull)
         weight = (evidence.tensor.reshape(count, -1) @ (field[:, None] * field).ravel()).astype(
             float
         )
         pull = (evidence.pull.reshape(count, -1) @ field.ravel()).astype(float)
         if not (pull.any() and weight.sum() > 0):
             return mode
-        profile = self.timeline.fit(pull, weight, self._scatter, self.motion)
+        others = pull_variance(evidence, evidence.shifted(-self._displacements(mode)).pull)
+        profile = self.timeline.fit(pull, weight, max(self._scatter, others), self.motion)
         size = np.abs(self.timeline.observe @ profile).max()
         if not size:
             return mode
         return replace(mode, profile=profile / size, fields=mode.fields * np.float32(size))
 
-    def _refitted(self, mode: Mode, evidence: Evidence) -> Mode:
-        fit = FieldFit(self.lattice, self.timeline, evidence, self.variance, mode)
+    def _refitted(self, mode: Mode) -> Mode:
+        fit = FieldFit(self.lattice, self.timeline, self._rest, self.variance, mode)
         return fit.attempt(mode, mode.prior, mode.length)
 
-    def _searched(self, mode: Mode, evidence: Evidence, tolerance: float) -> Mode | None:
+    def _searched(self, mode: Mode, tolerance: float, minor: bool) -> Mode | None:
         """The mode with the best prior, or None if it is not real."""
-        fit = FieldFit(self.lattice, self.timeline, evidence, self.variance, mode)
+        fit = FieldFit(self.lattice, self.timeline, self._rest, self.variance, mode)
         least = _LEAST_GAIN + _GAIN_PER_PAIR * len(self.timeline.boundaries)
-        if self.modes:
+        if minor:
             least += tolerance**2 * fit.per_pixel
         if self.smoothness:
             best = fit.attempt(mode, "bending", self.smoothness)
             return best if best.gain > least else None
-        best = fit.climb(mode, "bending", 2 if self.modes else 1)
+        best = fit.climb(mode, "bending", 2 if minor else 1)
         if best.gain < least:
             return None
         if tolerance:

@@ -19,7 +19,7 @@ from napari_flowct.compute.flow.modes import ModeFit
 from napari_flowct.compute.flow.regions import confidence, find_static
 from napari_flowct.compute.flow.steps import jumping_share
 from napari_flowct.compute.flow.timeline import Timeline
-from napari_flowct.compute.progress import part
+from napari_flowct.compute.progress import notify, part
 from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
 
 _STAGE = "Refining"
@@ -27,6 +27,11 @@ _NEIGHBORS = 2
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see ModeFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
+_WORSE = 1.2  # times the least misfit so far: the rounds are running away
+_UNSETTLED = (
+    "The flow did not settle, so the round that fitted best was kept. The motion may be too fast "
+    "or the object may change too much: look at the misfit before you trust the flow."
+)
 
 
 def refine(
@@ -51,22 +56,32 @@ def refine(
     observe, limit = timeline.observe.astype(np.float32), rounds or _MOST_ROUNDS
     tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit]
 
+    best: tuple[float, Flow] = (np.inf, flow)
+
     for done in range(limit):
+        # How many rounds there will be is not known, so each takes a share of what is left.
         with part(_STAGE, 1 - 0.7**done, 1 - 0.7 ** (done + 1)):
-            if done:
-                fusion.follow(flow)
-            for _ in range(int(np.clip(undersampling(acquisition) / 2, 1, 6))):
-                fusion.step()
+            with part(_STAGE, 0, 0.4):
+                if done:
+                    fusion.follow(flow)
+                fusion.run(int(np.clip(undersampling(acquisition) / 2, 1, 6)))
             evidence = _compare(fusion, lattice)
+            if done > len(_TOLERANCES) and evidence.misfit > _WORSE * best[0]:
+                notify(_UNSETTLED)
+                flow = best[1]
+                break
             before = lattice.at_cells(np.tensordot(observe, amounts, 1))
             fit.fit(evidence, before, tolerances[done])
-            amounts = fit.amounts()
+            best, amounts = min(best, (evidence.misfit, flow), key=lambda b: b[0]), fit.amounts()
             if motion == "auto" and done == 0 and fit.modes:
                 pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
-                timeline.jumping = jumping_share(acquisition, lattice, timeline, pairs, conserve)
+                with part(_STAGE, 0.7, 1):
+                    timeline.jumping = jumping_share(
+                        acquisition, lattice, timeline, pairs, conserve
+                    )
                 if timeline.jumping:
                     amounts = timeline.through(pairs, timeline.jumping)
-            flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
+        flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
         after = lattice.at_cells(np.tensordot(observe, amounts, 1))
         settled = not tolerances[done] and _change(evidence, after - before) < _SETTLED
         if rounds is None and (settled or not fit.modes):

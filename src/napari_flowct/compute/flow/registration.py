@@ -11,7 +11,7 @@ from napari_flowct.compute.threads import thread_map
 
 _STEPS_PER_LEVEL = 2
 _FINEST_WIDTH = 1.5  # pixels
-_STIFFNESS = 2.0  # the fit is smooth over this many times the blur
+_STIFFNESS = 3.0  # the fit is smooth over this many times the blur
 
 
 def default_depth(shape: tuple[int, ...]) -> int:

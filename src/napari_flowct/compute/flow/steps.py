@@ -14,7 +14,8 @@ from napari_flowct.compute.flow.timeline import Timeline
 from napari_flowct.compute.noise import robust_deviation
 from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
 
-_STEPS = 3
+_STEPS, _ROWS = 3, 16
+_CLEARLY_WORSE = 1.15
 _BLUR = 1.5  # pixels and views: finer misfit is mostly noise
 _SIGNIFICANT = 3.5  # standard errors by which jumps must fit better
 _LEAST_GAIN = 0.01  # and the share of the misfit that they must remove
@@ -30,23 +31,31 @@ def jumping_share(
     It is judged on the two scans that differ most: their misfit is a parabola in the share.
     """
     first = int(np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1)))
-    scans = slice(first, first + 2)
-    sample, noise, misfits = acquisition.select(scans=scans), None, []
-    for share in 0.0, 0.5, 1.0:
-        amounts = timeline.through(pairs, share)
-        flow = select_flow(lattice.flow(*timeline.as_knots(amounts)), scans=scans)
-        fusion = Fusion(sample, flow, neighbors=0, conserve=conserve, noise=noise)
+    top = max(0, (lattice.shape[0] - _ROWS) // 2)
+    part = {"scans": slice(first, first + 2), "rows": slice(top, top + _ROWS)}
+    sample, noise = acquisition.select(**part), None
+
+    def misfit(share: float) -> np.ndarray:
+        nonlocal noise
+        flow = lattice.flow(*timeline.as_knots(timeline.through(pairs, share)))
+        fusion = Fusion(
+            sample, select_flow(flow, **part), neighbors=0, conserve=conserve, noise=noise
+        )
         noise = fusion.noise
-        for _ in range(_STEPS):
-            fusion.step()
-        misfits.append(np.concatenate([_misfit_by_view(fusion, k) for k in range(2)]))
-    during, half, between = (float(misfit.sum()) for misfit in misfits)
+        fusion.run(_STEPS)
+        return np.concatenate(fusion.map(lambda k: _misfit_by_view(fusion, k)))
+
+    misfits = [misfit(0.0), misfit(1.0)]
+    if misfits[1].sum() > _CLEARLY_WORSE * misfits[0].sum():
+        return 0.0
+    misfits.append(misfit(0.5))
+    during, between, half = (float(by_view.sum()) for by_view in misfits)
     curvature = 2 * (during + between - 2 * half)
     if curvature <= 0:
         return 0.0
     share = 0.5 + (during - between) / (2 * curvature)
     whole = abs(share - 1) < _NEARLY
-    gain = misfits[0] - misfits[2 if whole else 1]
+    gain = misfits[0] - misfits[1 if whole else 2]
     scatter = np.sqrt(2 * np.sqrt(np.pi) * _BLUR * len(gain)) * robust_deviation(
         gain - np.median(gain)
     )

@@ -9,7 +9,7 @@ from napari_flowct.compute.errors import require_choice, require_count, require_
 from napari_flowct.compute.flow.field import Flow, require_fit, select_flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
 from napari_flowct.compute.memory import require_memory
-from napari_flowct.compute.progress import each, part
+from napari_flowct.compute.progress import part
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
 from napari_flowct.compute.reconstruction.fbp import Backprojector, fbp_image
 from napari_flowct.compute.reconstruction.frames import (
@@ -173,17 +173,14 @@ def _fused(
     acquisition, flow = acquisition.select(scans=scans), select_flow(flow, scans=scans)
     require_memory(correction_bytes(acquisition))
     length = acquisition.image_pixel_size
-    fusion = Fusion(
+    middles = Fusion(
         binned(acquisition, 1),
         flow,
         neighbors=neighbors,
         conserve=conserve,
         smoothing=smoothing,
         noise=noise * length,
-    )
-    each(_STAGE, lambda _: fusion.step(), range(iterations))
-    middles = fusion.images
-    del fusion
+    ).run(iterations)
     images = np.empty((len(times), *flow.shape), np.float32)
     for image, time, owner in zip(images, times - first, owners - first, strict=True):
         image[:] = middles[owner]

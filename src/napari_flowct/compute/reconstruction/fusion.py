@@ -22,6 +22,7 @@ from napari_flowct.compute.filters import blur, gradient
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
 from napari_flowct.compute.noise import noise_level, robust_deviation
+from napari_flowct.compute.progress import each
 from napari_flowct.compute.projection.rays import circle_mask
 from napari_flowct.compute.reconstruction.fbp import Backprojector
 from napari_flowct.compute.reconstruction.variation import denoise
@@ -96,7 +97,12 @@ class Fusion:
             return [job(k) for k in scans]
         return thread_map(job, scans)
 
-    def step(self) -> None:
+    def run(self, steps: int) -> list[np.ndarray]:
+        """Take some steps, and return the images."""
+        each("Correcting", lambda _: self._step(), range(steps))
+        return self.images
+
+    def _step(self) -> None:
         splines = self.map(lambda k: interpolant(self._toward_data(k)))
         pace = (1 + np.sqrt(1 + 4 * self._pace**2)) / 2
         momentum, self._pace = np.float32((self._pace - 1) / pace), pace

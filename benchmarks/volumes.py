@@ -26,26 +26,29 @@ from dask.utils import parse_bytes
 
 import napari_flowct as fct
 
-BLOBS = 300
+BLOBS = 300  # at most; a small volume gets fewer
 
 
 class Cloud:
     def __init__(self, size, rows):
         rng = np.random.default_rng(0)
         self.size, self.rows = size, rows
-        self.radius = 0.4 * size * np.sqrt(rng.random(BLOBS))
-        self.bearing = 2 * np.pi * rng.random(BLOBS)
-        self.height = rows * (rng.random(BLOBS) - 0.5)
-        self.width = np.maximum(1.2, size * rng.uniform(0.008, 0.025, BLOBS))
+        count = min(BLOBS, size * size * rows // 400)
+        self.radius = 0.4 * size * np.sqrt(rng.random(count))
+        self.bearing = 2 * np.pi * rng.random(count)
+        self.height = rows * (rng.random(count) - 0.5)
+        self.width = np.maximum(1.2, size * rng.uniform(0.008, 0.025, count))
 
     def _profiles(self, count, centers):
         positions = np.arange(count) - (count - 1) / 2
         return np.exp(-0.5 * ((positions - centers[:, None]) / self.width[:, None]) ** 2)
 
     def _at(self, t):
-        """The rim moves 2 pixels a scan, and the top by up to 1."""
-        squeeze = 1 - 8 / self.rows * np.sin(t / 4)
-        return self._profiles(self.rows, self.height * squeeze), self.bearing + 5 * t / self.size
+        """At full size the rim moves 2 pixels a scan, and the top by up to 1."""
+        squeeze = 1 - min(0.1, 8 / self.rows) * np.sin(t / 4)
+        return self._profiles(self.rows, self.height * squeeze), self.bearing + min(
+            0.08, 5 / self.size
+        ) * t
 
     def view(self, t, angle):
         rows, bearing = self._at(t)
@@ -87,7 +90,7 @@ def measure(folder, size, rows, scans, views, budget):
             for images in (result.frames, result.corrected)
         )
         print(
-            f"| {scans} x {rows} x {size} x {size} | {views} | {source.stat().st_size / 1e9:.2f} GB"
+            f"| {scans} x {rows} x {size} x {size} | {views} | {source.stat().st_size / 1e9:.3g} GB"
             f" | {budget} | {peak / 1e9:.2f} GB | {seconds:.0f} s | {before:.3f} | {after:.3f} |",
             flush=True,
         )

@@ -38,7 +38,7 @@ _FEWEST_COLUMNS = 16
 # The published matrix takes this much for each pixel and view.
 _MATRIX_BYTES = 22
 # Microseconds of one core for each pixel of an image, and nanoseconds more for each of its views.
-_COSTS = {
+_COSTS: dict[str, dict[str, tuple[float, float]]] = {
     "reconstruct": {
         "fbp": (0.05, 1.5),
         "lsqr": (0, 170),

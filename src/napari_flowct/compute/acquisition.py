@@ -249,6 +249,14 @@ def load_views(acquisition: Acquisition, views: slice) -> np.ndarray:
     return values
 
 
+def binning_within(acquisition: Acquisition, columns: int, pixels: int) -> int:
+    """The least binning that leaves images of at most this many columns and pixels."""
+    shape, factor = np.array(acquisition.image_shape), 1
+    while shape[-1] / factor > columns or np.maximum(shape / factor, 1).prod() > pixels:
+        factor += 1
+    return factor
+
+
 def binned(acquisition: Acquisition, factor: int) -> Acquisition:
     """Average square blocks of detector pixels, and load the result.
 

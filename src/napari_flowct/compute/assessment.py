@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, binned
-from napari_flowct.compute.errors import require_choice
+from napari_flowct.compute.acquisition import Acquisition, binned, binning_within
+from napari_flowct.compute.errors import require_choice, require_count
 from napari_flowct.compute.filters import blur
 from napari_flowct.compute.flow.field import Flow, require_fit, rescaled, select_flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
@@ -20,7 +20,7 @@ _HELPS = 0.99  # the misfit must fall to this share
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """For each scan, the RMS misfit between its line integrals and those that its neighbors predict.
+    """The RMS misfit between each scan's line integrals and those that its neighbors predict.
 
     Attributes
     ----------
@@ -39,17 +39,24 @@ class Assessment:
         return bool(np.linalg.norm(self.with_flow) < _HELPS * np.linalg.norm(self.without_flow))
 
 
-def assess(acquisition: Acquisition, flow: Flow, *, conserve: str = "brightness") -> Assessment:
+def assess(
+    acquisition: Acquisition,
+    flow: Flow,
+    *,
+    conserve: str = "brightness",
+    binning: int | None = None,
+) -> Assessment:
     """Predict each scan from the scans before and after it, with the flow and without.
 
     No scan takes part in its own prediction, so a flow cannot look good by fitting noise. (A lone
-    scan has only itself.) Large data are binned first. Gives a notice if the flow did not help.
+    scan has only itself.) Large data are binned first, by `binning` at least. Gives a notice if the
+    flow did not help.
     """
     require_choice("conserve", conserve, CONSERVED)
     require_fit(flow, acquisition.image_shape)
-    shape, factor = np.array(flow.shape), 1
-    while shape[-1] / factor > _MOST_COLUMNS or np.maximum(shape / factor, 1).prod() > _MOST_PIXELS:
-        factor += 1
+    require_count("binning", binning)
+    shape = np.array(flow.shape)
+    factor = max(binning or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))
     count = acquisition.n_scans
     held: dict[int, list[tuple[Backprojector, np.ndarray]]] = {}
     small = rescaled(flow, 1 / factor, tuple(np.maximum(shape // factor, 1).tolist()))
@@ -66,15 +73,13 @@ def assess(acquisition: Acquisition, flow: Flow, *, conserve: str = "brightness"
 
     def judge(k: int) -> list[float]:
         others = [j for j in (k - 1, k + 1) if 0 <= j < count] or [k]
-        (bent, own), (straight, _) = reconstructed(k)
-        moved = []
+        (bent, own), (straight, plain) = reconstructed(k)
+        moved, still = [], []
         for j, nodes in zip(others, trace(small, k + 0.5, np.add(others, 0.5)), strict=True):
             image, inside = warp(interpolant(reconstructed(j)[0][1]), nodes, conserve=conserve)
             moved.append(np.where(inside, image, own))
-        still = [reconstructed(j)[1][1] for j in others]
-        misfits = [
-            _misfit(scan, np.mean(x, axis=0)) for scan, x in ((bent, moved), (straight, still))
-        ]
+            still.append(np.where(inside, reconstructed(j)[1][1], plain))
+        misfits = _misfit(bent, np.mean(moved, axis=0)), _misfit(straight, np.mean(still, axis=0))
         return [*misfits, noise_level(bent.acquisition.data)]
 
     with_flow, without_flow, noise = np.transpose(each("Assessing", judge, range(count)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, binned
+from napari_flowct.compute.acquisition import Acquisition, binned, binning_within
 from napari_flowct.compute.errors import InputError, require_choice, require_count, require_number
 from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled
 from napari_flowct.compute.flow.horn_schunck import DEFAULT_DEPTH, DEFAULT_SMOOTHNESS, horn_schunck
@@ -205,10 +205,7 @@ def _require_estimable(acquisition: Acquisition, binning: int, spacing: float | 
 
 
 def default_binning(acquisition: Acquisition) -> int:
-    shape, factor = np.array(acquisition.image_shape), 1
-    while shape[-1] / factor > _MOST_COLUMNS or np.maximum(shape / factor, 1).prod() > _MOST_PIXELS:
-        factor += 1
-    return factor
+    return binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS)
 
 
 def flow_bytes(acquisition: Acquisition, binning: int) -> int:

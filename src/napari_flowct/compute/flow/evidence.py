@@ -25,6 +25,7 @@ _COARSEST = 2.5  # pixels: coarser differences are more likely change than motio
 _RIM = 2  # pixels left out along the border of what both scans see
 _NEARBY = 4.0  # pixels over which a difference must be explained by one shift
 _UNEXPLAINED = 3.0  # a cell counts half when its unexplained difference is this many times typical
+_CHANCE = 1.3  # times the noise: up to here, an unexplained difference is chance
 _NONLINEAR = 0.5  # plus this share of the explained one
 
 
@@ -218,7 +219,7 @@ def _trust(sums: np.ndarray, ndim: int, width: float) -> tuple[np.ndarray, np.nd
     limit += _NONLINEAR * np.maximum(whole - unexplained, 0)
     noise = ndimage.gaussian_filter(np.maximum(local[-1, -1], 0), 2 * width) + 1e-6 * limit
     trust = 1 / (1 + ndimage.maximum_filter(unexplained / limit, 3) ** 4)
-    return trust, np.sqrt(np.maximum(unexplained / noise, 1))
+    return trust, np.sqrt(np.maximum(unexplained / (_CHANCE * noise), 1))
 
 
 def pooled(values: np.ndarray, ndim: int, size: int) -> np.ndarray:

@@ -146,7 +146,7 @@ class Lattice:
         return u.astype(np.float32)
 
     def _terms(self, order: int) -> list[tuple[int, list[np.ndarray], sparse.csr_array]]:
-        """Each distinct derivative: how often it occurs, its matrix per axis, and its whole matrix."""
+        """Each distinct derivative: its multiplicity, its matrix per axis, and its whole matrix."""
         terms = []
         for axes in combinations_with_replacement(range(self.ndim), order):
             orders = [axes.count(axis) for axis in range(self.ndim)]

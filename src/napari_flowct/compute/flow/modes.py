@@ -20,7 +20,7 @@ from napari_flowct.compute.flow.timeline import Timeline
 _MOST_MODES, _SWEEPS = 8, 2
 # Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
 # data hardly see, such as along an edge.
-_CAUTION = 3.0
+_CAUTION = 2.6
 _LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3}
 _SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
 # A mode must lower the chi-square by this, plus this much for each pair of scans.

@@ -24,7 +24,7 @@ def confidence(images: list[np.ndarray], noise: float, cell: int) -> np.ndarray:
     # The energy in a cell, times the independent samples of noise around it, is 1 / error^2.
     samples = _REACH ** images[0].ndim / cell ** images[0].ndim
     sure = energy * samples * _SURE**2
-    return sure / (1 + sure)
+    return sure**2 / (1 + sure**2)
 
 
 def find_static(displacements: np.ndarray, errors: np.ndarray, sure: np.ndarray) -> np.ndarray:

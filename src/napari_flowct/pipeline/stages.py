@@ -139,7 +139,8 @@ class _Stages:
             return result
         flow = self._flow(flow_options)
         chosen = {"flow": dict(flow.report)}
-        job = partial(assess, self.acquisition, flow, conserve=flow_options["conserve"])
+        shared = {name: flow_options[name] for name in ("conserve", "binning")}
+        job = partial(assess, self.acquisition, flow, **shared)
         assessment = workers.run_job(self.client, "Assessing", job)
         result = replace(result, flow=flow, assessment=assessment, chosen=chosen)
         if "correct" not in plan.seconds:

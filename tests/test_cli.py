@@ -24,7 +24,7 @@ def acquisition():
 def folder(tmp_path, monkeypatch, acquisition):
     """The working folder, which holds foam.h5."""
     monkeypatch.chdir(tmp_path)
-    fct.save_acquisition(acquisition, "foam.h5")
+    fct.save_acquisition("foam.h5", acquisition)
     return tmp_path
 
 
@@ -144,7 +144,7 @@ def test_export_writes_from_a_saved_result():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_ctrl_c_is_clean_and_the_same_command_resumes(capsys):
-    fct.save_acquisition(fct.simulate(size=32, scans=40, views=32).acquisition, "long.h5")
+    fct.save_acquisition("long.h5", fct.simulate(size=32, scans=40, views=32).acquisition)
     command = f"run long.h5 -o out {QUICK}"
     script = "import signal, sys; from napari_flowct.cli import main; "
     script += "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"

@@ -176,7 +176,7 @@ def _run_one(
     terminal.tell(f"Wrote {path}")
     files = outputs.write(result, stem, overwrite=args.overwrite)
     if args.save_acquisition:
-        save_acquisition(acquisition, copy, overwrite=args.overwrite)
+        save_acquisition(copy, acquisition, overwrite=args.overwrite)
         files.append(copy)
     terminal.tell(*(f"Wrote {file}" for file in files))
 

@@ -32,7 +32,7 @@ from napari_flowct import (
 )
 def test_an_acquisition_reads_back_the_same(tmp_path, scan, rows, options):
     saved = Acquisition(scan.counts[:, rows], scan.angles, **options)
-    save_acquisition(saved, tmp_path / "a.h5")
+    save_acquisition(tmp_path / "a.h5", saved)
     again = read(tmp_path / "a.h5")
     for name in "data", "angles", "times", "timestamps":
         np.testing.assert_array_equal(getattr(again, name), getattr(saved, name), strict=True)
@@ -41,24 +41,24 @@ def test_an_acquisition_reads_back_the_same(tmp_path, scan, rows, options):
 
 def test_an_earlier_file_survives_a_refusal_and_a_cancel(tmp_path, scan, same):
     path, other = tmp_path / "a.h5", Acquisition(scan.counts, scan.angles)
-    save_acquisition(Acquisition(scan.integrals, scan.angles), path)
+    save_acquisition(path, Acquisition(scan.integrals, scan.angles))
 
     def cancel(stage, fraction):
         if fraction == 1:
             raise Cancelled
 
     with pytest.raises(InputError, match="exists"):
-        save_acquisition(other, path)
+        save_acquisition(path, other)
     with pytest.raises(Cancelled), watch(cancel):
-        save_acquisition(other, path, overwrite=True)
+        save_acquisition(path, other, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
     same(read(path))
-    save_acquisition(other, path, overwrite=True)
+    save_acquisition(path, other, overwrite=True)
     same(read(path), scan.counts)
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path, scan):
-    save_acquisition(Acquisition(scan.integrals, scan.angles), tmp_path / "a.h5")
+    save_acquisition(tmp_path / "a.h5", Acquisition(scan.integrals, scan.angles))
     with h5py.File(tmp_path / "a.h5", "a") as file:
         file.attrs["version"] = 2
     with pytest.raises(InputError, match=r"version 2.*Upgrade"):

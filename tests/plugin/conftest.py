@@ -131,7 +131,7 @@ def simulation():
 
 @pytest.fixture
 def scan_file(simulation, tmp_path):
-    fct.save_acquisition(simulation.acquisition, tmp_path / "scan.h5")
+    fct.save_acquisition(tmp_path / "scan.h5", simulation.acquisition)
     return tmp_path / "scan.h5"
 
 

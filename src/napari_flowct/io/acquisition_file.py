@@ -21,7 +21,7 @@ FORMAT, FORMAT_VERSION = "flowct-acquisition", 1
 
 
 def save_acquisition(
-    acquisition: Acquisition, path: str | Path, *, overwrite: bool = False
+    path: str | Path, acquisition: Acquisition, *, overwrite: bool = False
 ) -> None:
     """Write the line integrals with their angles, times, scans and geometry."""
     shape, geometry = acquisition.data.shape, acquisition.geometry

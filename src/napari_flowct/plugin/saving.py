@@ -28,7 +28,7 @@ def save_part(
     whole = {"result": save, "picture": save_picture, "vectors": save_vectors}
     part = values.get(MEASURES.get(what, what))
     if what == "acquisition":
-        save_acquisition(values[what], path, overwrite=overwrite)
+        save_acquisition(path, values[what], overwrite=overwrite)
     elif result is None or (what not in whole and part is None):
         raise InputError(f"{what!r} has not been made yet. Run its stage, then save.")
     elif what in whole:

@@ -61,7 +61,7 @@ def write_acquisition(path: str, data: Any, state: dict[str, Any]) -> list[str]:
     acquisition = tag.record.values.get("acquisition")
     if acquisition is None and tag.source is None:
         raise InputError(f"{state['name']!r} is not an acquisition. Apply the Acquisition stage.")
-    save_acquisition(acquisition or tag.record.evaluate(call("fct.read", tag.source)), path)
+    save_acquisition(path, acquisition or tag.record.evaluate(call("fct.read", tag.source)))
     return [path]
 
 

@@ -1,9 +1,10 @@
 """Smoothing and block sums for images and volumes, in float32 and without the GIL."""
 
-import numpy as np
-from numba import uintp
+from functools import reduce
 
-from napari_flowct.compute.jit import kernel
+import numpy as np
+
+from napari_flowct.compute.jit import kernel, unsigned
 from napari_flowct.compute.progress import checkpoint
 
 
@@ -45,11 +46,11 @@ def _blur_along(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
     for j in range(len(values)):
         padded[:reach], padded[n + reach :] = values[j, 0], values[j, n - 1]
         for i in range(n):
-            padded[uintp(reach + i)] = values[j, i]
+            padded[unsigned(reach + i)] = values[j, i]
         for t in range(len(taps)):
             tap = taps[t]
             for i in range(n):
-                result[j, i] += tap * padded[uintp(i + t)]
+                result[j, i] += tap * padded[unsigned(i + t)]
     return result
 
 
@@ -71,3 +72,7 @@ def gradient(image: np.ndarray) -> list[np.ndarray]:
         np.gradient(image, axis=axis) if n > 1 else np.zeros_like(image)
         for axis, n in enumerate(image.shape)
     ]
+
+
+def squared_slope(image: np.ndarray) -> np.ndarray:
+    return reduce(np.add, map(np.square, gradient(image)))

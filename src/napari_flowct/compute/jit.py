@@ -9,7 +9,13 @@ from numba.core import event
 
 from napari_flowct.compute.progress import notify
 
-_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+# The casts that kernels use, which take and give plain numbers as far as a reader is concerned.
+float32: Callable[[float], float] = numba.float32  # type: ignore[assignment]
+int32: Callable[[float], int] = numba.int32  # type: ignore[assignment]
+#: An index that is not negative. Numba then leaves out the wraparound, which stops vectorization.
+unsigned: Callable[[int], int] = numba.uintp  # type: ignore[assignment]
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any]) -> Any:

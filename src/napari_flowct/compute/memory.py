@@ -4,12 +4,15 @@ import psutil
 
 from napari_flowct.compute.errors import InputError
 
+# Less than this is never worth asking the system about.
+_SMALL_BYTES = 2**27
 
-def require_memory(needed: int) -> None:
-    """Refuse a job that this computer could not hold even if it did nothing else."""
-    total = psutil.virtual_memory().total
-    if needed > total:
+
+def require_memory(needed: int, what: str = "This") -> None:
+    """Refuse to take more bytes than are free, rather than have the system end the process."""
+    if needed > _SMALL_BYTES and needed > (free := psutil.virtual_memory().available):
         raise InputError(
-            f"This needs about {needed / 1e9:.0f} GB of memory, and the computer has "
-            f"{total / 1e9:.0f} GB. Crop or bin the data, or stream it to disk with `flowct run`."
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is "
+            "free. Read fewer scans or rows, or with binning, or stream the data from HDF5, Zarr, "
+            "TIFF or NPY with `flowct run`."
         )

@@ -99,25 +99,23 @@ def estimate_flow(
         mask = _shrunk(static, small.image_shape)
         with part(_STAGE, 0.03, 1):
             if method == "horn-schunck":
-                flow = _published(small, smoothness, depth, mask)
+                flow = _published(small, smoothness, depth)
             else:
-                lengths = [length and length / factor for length in (smoothness, spacing)]
-                flow = _spline(small, motion, *lengths, depth, rounds, mask, conserve)
+                smooth, apart = (length and length / factor for length in (smoothness, spacing))
+                flow = _spline(small, motion, smooth, apart, depth, rounds, mask, conserve)
         flow = rescaled(flow, factor, shape)
         report = {"method": method, "binning": factor, **flow.report}
         if method == "spline":
-            report["spacing"] = flow.spacing
+            report["spacing"], report["motion_asked"] = flow.spacing, motion
             report["smoothness"] = [round(length * factor, 1) for length in report["smoothness"]]
         given = isinstance(static, np.ndarray)
         return replace(flow, static=static if given else flow.static, report=report)
 
-    windows = flow_windows(acquisition.n_scans)
+    windows = flow_windows(acquisition.n_scans, method)
     return join_flows(each(_STAGE, estimate, windows), windows)
 
 
-def _published(
-    acquisition: Acquisition, smoothness: float | None, depth: int | None, static: Any
-) -> Flow:
+def _published(acquisition: Acquisition, smoothness: float | None, depth: int | None) -> Flow:
     smoothness = smoothness or DEFAULT_SMOOTHNESS
     depth = DEFAULT_DEPTH if depth is None else int(depth)
     with part(_STAGE, 0, 0.1):
@@ -217,8 +215,10 @@ def flow_bytes(acquisition: Acquisition, binning: int) -> int:
     return 4 * (pixels * (8 * count + 50) + values * (count + 12)) + 2**26
 
 
-def flow_windows(n_scans: int) -> list[slice]:
+def flow_windows(n_scans: int, method: str = "spline") -> list[slice]:
     """Overlapping runs of scans whose flows are estimated apart. Memory then does not grow."""
+    if method == "horn-schunck":  # one system over all frames
+        return [slice(0, n_scans)]
     count = max(1, -(-(n_scans - _OVERLAP) // (_WINDOW - _OVERLAP)))
     starts = [(n_scans - _OVERLAP) * k // count for k in range(count + 1)]
     return [slice(start, stop + _OVERLAP) for start, stop in pairwise(starts)]
@@ -239,6 +239,8 @@ def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
         for knot in np.flatnonzero(np.abs(places - index) < 1):
             share = 1 - abs(places[knot] - index)
             coefficients[knot] += share * coefficients_at(flow, times[knot] - start)
+    if flows[0].report.get("motion_asked") == "steady":
+        coefficients, times = np.mean([flow.coefficients for flow in flows], axis=0), np.zeros(1)
     masks = [flow.static for flow in flows if flow.static is not None]
     maps = [flow.confidence for flow in flows if flow.confidence is not None]
     report = {}

@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from numba import uintp
 from scipy import fft, ndimage
 
 from napari_flowct.compute.filters import block_sums, blur, gradient
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
-from napari_flowct.compute.jit import kernel
+from napari_flowct.compute.jit import kernel, unsigned
 
 #: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
 #: Images are split into this many wedges of direction, each with a time of its own.
@@ -45,7 +44,17 @@ class Evidence:
     @classmethod
     def join(cls, parts: "list[Evidence]") -> "Evidence":
         tensor, pull, noise, misfit = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*map(np.concatenate, (tensor, pull, noise)), misfit=float(np.mean(misfit)))
+        arrays = [np.concatenate(values) for values in (tensor, pull, noise)]
+        return cls(arrays[0], arrays[1], arrays[2], float(np.mean(misfit)))
+
+    def plus(self, other: "Evidence") -> "Evidence":
+        return Evidence(
+            self.tensor + other.tensor, self.pull + other.pull, self.noise + other.noise
+        )
+
+    def at_rest(self, cells: np.ndarray) -> "Evidence":
+        """Evidence as strong as this that the marked cells do not move, and none elsewhere."""
+        return Evidence(self.tensor * cells, np.zeros_like(self.pull), self.noise * cells)
 
     def shifted(self, fields: np.ndarray) -> "Evidence":
         """The evidence for d + fields, where fields is `(observation, i, *cells)`."""
@@ -194,7 +203,7 @@ def _product_sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
                         line[x] += left[a, z, y, x] * right[b, z, y, x]
             for offset in range(cell):
                 for i in range((nx - offset + cell - 1) // cell):
-                    sums[a, b, k, j, i] += line[uintp(i * cell + offset)]
+                    sums[a, b, k, j, i] += line[unsigned(i * cell + offset)]
     return sums
 
 

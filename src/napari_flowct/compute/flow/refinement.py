@@ -46,58 +46,61 @@ def refine(
     conserve: str,
 ) -> Flow:
     """The flow, from `register`'s displacements. The settings are those of `estimate_flow`."""
-    timeline = Timeline(acquisition)
-    timeline.jumping = float(motion == "steps")
-    mask = static if isinstance(static, np.ndarray) else None
-    amounts = timeline.through(pairs, timeline.jumping)
-    flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
-    fusion = Fusion(acquisition, flow, neighbors=_NEIGHBORS, conserve=conserve)
+    timeline = Timeline(acquisition, jumping=float(motion == "steps"))
     fit = ModeFit(lattice, timeline, motion, smoothness)
-    observe, limit = timeline.observe.astype(np.float32), rounds or _MOST_ROUNDS
-    tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit]
+    limit = rounds or _MOST_ROUNDS
+    tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
 
-    best: tuple[float, Flow] = (np.inf, flow)
+    def observed(amounts: np.ndarray) -> np.ndarray:
+        return lattice.at_cells(np.tensordot(timeline.observe.astype(np.float32), amounts, 1))
 
-    for done in range(limit):
+    amounts = timeline.through(pairs, timeline.jumping)
+    mask = static if isinstance(static, np.ndarray) else None
+    flow = best = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
+    fusion = Fusion(acquisition, flow, neighbors=_NEIGHBORS, conserve=conserve)
+    least_misfit, anchors = np.inf, None
+
+    for done, tolerance in enumerate(tolerances):
         # How many rounds there will be is not known, so each takes a share of what is left.
-        with part(_STAGE, 1 - 0.7**done, 1 - 0.7 ** (done + 1)):
-            with part(_STAGE, 0, 0.4):
-                if done:
-                    fusion.follow(flow)
-                fusion.run(int(np.clip(undersampling(acquisition) / 2, 1, 6)))
-            evidence = _compare(fusion, lattice)
-            if done > len(_TOLERANCES) and evidence.misfit > _WORSE * best[0]:
-                notify(_UNSETTLED)
-                flow = best[1]
-                break
-            before = lattice.at_cells(np.tensordot(observe, amounts, 1))
-            fit.fit(evidence, before, tolerances[done])
-            best, amounts = min(best, (evidence.misfit, flow), key=lambda b: b[0]), fit.amounts()
-            if motion == "auto" and done == 0 and fit.modes:
-                pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
-                with part(_STAGE, 0.7, 1):
-                    timeline.jumping = jumping_share(
-                        acquisition, lattice, timeline, pairs, conserve
-                    )
-                if timeline.jumping:
-                    amounts = timeline.through(pairs, timeline.jumping)
+        start, width = 1 - 0.7**done, 0.3 * 0.7**done
+        with part(_STAGE, start, start + width / 2):
+            fusion.follow(flow)
+            fusion.run(int(np.clip(undersampling(acquisition) / 2, 1, 6)))
+        evidence, before = _compare(fusion, lattice), observed(amounts)
+        if done > len(_TOLERANCES) and evidence.misfit > _WORSE * least_misfit:
+            notify(_UNSETTLED)
+            flow = best
+            break
+        if evidence.misfit < least_misfit and (done or motion != "steady"):
+            least_misfit, best = evidence.misfit, flow
+        if anchors is not None:  # static cells were not measured again, and still say "no motion"
+            evidence = evidence.plus(anchors.shifted(-before))
+        fit.fit(evidence, before, tolerance)
+        amounts = fit.amounts()
+        if motion == "auto" and done == 0 and fit.modes:
+            pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
+            with part(_STAGE, start + 0.8 * width, start + width):
+                timeline.jumping = jumping_share(acquisition, lattice, timeline, pairs, conserve)
+            if timeline.jumping:
+                amounts = timeline.through(pairs, timeline.jumping)
+
+        after, sure = observed(amounts), confidence(fusion.images, fusion.noise, lattice.cell)
+        if static is None and not (tolerance and fit.modes):
+            mask = find_static(after, fit.errors(), sure)
+            anchors = evidence.at_rest(mask)
         flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
-        after = lattice.at_cells(np.tensordot(observe, amounts, 1))
-        settled = not tolerances[done] and _change(evidence, after - before) < _SETTLED
-        if rounds is None and (settled or not fit.modes):
+        settled = not tolerance and _change(evidence, after - before) < _SETTLED
+        if not fit.modes or (settled and rounds is None):
             break
 
-    sure = confidence(fusion.images, fusion.noise, lattice.cell)
-    if static is None:
-        mask = find_static(after, fit.errors(), sure)
     report: dict[str, Any] = {
         "motion": _kind(flow, timeline),
         "modes": len(fit.modes),
-        "smoothness": [round(mode.length, 1) for mode in fit.modes],
+        "smoothness": [mode.length for mode in fit.modes],
         "priors": [mode.prior for mode in fit.modes],
         "rounds": done + 1,
     }
-    return replace(flow, static=mask, confidence=sure, report=report)
+    return replace(flow, confidence=sure, report=report)
 
 
 def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
@@ -108,15 +111,17 @@ def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     shared = min(len(clean), 2 * _NEIGHBORS + 1)
     missed = shared / (shared - 1) * max(1, undersampling(fusion.acquisition) / 3) ** 0.6
 
+    moving = ~fusion.flow.static_mask()
+
     def unsmoothed(k: int) -> list[np.ndarray]:
         """The scan's image with all its noise, and another draw of that noise."""
         scan = fusion.scans[k]
         misfit = scan.misfit(clean[k])
-        raw = clean[k] + scan.invert(misfit)
+        raw = clean[k] + scan.invert(misfit, where=moving)
         # Random signs keep the noise of each view and cancel the rest.
         signs = np.random.default_rng(k).choice([-1, 1], len(misfit))
         misfit.T[:] *= (signs * np.sqrt(missed)).astype(np.float32)
-        return [raw, scan.invert(misfit), clean[k]]
+        return [raw, scan.invert(misfit, where=moving), clean[k]]
 
     images = fusion.map(unsmoothed)
     first_angle = float(fusion.acquisition.angles[0])
@@ -124,8 +129,9 @@ def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     def compare(k: int) -> Evidence:
         both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
         (raw, noise, pair), seen = meet(both, fusion.flow, k + 1.0, fusion.conserve)
-        parts = raw[1] - raw[0], noise[1] - noise[0], (pair[0] + pair[1]) / 2
-        return wedge_evidence(*(p / unit for p in parts), seen, first_angle, lattice.cell)
+        difference, chance = (raw[1] - raw[0]) / unit, (noise[1] - noise[0]) / unit
+        template = (pair[0] + pair[1]) / (2 * unit)
+        return wedge_evidence(difference, chance, template, seen, first_angle, lattice.cell)
 
     return Evidence.join(fusion.map(compare, len(clean) - 1))
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_flowct.compute.filters import block_sums, blur, gradient
+from napari_flowct.compute.filters import block_sums, blur, squared_slope
 
 _REACH = 4.0  # independent samples along each axis that a spline coefficient draws on
 _SURE = 0.3  # pixels: confidence is one half where the data nearby fix a displacement this well
@@ -17,10 +17,8 @@ def confidence(images: list[np.ndarray], noise: float, cell: int) -> np.ndarray:
 
     `noise` is that of a scan after a one-pixel blur, in the unit of the clean `images`.
     """
-    energy = np.float32(0)
-    for image in images:
-        squares = sum(np.square(slope) for slope in gradient(blur(image / np.float32(noise), 1.0)))
-        energy = np.maximum(energy, block_sums(blur(squares, cell / 2), cell))
+    slopes = (squared_slope(blur(image / np.float32(noise), 1.0)) for image in images)
+    energy = np.max([block_sums(blur(squares, cell / 2), cell) for squares in slopes], axis=0)
     # The energy in a cell, times the independent samples of noise around it, is 1 / error^2.
     samples = _REACH ** images[0].ndim / cell ** images[0].ndim
     sure = energy * samples * _SURE**2

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from napari_flowct.compute.jit import inline, kernel
+from napari_flowct.compute.jit import inline, kernel, unsigned
 
 
 def basis(positions: np.ndarray, count: int) -> sparse.csr_array:
@@ -65,7 +65,7 @@ def _value(field: np.ndarray, z: float, y: float, x: float) -> tuple[float, floa
         for b in range(4):
             for c in range(4):
                 weight = along_z[a] * along_y[b] * along_x[c]
-                at = np.uintp(k + a), np.uintp(j + b), np.uintp(i + c)
+                at = unsigned(k + a), unsigned(j + b), unsigned(i + c)
                 dz += weight * field[at[0], at[1], at[2], 0]
                 dy += weight * field[at[0], at[1], at[2], 1]
                 dx += weight * field[at[0], at[1], at[2], 2]
@@ -73,15 +73,11 @@ def _value(field: np.ndarray, z: float, y: float, x: float) -> tuple[float, floa
 
 
 @kernel
-def evaluate(field: np.ndarray, points: np.ndarray) -> None:
-    """Replace `(point, 3)` positions by the spline `field[z, y, x, 3]` there. 2D has one z."""
-    for p in points:
-        p[0], p[1], p[2] = _value(field, p[0], p[1], p[2])
-
-
-@kernel
 def advect(field: np.ndarray, points: np.ndarray, steps: int) -> None:
-    """Carry points along `field` for one unit of time, by Ralston's third-order Runge-Kutta."""
+    """Carry points along `field` for one unit of time, by Ralston's third-order Runge-Kutta.
+
+    `field` is `(z, y, x, 3)`, with one z in 2D, and `points` is `(point, 3)`.
+    """
     h = 1 / steps
     for _ in range(steps):
         for p in points:

@@ -12,6 +12,7 @@ from napari_flowct.compute.flow.field import select_flow
 from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.flow.timeline import Timeline
 from napari_flowct.compute.noise import robust_deviation
+from napari_flowct.compute.progress import part
 from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
 
 _STEPS, _ROWS = 3, 16
@@ -32,23 +33,24 @@ def jumping_share(
     """
     first = int(np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1)))
     top = max(0, (lattice.shape[0] - _ROWS) // 2)
-    part = {"scans": slice(first, first + 2), "rows": slice(top, top + _ROWS)}
-    sample, noise = acquisition.select(**part), None
+    cut = {"scans": slice(first, first + 2), "rows": slice(top, top + _ROWS)}
+    sample, noise = acquisition.select(**cut), None
 
-    def misfit(share: float) -> np.ndarray:
+    def misfit(share: float, turn: int) -> np.ndarray:
         nonlocal noise
         flow = lattice.flow(*timeline.as_knots(timeline.through(pairs, share)))
         fusion = Fusion(
-            sample, select_flow(flow, **part), neighbors=0, conserve=conserve, noise=noise
+            sample, select_flow(flow, **cut), neighbors=0, conserve=conserve, noise=noise
         )
         noise = fusion.noise
-        fusion.run(_STEPS)
+        with part("Looking for steps", turn / 3, (turn + 1) / 3):
+            fusion.run(_STEPS)
         return np.concatenate(fusion.map(lambda k: _misfit_by_view(fusion, k)))
 
-    misfits = [misfit(0.0), misfit(1.0)]
+    misfits = [misfit(0.0, 0), misfit(1.0, 1)]
     if misfits[1].sum() > _CLEARLY_WORSE * misfits[0].sum():
         return 0.0
-    misfits.append(misfit(0.5))
+    misfits.append(misfit(0.5, 2))
     during, between, half = (float(by_view.sum()) for by_view in misfits)
     curvature = 2 * (during + between - 2 * half)
     if curvature <= 0:

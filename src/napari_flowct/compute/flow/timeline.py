@@ -42,12 +42,12 @@ class Timeline:
         The share of all motion that happens between the scans instead of during them.
     """
 
-    def __init__(self, acquisition: Acquisition) -> None:
+    def __init__(self, acquisition: Acquisition, jumping: float) -> None:
         count = acquisition.n_scans
         self.knots = np.arange(count * KNOTS + 1) / KNOTS
         self.boundaries = np.arange(1, count)
         self.size = len(self.knots) + len(self.boundaries)
-        self.jumping = 0.0
+        self.jumping = jumping
         sights = []
         for scan in acquisition.scans:
             shares = wedge_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import float32, uintp
 from scipy import ndimage
 
 from napari_flowct.compute.flow.field import Flow, displacements_on
-from napari_flowct.compute.jit import inline, kernel
+from napari_flowct.compute.jit import float32, inline, kernel, unsigned
 from napari_flowct.compute.threads import pieces, thread_map
 
 _STEP = 4  # pixels between the nodes that are traced; displacements are linear between them
@@ -103,11 +102,11 @@ def _warp(
             )
             value = float32(0)
             for a in range(1 if flat else 4):
-                plane, at = float32(0), uintp(0 if flat else z0 + a)
+                plane, at = float32(0), unsigned(0 if flat else z0 + a)
                 for b in range(4):
                     for c in range(4):
                         plane += along_y[b] * (
-                            along_x[c] * spline[at, uintp(y0 + b), uintp(x0 + c)]
+                            along_x[c] * spline[at, unsigned(y0 + b), unsigned(x0 + c)]
                         )
                 value += plane if flat else along_z[a] * plane
             image[z, y, x] = value * (row[i, 3] + w * (row[i + 1, 3] - row[i, 3]))

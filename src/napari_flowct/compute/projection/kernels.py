@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import float32, int32, types, uintp
+from numba import types
 from numba.extending import intrinsic
 
-from napari_flowct.compute.jit import inline, kernel
+from napari_flowct.compute.jit import float32, inline, int32, kernel, unsigned
 
 STEP = 4  # pixels between the nodes at which the motion is tabulated
 PAD_COLUMNS, PAD_ROWS = 2, 1
@@ -77,7 +77,7 @@ _add_pair, _copy_pair = _pair_operation(add=True), _pair_operation(add=False)
 
 @inline
 def _at(lane: int, i: int) -> int:
-    return uintp(lane * _BLOCK + i)
+    return unsigned(lane * _BLOCK + i)
 
 
 @inline
@@ -143,7 +143,7 @@ def _interpolate(
     count = (n + STEP - 1) // STEP
     for field in range(fields):
         for i in range(count + 1):
-            node = uintp(first + i)
+            node = unsigned(first + i)
             a, b = table[k, j, field, node], table[k, j + 1, field, node]
             c, d = table[next_k, j, field, node], table[next_k, j + 1, field, node]
             upper = a + across * (b - a)
@@ -241,7 +241,7 @@ def scatter(
             n = min(stop - x, _BLOCK)
             s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
             for i in range(n):
-                s[_at(_VALUE, i)] = image[z, y, uintp(x + i)]
+                s[_at(_VALUE, i)] = image[z, y, unsigned(x + i)]
             _interpolate(s, both, table, (z, y, x), n, Z if flat else _FIELDS)
             n = _whole_vectors(n)
             for view in range(len(views)):
@@ -257,7 +257,7 @@ def scatter(
                         for near in range(n // 8):
                             for far in range(8):
                                 i = near + far * (n // 8)
-                                cell = base + cells[uintp(i)]
+                                cell = base + cells[unsigned(i)]
                                 _add_pair(sums, 2 * cell, both, 2 * i)
 
 
@@ -301,7 +301,7 @@ def gather(
                                 s[_at(_LEFT, i)] * both[2 * i] + s[_at(_RIGHT, i)] * both[2 * i + 1]
                             )
             for i in range(max(start - x, 0), count):
-                image[z, y, uintp(x + i)] += s[_at(_VALUE, i)]
+                image[z, y, unsigned(x + i)] += s[_at(_VALUE, i)]
 
 
 @inline

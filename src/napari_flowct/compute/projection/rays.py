@@ -121,11 +121,21 @@ class Rays:
         weighted = np.asarray(data, np.float32).reshape(-1, *self.slant.shape) * self.slant
         return self._gather(weighted, self._beam, not self._keeps_mass, np.tile([0, n], (n, 1)))
 
-    def smear(self, filtered: np.ndarray) -> np.ndarray:
-        """The back projection of FBP: each pixel of the inscribed circle reads where it lands."""
+    def smear(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
+        """The back projection of FBP: each pixel of the inscribed circle reads where it lands.
+
+        The ends of rows that a mask `where` leaves out in all slices are skipped.
+        """
+        n = self._volume[-1]
+        wanted = circle_mask(n)
+        if where is not None:
+            wanted = wanted & where.reshape(self._volume).any(axis=0)
+        stops = np.where(wanted.any(axis=1), n - wanted[:, ::-1].argmax(axis=1), 0)
+        spans = np.stack([wanted.argmax(axis=1), stops], axis=1)
         filtered = filtered.reshape(-1, *self.slant.shape)
-        beam = self._beam._replace(interpolates=True)
-        return self._gather(filtered, beam, self._keeps_mass, circle_spans(self._volume[-1]))
+        return self._gather(
+            filtered, self._beam._replace(interpolates=True), self._keeps_mass, spans
+        )
 
     def _gather(
         self, data: np.ndarray, beam: kernels.Beam, swells: bool, spans: np.ndarray
@@ -162,16 +172,10 @@ class Rays:
         ]
 
 
-def circle_spans(n: int) -> np.ndarray:
-    """The first and the stop column of each row of the circle inscribed in an n by n image."""
-    half = np.sqrt((n / 2) ** 2 - (np.arange(n) - (n - 1) / 2) ** 2)
-    first = np.ceil((n - 1) / 2 - half).astype(int)
-    return np.stack([first, n - first], axis=1)
-
-
 def circle_mask(n: int) -> np.ndarray:
-    spans = circle_spans(n)
-    return (np.arange(n) >= spans[:, :1]) & (np.arange(n) < spans[:, 1:])
+    """The circle inscribed in an n by n image."""
+    squares = np.square(np.arange(n, dtype=np.float32) - (n - 1) / 2)
+    return squares <= (n / 2) ** 2 - squares[:, None]
 
 
 def _stretches(

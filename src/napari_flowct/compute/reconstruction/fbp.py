@@ -71,9 +71,13 @@ class Backprojector:
         return self.measured() - self.rays.project(image)
 
     def invert(
-        self, data: np.ndarray, window: Callable[[np.ndarray], np.ndarray] = np.ones_like
+        self,
+        data: np.ndarray,
+        window: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+        *,
+        where: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Filter and back project views on the widened detector."""
+        """Filter and back project views on the widened detector, at least to the pixels `where`."""
         data = data.reshape(len(data), -1, data.shape[-1])
         response = (_ramp(self._length) * window(fft.rfftfreq(self._length))).astype(np.float32)
         filtered = np.empty_like(data)
@@ -84,7 +88,7 @@ class Backprojector:
             filtered[views] = fft.irfft(spectrum, self._length)[..., : data.shape[-1]]
 
         thread_map(job, pieces(len(data), min(_VALUES_PER_JOB // data[0].size, len(data) // 2 + 1)))
-        return self.rays.smear(filtered)
+        return self.rays.smear(filtered, where)
 
 
 def _ramp(length: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from typing import TypeVar
 import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.filters import blur, gradient
+from napari_flowct.compute.filters import blur, squared_slope
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
 from napari_flowct.compute.noise import noise_level, robust_deviation
@@ -55,7 +55,7 @@ class Fusion:
     noise
         The standard deviation of one scan's FBP after a one-pixel blur.
     images
-        The current image of each scan; None before the first step.
+        The current image of each scan; empty before the first step.
     """
 
     def __init__(
@@ -77,12 +77,16 @@ class Fusion:
         self._circle = circle_mask(acquisition.image_shape[-1])
         self.images: list[np.ndarray] = []
         self._level = _LEVEL_FROM / (np.pi * undersampling(acquisition))
-        self.follow(flow)
+        self._aim(flow)
         self.noise = frame_noise(self.scans, flow, conserve) if noise is None else noise
         self._step_noise = np.float32(self.noise * self._window(np.array(_NOISE_FREQUENCY)))
 
     def follow(self, flow: Flow) -> None:
         """Go on from the current images with another flow."""
+        if flow is not self.flow:
+            self._aim(flow)
+
+    def _aim(self, flow: Flow) -> None:
         self.flow = flow
         self.scans = self.map(
             lambda k: Backprojector(self.acquisition, flow, k + 0.5, conserve=self.conserve)
@@ -150,7 +154,7 @@ class Fusion:
         if self.smoothing:
             guide = blur(image, _NOISE_BLUR) if guide is None else guide
             unit = self._step_noise
-            slope = blur(np.sqrt(sum(np.square(g / unit) for g in gradient(guide))), _SLOPE_BLUR)
+            slope = blur(np.sqrt(squared_slope(guide / unit)), _SLOPE_BLUR)
             weight = np.float32(_PRIOR * self.smoothing) / (slope * count + _FLAT * np.sqrt(count))
             clean = denoise(image / unit, weight) * unit
             clean += blur(image - clean, _KEPT_BLUR)

@@ -1,9 +1,8 @@
 """Denoising by total variation, with a weight and a trust in the data for each pixel."""
 
 import numpy as np
-from numba import float32, uintp
 
-from napari_flowct.compute.jit import kernel
+from napari_flowct.compute.jit import float32, kernel, unsigned
 from napari_flowct.compute.progress import checkpoint
 
 
@@ -42,7 +41,7 @@ def _ascend(x: np.ndarray, limit: np.ndarray, dual: np.ndarray, step: float) -> 
             for i in range(nx):
                 b[i] += h * (beside[i] - here[i])
             for i in range(nx - 1):
-                c[i] += h * (here[uintp(i + 1)] - here[i])
+                c[i] += h * (here[unsigned(i + 1)] - here[i])
             for i in range(nx):
                 size = np.sqrt(a[i] * a[i] + b[i] * b[i] + c[i] * c[i])
                 length[i] = most[i] / max(size, most[i], float32(1e-30))
@@ -68,7 +67,7 @@ def _descend(
                 inflow = has_above * above[i] + has_behind * behind[i]
                 target[i] = given[i] + a[i] + b[i] + c[i] - inflow
             for i in range(nx - 1):
-                target[uintp(i + 1)] -= c[i]
+                target[unsigned(i + 1)] -= c[i]
             here, next_ = x[z, y], ahead[z, y]
             for i in range(nx):
                 new = max(here[i] + share * (target[i] - here[i]), float32(0))

@@ -1,0 +1,86 @@
+"""The kernels against a plain NumPy statement of their weights."""
+
+import numpy as np
+import pytest
+from ellipses import Ellipses, grid, turn
+from scipy import linalg
+
+import napari_flowct as fct
+from napari_flowct.compute.projection.rays import Rays, circle_mask
+
+
+def triangles(cells, place, slope):
+    width = np.where(slope > 1.03, slope, np.clip(slope, 0.25, 1))
+    return np.maximum(width - abs(cells[:, None] - place), 0) / width**2
+
+
+def weights(thing, acquisition, interpolates):
+    """`(view, [row,] column, pixel)`, for an affine motion."""
+    shape, geometry = thing.shape, acquisition.geometry
+    source, cone = getattr(geometry, "source_to_axis", np.inf), isinstance(geometry, fct.ConeBeam)
+    columns, rows = np.arange(shape[-1]) - geometry.center, np.arange(shape[0]) - (shape[0] - 1) / 2
+    views = []
+    for angle, time in zip(acquisition.angles, acquisition.times, strict=True):
+        motion = linalg.expm(thing.generator * (time - 0.5))
+        jacobian = motion[:-1, :-1]
+        *z, y, x = jacobian @ grid(shape).reshape(len(shape), -1) + motion[:-1, -1:]
+        cos, sin = np.cos(angle), np.sin(angle)
+        zoom = 1 / (1 - (x * sin + y * cos) / source)
+        u = zoom * (x * cos - y * sin)
+        slopes = zoom * (jacobian[-2:, -2:].T @ [u * cos / source - sin, u * sin / source + cos])
+        view = triangles(columns, u, 1 if interpolates else abs(slopes).max(axis=0))
+        view *= zoom**2 if interpolates else np.linalg.det(jacobian) * zoom ** (1 + cone)
+        offsets = columns[:, None]
+        if z:
+            rise = zoom if cone else 1
+            place = np.clip(z[0] * rise, rows[0], rows[-1]) if interpolates else z[0] * rise
+            view = (
+                view * triangles(rows, place, 1 if interpolates else rise * jacobian[0, 0])[:, None]
+            )
+            offsets = np.hypot(columns, cone * rows[:, None])[..., None]
+        views.append(view if interpolates else view * np.hypot(1, offsets / source))
+    return np.array(views)
+
+
+SLICE = Ellipses((22, 22), [[0.02, 0.01], [-0.01, -0.015]], (1.5, -1))
+VOLUME = Ellipses((9, 14, 14), [[0.02, 0.01, 0], [0, 0.01, 0.02], [0.01, -0.02, 0]], (1, 0.5, -1))
+
+
+@pytest.fixture(
+    params=[
+        (SLICE, fct.ParallelBeam(12.3)),
+        (SLICE, fct.FanBeam(30, 0, 9.1)),
+        (VOLUME, fct.ParallelBeam(6.2)),
+        (VOLUME, fct.ConeBeam(25, 0, 7.4)),
+    ],
+    ids=["parallel", "fan", "parallel volume", "cone"],
+)
+def case(request):
+    thing, geometry = request.param
+    acquisition = thing.scan(turn(12) + 0.1, geometry, views_per_scan=12)
+    return thing, acquisition, Rays(acquisition, thing.flow, 0.5, slice(0, 12))
+
+
+def assert_close(ours, plain):
+    # The kernels take the Jacobian as constant over a quarter of a scan.
+    assert np.linalg.norm(ours.ravel() - plain.ravel()) < 0.01 * np.linalg.norm(plain)
+
+
+def test_scatter_adds_triangles(case):
+    thing, acquisition, rays = case
+    image = np.random.default_rng(0).normal(size=thing.shape)
+    assert_close(rays.project(image), weights(thing, acquisition, False) @ image.ravel())
+
+
+def test_gather_reads_the_same_triangles(case):
+    thing, acquisition, rays = case
+    data = np.random.default_rng(0).normal(size=rays.data_shape)
+    plain = np.tensordot(data, weights(thing, acquisition, False), data.ndim)
+    assert_close(rays.transpose(data), plain)
+
+
+def test_gather_interpolates_for_fbp(case):
+    thing, acquisition, rays = case
+    data = np.random.default_rng(0).normal(size=rays.data_shape).astype(np.float32)
+    plain = np.tensordot(data, weights(thing, acquisition, True), data.ndim).reshape(thing.shape)
+    assert_close(rays.smear(data), plain * circle_mask(thing.shape[-1]))

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from napari_flowct.compute.reconstruction.variation import denoise
+
+
+def plain_denoise(image, weight):
+    """Projected gradient ascent on the dual, run until it has converged."""
+    axes, dual = range(image.ndim), np.zeros((image.ndim, *image.shape))
+    for _ in range(3000):
+        x = np.maximum(image + sum(np.diff(dual[a], axis=a, prepend=0) for a in axes), 0)
+        dual += np.array([np.diff(x, axis=a, append=np.take(x, [-1], a)) for a in axes]) / 12
+        dual /= np.maximum(np.linalg.norm(dual, axis=0) / weight, 1)
+    return x
+
+
+@pytest.mark.parametrize("shape", [(13, 21), (5, 8, 19)])
+def test_denoising_finds_the_minimum(shape):
+    rng = np.random.default_rng(0)
+    image, weight = rng.normal(0.5, 1, shape), rng.uniform(0.1, 0.4, shape)
+    assert abs(denoise(image, weight, steps=600) - plain_denoise(image, weight)).max() < 0.01

@@ -1,6 +1,7 @@
 """What a newcomer does, from opening a scan to saving a result."""
 
 import gc
+from collections import ChainMap
 from dataclasses import replace
 
 import h5py
@@ -56,8 +57,9 @@ def test_one_click_gives_results_that_line_up_and_a_second_updates_them(
     assert list(layers) == before
     assert not np.array_equal(layers["corrected"].data, corrected)
 
+    viewer.add_image(np.ones((4, 4)))
     gc.collect()  # until it is opened, the console has only weak references
-    waiting = viewer.window._qt_viewer.console_backlog[-1]
+    waiting = ChainMap(*reversed(viewer.window._qt_viewer.console_backlog))
     console = {name: waiting[name]() for name in ("acquisition", "flow", "corrected", "result")}
     assert console["corrected"] is layers["corrected"].data
     assert console["result"].flow is console["flow"]
@@ -86,6 +88,7 @@ def test_arrows_follow_time_and_their_sliders_without_a_new_run(user, scan_file,
     assert layer.length == pytest.approx(2 * length)
     sliders["least_confidence"].value = 0
     assert len(layer.data) == 2 * count
+    layer.visible = False
     sliders["density"].value = 0.5
     assert len(layer.data) == count / 2
     assert not user.session.runner.busy
@@ -175,9 +178,10 @@ def test_a_simulated_volume_is_previewed_and_shows_arrows_in_slices_and_in_3d(us
     for z in range(9, 15):
         dims.set_current_step(1, z)
         assert len(arrows_in_view(user))
-    in_a_slice = len(arrows_in_view(user))
+    for_slices = len(layers["flow"].data)
     dims.ndisplay = 3
-    assert len(arrows_in_view(user)) > 2 * in_a_slice
+    assert len(set(arrows_in_view(user)[:, 0, 0])) > 2
+    assert len(layers["flow"].data) < for_slices / 4
     script = user.run_copied_script()
     np.testing.assert_array_equal(script["corrected"], layers["corrected"].data)
     found = np.median(arrows_in_view(user)[:, 1], axis=0) * layers["flow"].scale[1:]

@@ -43,6 +43,7 @@ def test_a_saved_result_reopens_as_the_same_layers(finished, tmp_path):
     shown = [layer.name for layer in layers if layer.visible]
     assert shown == ["corrected", "flow", "tracks"]
     assert "corrected (result.ome.zarr)" in finished.names
+    assert len(finished.panel.chooser.scan.choices) == 2
 
 
 def test_the_writers_save_what_the_save_stage_saves(finished, simulation, tmp_path):

@@ -26,7 +26,8 @@ _ARROW_COLORS = {"name": "flowct speed", "colors": ["#1e90ff", "#a94dff", "#ff20
 # The brightest matter is drawn this far below white.
 _HEADROOM = 0.2
 _SIGNED = ("divergence", "vorticity", "volumetric-strain")
-_ARROWS_ACROSS = {2: 24, 3: 10}
+# Arrows across an image, a slice of a volume, and a volume in the 3D view, where they overlap.
+_ACROSS_IMAGE, _ACROSS_SLICE, _ACROSS_VOLUME = 24, 16, 7
 
 
 @dataclass(eq=False)
@@ -64,6 +65,7 @@ class ArrowStyle:
     density: float = 1.0
     length: float = 1.0
     least_confidence: float = LEAST_CONFIDENCE
+    in_3d_view: bool = False
 
 
 def scan_layer(raw: RawScan, name: str, source: Any, record: Record) -> LayerData:
@@ -136,7 +138,10 @@ def arrow_layer(result: Result, arrows: Arrows, style: ArrowStyle) -> LayerData:
     import pandas as pd  # or napari would import it on the GUI thread
 
     grid = arrows.confidence.shape
-    every = max(1, round(max(grid) / (_ARROWS_ACROSS[len(grid)] * style.density)))
+    across = (
+        _ACROSS_IMAGE if len(grid) == 2 else _ACROSS_VOLUME if style.in_3d_view else _ACROSS_SLICE
+    )
+    every = max(1, round(max(grid) / (across * style.density)))
     data, apart = arrows.thinned(every, style.least_confidence), every * arrows.step
     factor, _ = unit_of("speed", result)
     speeds = factor * np.linalg.norm(data[:, 1], axis=1)
@@ -156,7 +161,7 @@ def arrow_layer(result: Result, arrows: Arrows, style: ArrowStyle) -> LayerData:
         edge_color="speed",
         edge_colormap=_ARROW_COLORS,
         edge_contrast_limits=(0, factor * arrows.fastest),
-        edge_width=0.13 * apart / unit,
+        edge_width=(0.08 if style.in_3d_view else 0.13) * apart / unit,
         length=1.2 * style.length * apart / arrows.fastest,
         vector_style="arrow",
         blending="translucent_no_depth",

@@ -59,8 +59,9 @@ def compare(study: Study, *, after: bool) -> None:
 
 def restyle_arrows(study: Study, style: ArrowStyle) -> None:
     if (layer := study.layers.get("flow")) is not None:
-        tag = layer.metadata[TAG]
+        tag, visible = layer.metadata[TAG], layer.visible
         _update(layer, arrow_layer(tag.result, tag.arrows, style))
+        layer.visible = visible
 
 
 def hide_all_but(viewer: "Viewer", studies: Sequence[Study], kept: Sequence[Layer]) -> None:
@@ -82,7 +83,6 @@ def _put(viewer: "Viewer", study: Study, role: str, made: LayerData) -> None:
     if earlier is not None and earlier.ndim == len(options["scale"]):
         _update(earlier, made)
         earlier.metadata.update(options["metadata"])
-        earlier.visible = options.get("visible", True)
         return
     layer = study.layers[role] = Layer.create(*made)
     above = [viewer.layers.index(x) for r, x in study.layers.items() if _rank(r) > _rank(role)]
@@ -102,6 +102,7 @@ def _rank(role: str) -> int:
 def _update(layer: Layer, made: LayerData) -> None:
     """Give a layer new content, and leave it the looks that the user chose."""
     data, options, kind = made
+    layer.visible = options.get("visible", True)  # first: hidden Vectors cannot change their count
     layer.data = data
     names = [*_PLACEMENT, *(_ARROW_OPTIONS if kind == "vectors" else ())]
     if kind == "image" and options["name"] != "corrected":  # that one follows the frames
@@ -160,9 +161,13 @@ def agree_on_units(viewer: "Viewer", studies: Sequence[Study]) -> None:
 
 
 def fit_sliders(viewer: "Viewer", studies: Sequence[Study]) -> None:
-    """Let hidden scans and results neither stretch the sliders nor name them."""
-    hidden = [layer for layer in _in_use(viewer, studies) if not layer.visible]
-    ruling = [layer for layer in viewer.layers if layer not in hidden]
+    """Let neither hidden layers of ours nor the tips of arrows stretch or name the sliders."""
+    ours = _in_use(viewer, studies)
+    ruling = [layer for layer in viewer.layers if layer not in ours]
+    for study in studies:
+        shown = [layer for layer in study.own_layers if layer in ours and layer.visible]
+        images = [study.layers[role] for role in ("frames", "corrected") if role in study.layers]
+        ruling += images if images and shown and study.scan not in shown else shown
     if not ruling or not any(study.layers for study in studies):
         return
     extent, ndim = viewer.layers.get_extent(ruling), viewer.dims.ndim

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 from weakref import WeakSet
@@ -20,7 +21,6 @@ from napari_flowct.compute.errors import InputError
 from napari_flowct.plugin import catalog, scene
 from napari_flowct.plugin.controls import Entries, Stage
 from napari_flowct.plugin.layers import ArrowStyle, LayerData, Tag
-from napari_flowct.plugin.record import Record
 from napari_flowct.plugin.runner import Job, Runner
 from napari_flowct.plugin.state import State
 from napari_flowct.plugin.study import Study, from_layer, tag_of
@@ -33,7 +33,11 @@ PANEL = ("napari-flowct", "Guided panel")
 
 
 class Session:
-    """Widgets only show and edit this, so any of them may be closed at any time."""
+    """Widgets only show and edit this, so any of them may be closed at any time.
+
+    Its signals tell that the scans or their results have `changed`, that a setting was `edited`,
+    that the user was `told` something, and that a click has `failed`.
+    """
 
     changed = Signal()
     edited = Signal()
@@ -53,7 +57,7 @@ class Session:
         self.viewer = viewer
         self.studies: list[Study] = []
         self.study: Study | None = None
-        self.arrow_style = ArrowStyle()
+        self.arrow_style = ArrowStyle(in_3d_view=viewer.dims.ndisplay == 3)
         self.error, self.notices = "", list[str]()
         self.docks: WeakSet[QWidget] = WeakSet()
         self._entries: dict[Stage, Entries] = defaultdict(dict)
@@ -82,6 +86,7 @@ class Session:
         viewer.layers.events.inserted.connect(self._inserted, position="first")
         viewer.layers.events.connect(self._on_layers, position="last")
         viewer.layers.selection.events.active.connect(self._on_selection)
+        viewer.dims.events.ndisplay.connect(self._on_ndisplay)
         self._settling.start(0)
 
     def entries(self, stage: Stage) -> Entries:
@@ -146,10 +151,11 @@ class Session:
         self.runner.cancel()
         self.notice("Cancelled.")
 
-    def restyle_arrows(self, style: ArrowStyle) -> None:
-        self.arrow_style = style
-        if self.study:
-            scene.restyle_arrows(self.study, style)
+    def restyle_arrows(self, **changes: Any) -> None:
+        """Change fields of the `ArrowStyle`, and redraw the arrows of all scans."""
+        self.arrow_style = replace(self.arrow_style, **changes)
+        for study in self.studies:
+            scene.restyle_arrows(study, self.arrow_style)
         self.edited.emit()
 
     def notice(self, message: str) -> None:
@@ -204,9 +210,8 @@ class Session:
 
     def _show(self, study: Study, state: State, made: list[LayerData]) -> None:
         if state.centers and state.centers is not study.state.centers:
-            study.entries[catalog.ACQUISITION]["center"] = str(
-                list(state.centers)[len(state.centers) // 2]
-            )
+            likeliest = list(state.centers)[len(state.centers) // 2]
+            study.entries[catalog.ACQUISITION]["center"] = str(likeliest)
         study.state = state
         if made:
             scene.show(self.viewer, self.studies, study, made)
@@ -227,11 +232,13 @@ class Session:
 
     def _announce(self) -> None:
         """Tell the widgets and the console about the chosen scan."""
-        state = self.study.state if self.study else State(Record())
-        names = {"fct": fct, "np": np, **state.record.values, "result": state.result}
-        # The console holds them weakly until it is first opened.
-        self._in_console = dict.fromkeys(self._in_console) | names
-        self.viewer.update_console(self._in_console)
+        if self.study and (state := self.study.state).record.values:
+            # Only what is new is sent, which spares the user's own variables of these names.
+            # It is also kept here, as the console holds it weakly until it is first opened.
+            sent = self._in_console
+            current = {"fct": fct, **state.record.values, "result": state.result}
+            self._in_console = current = dict.fromkeys(sent) | current
+            self.viewer.update_console({k: v for k, v in current.items() if v is not sent.get(k)})
         self.changed.emit()
 
     def _on_inserted(self, event: Any) -> None:
@@ -282,6 +289,9 @@ class Session:
         if self.study not in self.studies:
             self.choose(self.studies[-1] if self.studies else None)
 
+    def _on_ndisplay(self, event: Any) -> None:
+        self.restyle_arrows(in_3d_view=event.value == 3)
+
     def _on_selection(self, event: Any) -> None:
         self._follow(event.value)
 
@@ -304,6 +314,7 @@ class Session:
         scene.free_names(self.studies, study, list(study.layers))
         for role, layer in study.layers.items():
             layer.name = role
+        scene.restyle_arrows(study, self.arrow_style)
         scene.look_at(self.viewer, study.own_layers)
         if study not in self._at_work:
             self.run(Work.remeasure if study.scan is None else Work.glance)
@@ -312,4 +323,5 @@ class Session:
         self.viewer.layers.events.inserted.disconnect(self._inserted)
         self.viewer.layers.events.disconnect(self._on_layers)
         self.viewer.layers.selection.events.active.disconnect(self._on_selection)
+        self.viewer.dims.events.ndisplay.disconnect(self._on_ndisplay)
         del self._of_viewer[id(self.viewer)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class State:
         known = self.record.values
         return Name(next((n for n in ("preview", "acquisition") if n in known), "saved"))
 
-    @property
+    @cached_property
     def result(self) -> Result | None:
         values = self.record.values
         parts = {name: values.get(name) for name in PARTS}

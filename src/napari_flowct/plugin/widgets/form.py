@@ -8,7 +8,7 @@ from napari.layers import Image, Labels, Layer, Points
 
 from napari_flowct.plugin.controls import Control, Kind, Stage
 from napari_flowct.plugin.session import Session
-from napari_flowct.plugin.widgets.parts import Fold, column, menu
+from napari_flowct.plugin.widgets.parts import Fold, column, menu, named_choices
 
 _LAYER_TYPES = {Kind.IMAGE: Image, Kind.LABELS: Labels, Kind.POINTS: Points}
 
@@ -54,7 +54,9 @@ class Form(Container):
 
     def _layers(self, kind: type[Layer], _menu: Widget) -> list[tuple[str, Any]]:
         layers = self.session.viewer.layers
-        return [("none", None), *((x.name, x) for x in layers if isinstance(x, kind))]
+        return named_choices(
+            [("none", None), *((x.name, x) for x in layers if isinstance(x, kind))]
+        )
 
     def _follow_session(self) -> None:
         entries = self.session.entries(self.stage)

@@ -1,6 +1,7 @@
 """Small widgets that the others are built from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from qtpy.QtCore import Qt
@@ -52,14 +53,24 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     return widget
 
 
-def menu(**options: object) -> ComboBox:
+def menu(**options: Any) -> ComboBox:
     """A drop-down list that a long name does not widen."""
-    widget = ComboBox(**options)  # type: ignore[arg-type]
+    widget = ComboBox(**options)
     widget.native.setSizeAdjustPolicy(
         QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
     )
     widget.native.setMinimumContentsLength(8)
     return widget
+
+
+def named_choices(choices: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """magicgui drops a choice whose name repeats, so such names get a prime."""
+    distinct: dict[str, Any] = {}
+    for name, choice in choices:
+        while name in distinct:
+            name += "'"
+        distinct[name] = choice
+    return list(distinct.items())
 
 
 def column(*widgets: Widget, labels: bool = False) -> Container:

@@ -1,6 +1,5 @@
 """Looking at a result: before and after, the arrows and their legend, and the plots."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from napari_flowct.plugin.session import Session
 from napari_flowct.plugin.widgets.parts import Fold, Note, button, column, row
 
 _LEGEND_HEIGHT = 16
-# Each field of `ArrowStyle`: its label, range and tooltip.
+# Fields of `ArrowStyle`, each with its label, range and tooltip.
 _SLIDERS = {
     "density": ("density (factor)", 0.3, 3.0, "How closely the arrows stand."),
     "length": ("length (factor)", 0.2, 4.0, "How long the arrows are drawn."),
@@ -77,7 +76,7 @@ class Results(Container):
             compare(study, after=not study.layers["corrected"].visible)
 
     def _restyle(self, name: str, value: float) -> None:
-        self.session.restyle_arrows(replace(self.session.arrow_style, **{name: value}))
+        self.session.restyle_arrows(**{name: value})
 
     def _follow_session(self) -> None:
         study = self.session.study

@@ -12,7 +12,7 @@ from napari_flowct.plugin.readers import open_layers
 from napari_flowct.plugin.reports import summary
 from napari_flowct.plugin.samples import SAMPLES, simulated_layers
 from napari_flowct.plugin.session import Session
-from napari_flowct.plugin.widgets.parts import Note, button, menu, row
+from napari_flowct.plugin.widgets.parts import Note, button, menu, named_choices, row
 
 _STEPS = 1000
 _MESSAGE_LINES = 5
@@ -24,7 +24,7 @@ class ScanChooser(Container):
     def __init__(self, session: Session) -> None:
         self.session = session
         self.scan = menu(
-            choices=lambda _: [(study.name, study) for study in session.studies],
+            choices=lambda _: named_choices((study.name, study) for study in session.studies),
             tooltip="The scan to work on. Any Image layer will do.",
         )
         self.open = button("Open…", "Open a scan, a saved result or a sample.", lambda: None)

@@ -1,0 +1,116 @@
+"""Make the pictures in docs/images by working the real window.
+
+Without a screen: xvfb-run -a -s '-screen 0 1400x900x24' python scripts/screenshots.py
+"""
+
+import tempfile
+from pathlib import Path
+
+import napari
+import numpy as np
+import tifffile
+from napari.settings import get_settings
+from PIL import Image
+from qtpy.QtTest import QTest
+
+import napari_flowct as fct
+from napari_flowct.plugin import catalog
+from napari_flowct.plugin.session import PANEL
+
+IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+WINDOW = (1366, 768)
+
+
+class Tour:
+    def __init__(self):
+        self.viewer = napari.Viewer()
+        self.viewer.window.resize(*WINDOW)
+        _, self.panel = self.viewer.window.add_plugin_dock_widget(*PANEL)
+
+    def wait(self):
+        QTest.qWait(300)
+        while self.panel.session.runner.busy:
+            QTest.qWait(300)
+
+    def click(self, button):
+        button.native.click()
+        self.wait()
+        if self.panel.session.error:
+            raise SystemExit(self.panel.session.error)
+
+    def section(self, stage):
+        if not self.panel.folds[stage].unfolded:
+            self.click(self.panel.folds[stage].heading)
+        return self.panel.folds[stage].content
+
+    def open_sample(self, key):
+        self.viewer.layers.clear()
+        self.viewer.open_sample(PANEL[0], key)
+        self.wait()
+        self.click(self.panel.run_all)
+
+    def picture(self, *, canvas_only=False):
+        self.wait()
+        return self.viewer.screenshot(canvas_only=canvas_only, flash=False)[..., :3]
+
+
+def save(name, pixels):
+    Image.fromarray(pixels).save(IMAGES / f"{name}.png", optimize=True)
+
+
+def show_slice(tour):
+    layers = tour.viewer.layers
+    tour.open_sample("swirl")
+    tour.viewer.dims.set_current_step(0, 2)
+    tour.viewer.scene.camera.zoom *= 1.22
+    tour.panel.results.style.unfold()
+    save("screenshot", tour.picture())
+    tour.panel.results.style.unfold(False)
+
+    layers["flow"].visible = False
+    after = tour.picture(canvas_only=True)
+    tour.click(tour.panel.results.compare)
+    save("before-after", np.hstack([tour.picture(canvas_only=True), after]))
+    tour.click(tour.panel.results.compare)
+
+    measure = tour.section(catalog.MEASURE)
+    tour.viewer.dims.set_current_step(0, 0)
+    tour.click(measure.buttons["Place points"])
+    layers["track points"].add([[0, 96, x] for x in range(44, 156, 12)])
+    tour.click(measure.buttons["Measure"])
+    save("measure", tour.picture())
+
+
+def show_own_scan(tour, folder):
+    """A folder of projections with an axis off the middle, and no word of its angles."""
+    geometry = fct.ParallelBeam(center=70.5)
+    scan = fct.simulate("porous", "none", rows=16, scans=1, geometry=geometry, noise=0.3)
+    folder.mkdir()
+    for number, view in enumerate(scan.acquisition.data):
+        tifffile.imwrite(folder / f"view_{number}.tif", np.uint16(3e4 * np.exp(-view / 60)))
+    tifffile.imwrite(folder / "flat.tif", np.full(view.shape, 3e4, np.uint16))
+    tour.viewer.layers.clear()
+    tour.viewer.open(folder, plugin=PANEL[0])
+    tour.wait()
+    acquisition = tour.section(catalog.ACQUISITION)
+    acquisition.form.fields["step_degrees"].value = "1"
+    tour.click(acquisition.buttons["Find axis"])
+    save("acquisition", tour.picture())
+
+
+def show_volume(tour):
+    tour.open_sample("squeeze")
+    tour.viewer.dims.ndisplay = 3
+    tour.viewer.scene.camera.set_view_direction((0.35, 0.8, 0.5), (-1, 0, 0))
+    tour.viewer.fit_to_view(layers=[tour.viewer.layers["corrected"]])
+    save("volume", tour.picture())
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        get_settings(path=Path(scratch) / "settings.yaml")
+        tour = Tour()
+        show_slice(tour)
+        show_own_scan(tour, Path(scratch) / "projections")
+        show_volume(tour)
+        tour.viewer.close()

@@ -8,12 +8,12 @@ import numpy as np
 
 from napari_flowct import __version__
 from napari_flowct.compute.acquisition import Acquisition, load_views
-from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.progress import each
 from napari_flowct.compute.threads import pieces
 from napari_flowct.io import hdf5
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.lazy import PIECE_VALUES
+from napari_flowct.io.limits import require_version
 from napari_flowct.io.options import BEAMS, beam_name
 from napari_flowct.io.raw import RawScan, as_raw_scan
 
@@ -50,11 +50,7 @@ def is_acquisition(file: h5py.File) -> bool:
 
 
 def open_acquisition(path: Path, file: h5py.File) -> RawScan:
-    if (version := file.attrs["version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{path.name} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade napari-flowct."
-        )
+    require_version(path.name, file.attrs["version"], FORMAT_VERSION)
     geometry = hdf5.attributes(file["geometry"])
     acquisition = Acquisition(
         hdf5.array(path, file, "data"),

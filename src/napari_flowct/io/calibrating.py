@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_flowct.compute import preprocessing
 from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.preprocessing import MENDING_REACH, Calibration
 from napari_flowct.compute.progress import each, notify
 from napari_flowct.compute.scans import GOLDEN_RATIO, spread
@@ -16,7 +17,6 @@ from napari_flowct.compute.threads import pieces
 from napari_flowct.io.axes import in_order
 from napari_flowct.io.formats import images_at
 from napari_flowct.io.lazy import PIECE_VALUES, Box, LazyArray, from_fetch, lazy
-from napari_flowct.io.limits import require_memory
 from napari_flowct.io.options import ReadOptions
 from napari_flowct.io.raw import RawScan
 
@@ -49,7 +49,7 @@ def calibrated(
     values = from_fetch(partial(_fetch, data, calibration, block), shape, np.float32)
     if values.size > LOADED_VALUES and type(raw.data) is not np.ndarray:
         return values
-    require_memory(raw.name, values.nbytes)
+    require_memory(values.nbytes, raw.name)
     loaded = np.empty(shape, np.float32)
 
     def load(views: slice) -> None:
@@ -140,7 +140,7 @@ def _calibration(
         + (f", interpolated between {len(stacks)} times," if len(stacks) > 1 else "")
         + (" and no dark." if darks is None else " and the dark.")
     )
-    require_memory(f"{len(stacks)} flats", 12 * len(stacks) * data[0].size)
+    require_memory(12 * len(stacks) * data[0].size, f"{len(stacks)} flats")
     flats = np.stack(np.broadcast_arrays(*map(_mean, stacks)))
     return Calibration(preprocessing.gains_of(flats, dark), positions, dark)
 

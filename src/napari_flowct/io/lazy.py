@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import checkpoint
 from napari_flowct.compute.threads import pieces
-from napari_flowct.io.limits import require_memory
 
 # So many values are read at a time.
 PIECE_VALUES = 2**22
@@ -69,7 +69,7 @@ class LazyArray:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         dtype = np.dtype(dtype or self.dtype)
-        require_memory(f"An array of shape {self.shape}", self.size * dtype.itemsize)
+        require_memory(self.size * dtype.itemsize, f"An array of shape {self.shape}")
         if not self.index:
             return self.fetch(()).astype(dtype)
         first, *others = (np.atleast_1d(kept) for kept in self.index)

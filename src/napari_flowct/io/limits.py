@@ -4,15 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import psutil
-
 from napari_flowct.compute.errors import Cancelled, InputError
 
 MOST_VIEWS = 10_000_000
 MOST_PIXELS_A_SIDE = 32_768
 MOST_TEXT_BYTES = 100_000_000
-# Less than this is never worth asking the system about.
-_SMALL_BYTES = 2**27
 
 
 def require_size(name: str, n_views: int, n_rows: int, n_columns: int) -> None:
@@ -24,11 +20,11 @@ def require_size(name: str, n_views: int, n_rows: int, n_columns: int) -> None:
         )
 
 
-def require_memory(what: str, n_bytes: int) -> None:
-    if n_bytes > _SMALL_BYTES and n_bytes > (free := psutil.virtual_memory().available):
+def require_version(name: str, version: int, newest: int) -> None:
+    if version > newest:
         raise InputError(
-            f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. "
-            "Read fewer scans or rows, or with binning, from HDF5, Zarr, TIFF or NPY."
+            f"{name} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade napari-flowct."
         )
 
 

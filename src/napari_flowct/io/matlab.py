@@ -10,10 +10,11 @@ from scipy.io import loadmat
 
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.io import hdf5, named, units
 from napari_flowct.io.axes import in_order
 from napari_flowct.io.lazy import LazyArray, joined, lazy, squeezed, transposed
-from napari_flowct.io.limits import reading, require_memory
+from napari_flowct.io.limits import reading
 from napari_flowct.io.raw import RawScan, Stored
 
 
@@ -51,7 +52,7 @@ def _variables(path: Path) -> dict[str, Any]:
         with hdf5.opened(path) as file:
             return {name: _converted(path, file[name]) for name in file if not name.startswith("#")}
     with reading(path):
-        require_memory(path.name, 2 * path.stat().st_size)  # older versions load whole
+        require_memory(2 * path.stat().st_size, path.name)  # older versions load whole
         return loadmat(path, simplify_cells=True)
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.io.lazy import Box, from_fetch
-from napari_flowct.io.limits import reading, require_memory
+from napari_flowct.io.limits import reading
 from napari_flowct.io.raw import Stored
 
 
@@ -35,7 +36,7 @@ def _archived(path: Path) -> dict[str, Stored]:
     """The members of an archive can only be loaded whole."""
     found = {}
     with np.load(path, allow_pickle=False) as archive:
-        require_memory(path.name, sum(member.file_size for member in archive.zip.infolist()))
+        require_memory(sum(member.file_size for member in archive.zip.infolist()), path.name)
         for member in archive.zip.namelist():
             with archive.zip.open(member) as stream:
                 is_numeric = member.endswith(".npy") and b"'|O'" not in stream.readline(4096)

@@ -18,7 +18,9 @@ from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.geometry import Geometry, image_pixel_size
 from napari_flowct.compute.progress import report
 from napari_flowct.compute.threads import pieces
+from napari_flowct.io import units
 from napari_flowct.io.atomic import writing
+from napari_flowct.io.limits import require_version
 from napari_flowct.io.options import BEAMS, beam_name
 
 FORMAT_VERSION = 1
@@ -30,15 +32,13 @@ DAMAGE = (OSError, ValueError, LookupError, TypeError, RuntimeError)
 
 _FLOW_FIELDS = ("times", "shape", "spacing", "origin", "report")
 _STORED_AS_IS = ("software", "n_scans", "times", "seconds_per_scan", "settings", "chosen")
+# By their length in millimeters.
 _OME_UNITS = {
-    "m": "meter",
-    "cm": "centimeter",
-    "mm": "millimeter",
-    "um": "micrometer",
-    "\N{MICRO SIGN}m": "micrometer",
-    "\N{GREEK SMALL LETTER MU}m": "micrometer",
-    "micron": "micrometer",
-    "nm": "nanometer",
+    1e3: "meter",
+    10: "centimeter",
+    1: "millimeter",
+    1e-3: "micrometer",
+    1e-6: "nanometer",
 }
 # Images are copied this many pixels at a time, so that lazy ones need not fit in memory.
 _COPIED_PIXELS = 2**19
@@ -217,9 +217,8 @@ def _ome(result: Result, paths: dict[str, str]) -> dict[str, Any]:
     time = {"name": "t", "type": "time"}
     if step and seconds:
         duration, start, time = duration * seconds, start * seconds, time | {"unit": "second"}
-    unit = result.geometry.unit or ""
-    unit = _OME_UNITS.get(unit, unit)
-    space = {"type": "space"} | ({"unit": unit} if unit in _OME_UNITS.values() else {})
+    unit = _OME_UNITS.get(units.millimeters(1, result.geometry.unit) or 0)
+    space = {"type": "space"} | ({"unit": unit} if unit else {})
     multiscales = []
     for name, path in paths.items():
         names = _axis_names(result.images[name].ndim)[1:]
@@ -280,11 +279,7 @@ def load(path: str | Path) -> Result:
 
 
 def _load(path: Path, about: dict[str, Any]) -> Result:
-    if about["format"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path.name} has format version {about['format']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade napari-flowct."
-        )
+    require_version(path.name, about["format"], FORMAT_VERSION)
     group: Any = zarr.open_group(path, mode="r")
     parts: Any = {
         name: read_flow(group, name) if name == "flow" else da.from_zarr(_whole(group[name]["0"]))

@@ -11,9 +11,10 @@ import numpy as np
 import tifffile
 
 from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.memory import require_memory
 from napari_flowct.io import units
 from napari_flowct.io.lazy import Box, from_fetch, squeezed
-from napari_flowct.io.limits import damaged, reading, require_memory
+from napari_flowct.io.limits import damaged, reading
 from napari_flowct.io.raw import Stored
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
@@ -40,7 +41,7 @@ def _stored(path: Path, file: tifffile.TiffFile, index: int) -> Stored:
         dtype = series.dtype.newbyteorder(file.byteorder)
         fetch = partial(_mapped, path, series.dataoffset, series.shape, dtype)
     else:
-        require_memory(f"A page of {path.name}", series.keyframe.nbytes)
+        require_memory(series.keyframe.nbytes, f"A page of {path.name}")
         fetch = partial(_decoded, path, index, series.shape, series.keyframe.ndim)
     data = from_fetch(fetch, series.shape, series.dtype)
     if data.ndim > 2:

@@ -17,6 +17,7 @@ from napari_flowct.compute.acquisition import Acquisition, center_row, image_tim
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.flow.estimation import default_binning, flow_bytes, flow_windows
 from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.projection.matrix import matrix_bytes
 from napari_flowct.compute.reconstruction.correction import (
     SLAB_MARGIN,
     correction_bytes,
@@ -35,8 +36,6 @@ _FRAGMENTATION = 1.25
 _FREE_SHARE = 0.6
 # The flow is not binned to fewer columns than this to meet a budget.
 _FEWEST_COLUMNS = 16
-# The published matrix takes this much for each pixel and view.
-_MATRIX_BYTES = 22
 # Microseconds of one core for each pixel of an image, and nanoseconds more for each of its views.
 _COSTS: dict[str, dict[str, tuple[float, float]]] = {
     "reconstruct": {
@@ -159,14 +158,8 @@ def correction_cutter(
     acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any], flow: Flow
 ) -> Cutter:
     if options["method"] == "lsqr":
-        if len(acquisition.image_shape) == 3:
-            raise InputError("lsqr corrects 2D slices only. Correct a volume with another method.")
-        rays = math.prod(acquisition.data.shape) // acquisition.n_scans
-        return Cutter(
-            acquisition,
-            times,
-            lambda part, count: (_MATRIX_BYTES * rays + 4 * count * flow.shape[0]) * flow.shape[1],
-        )
+        matrix, image = matrix_bytes(acquisition), 4 * math.prod(flow.shape)
+        return Cutter(acquisition, times, lambda part, count: matrix + count * image)
     if options["method"] == "fbp":
         margin = largest_rise(flow, acquisition.n_scans, 1) + SLAB_MARGIN
         return replace(frame_cutter(acquisition, times, options), row_margin=margin)

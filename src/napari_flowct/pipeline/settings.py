@@ -13,6 +13,7 @@ import tomli_w
 
 from napari_flowct.compute.errors import InputError, require_choice, require_count
 from napari_flowct.io.atomic import writing
+from napari_flowct.io.limits import require_version
 from napari_flowct.io.lists import read_text
 from napari_flowct.io.options import ReadOptions
 from napari_flowct.pipeline.options import OPTIONS, require_known
@@ -169,11 +170,7 @@ def _entry(name: str, value: Any, refer_to: _Referrer, label: str) -> Any:
 def _fields(table: dict[str, Any]) -> dict[str, Any]:
     version = table.pop("format", FORMAT_VERSION)
     require_count("format", version)
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade napari-flowct."
-        )
+    require_version("it", version, FORMAT_VERSION)
     for name in table:
         require_known(
             name, [*OPTIONS, "times", "until", "preview"], "at the top of a settings file"

@@ -15,7 +15,19 @@ from napari_flowct.compute.progress import report
 from napari_flowct.compute.threads import thread_map
 
 # A ray crosses 1.2 pixels per column on average; an entry takes 8 bytes, twice while it is stacked.
-_BYTES_PER_PIXEL_AND_VIEW = 20
+# The rest is room for the solver.
+_BYTES_PER_PIXEL_AND_VIEW = 22
+
+
+def matrix_bytes(acquisition: Acquisition) -> int:
+    """The peak memory for the matrix of the longest scan. A volume has no matrix and is refused."""
+    if len(acquisition.image_shape) != 2:
+        raise InputError(
+            "The published correction, lsqr, works on 2D slices only. "
+            "Correct a volume with the default method."
+        )
+    views = max(scan.stop - scan.start for scan in acquisition.scans)
+    return _BYTES_PER_PIXEL_AND_VIEW * math.prod(acquisition.image_shape) * views
 
 
 def moved_ray_matrix(
@@ -30,14 +42,9 @@ def moved_ray_matrix(
     `extra_points` more points on each piece follow a sharply curved flow more closely.
     """
     require_count("extra_points", extra_points, least=0)
-    if len(acquisition.image_shape) != 2:
-        raise InputError(
-            "The published correction, lsqr, works on 2D slices only. "
-            "Correct a volume with the default method."
-        )
+    require_memory(matrix_bytes(acquisition))
     require_fit(flow, acquisition.image_shape)
     views, n = views_around(acquisition, time), acquisition.image_shape[-1]
-    require_memory(_BYTES_PER_PIXEL_AND_VIEW * n * n * (views.stop - views.start))
     moving = ~flow.static_mask()
 
     def rows(view: int) -> sparse.csr_array:

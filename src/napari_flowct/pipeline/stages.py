@@ -157,7 +157,7 @@ class _Stages:
         )
 
     def _flow(self, options: dict[str, Any]) -> Flow:
-        windows = flow_windows(self.acquisition.n_scans)
+        windows = flow_windows(self.acquisition.n_scans, options.get("method"))
         flows = {window.start: self.draft.kept_flow(window) for window in windows}
 
         def keep(window: slice, flow: Flow) -> None:

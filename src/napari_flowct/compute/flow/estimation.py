@@ -215,7 +215,7 @@ def flow_bytes(acquisition: Acquisition, binning: int) -> int:
     return 4 * (pixels * (8 * count + 50) + values * (count + 12)) + 2**26
 
 
-def flow_windows(n_scans: int, method: str = "spline") -> list[slice]:
+def flow_windows(n_scans: int, method: str | None = None) -> list[slice]:
     """Overlapping runs of scans whose flows are estimated apart. Memory then does not grow."""
     if method == "horn-schunck":  # one system over all frames
         return [slice(0, n_scans)]

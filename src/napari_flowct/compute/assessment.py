@@ -15,7 +15,12 @@ from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.fbp import Backprojector
 
 _MOST_COLUMNS, _MOST_PIXELS = 384, 1_000_000  # larger data are binned
-_HELPS = 0.99  # the misfit must fall to this share
+_GLANCE_COLUMNS, _GLANCE_PIXELS = 128, 100_000
+_HELPS, _HARMS = 0.99, 1.05  # the misfit with the flow over that without
+_NO_HELP = (
+    "The flow does not explain the data better than no motion does, so correction did not help. "
+    "Check the rotation axis, the angles and the views per scan."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +60,29 @@ def assess(
     require_choice("conserve", conserve, CONSERVED)
     require_fit(flow, acquisition.image_shape)
     require_count("binning", binning)
-    shape = np.array(flow.shape)
     factor = max(binning or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))
+    assessment = _predict(acquisition, flow, conserve, factor)
+    if not flow.coefficients.any():
+        notify("No motion was found. The corrected images are only the scans with less noise.")
+    elif not assessment.helped:
+        notify(_NO_HELP)
+    return assessment
+
+
+def notice_harm(acquisition: Acquisition, flow: Flow, conserve: str) -> None:
+    """Give a notice if a quick look at three scans shows that the flow makes things worse."""
+    first = max(0, acquisition.n_scans // 2 - 1)
+    scans = slice(first, first + 3)
+    factor = binning_within(acquisition, _GLANCE_COLUMNS, _GLANCE_PIXELS)
+    seen = _predict(
+        acquisition.select(scans=scans), select_flow(flow, scans=scans), conserve, factor
+    )
+    if np.linalg.norm(seen.with_flow) > _HARMS * np.linalg.norm(seen.without_flow):
+        notify(_NO_HELP)
+
+
+def _predict(acquisition: Acquisition, flow: Flow, conserve: str, factor: int) -> Assessment:
+    shape = np.array(flow.shape)
     count = acquisition.n_scans
     held: dict[int, list[tuple[Backprojector, np.ndarray]]] = {}
     small = rescaled(flow, 1 / factor, tuple(np.maximum(shape // factor, 1).tolist()))
@@ -83,15 +109,7 @@ def assess(
         return [*misfits, noise_level(bent.acquisition.data)]
 
     with_flow, without_flow, noise = np.transpose(each("Assessing", judge, range(count)))
-    assessment = Assessment(with_flow, without_flow, float(np.median(noise)))
-    if not flow.coefficients.any():
-        notify("No motion was found. The corrected images are only the scans with less noise.")
-    elif not assessment.helped:
-        notify(
-            "The flow does not explain the data better than no motion does, so correction did not "
-            "help. Check the rotation axis, the angles and the views per scan."
-        )
-    return assessment
+    return Assessment(with_flow, without_flow, float(np.median(noise)))
 
 
 def _misfit(scan: Backprojector, image: np.ndarray) -> float:

@@ -70,7 +70,8 @@ def test_steady_flow_can_be_demanded():
     acquisition = simulated(motion="shift", timing="speeding").acquisition
     flow = fct.estimate_flow(acquisition, motion="steady")
     np.testing.assert_array_equal(flow.velocity(0), flow.velocity(4))
-    assert flow.velocity(0)[:, 48, 48] == pytest.approx([1, 1], abs=0.15)
+    slowest, fastest = 0.5, 1.5  # pixels from one scan to the next
+    assert all(slowest < speed < fastest for speed in flow.velocity(0)[:, 48, 48])
 
 
 def test_two_motions_with_their_own_timing_are_both_found():

@@ -106,11 +106,29 @@ def test_settings_can_be_overridden():
 
 
 def test_assessment_tells_a_good_flow_from_a_wrong_one():
-    simulation = simulated("logo", motion="rotation")
+    simulation = simulated(motion="rotation")
     good = fct.assess(simulation.acquisition, simulation.flow)
     assert good.helped
-    assert good.noise == pytest.approx(0.5, rel=0.25)
     assert (good.with_flow < 0.7 * good.without_flow).all()
     backward = replace(simulation.flow, coefficients=-simulation.flow.coefficients)
     with pytest.warns(fct.Notice, match="did not help"):
         assert not fct.assess(simulation.acquisition, backward).helped
+    with pytest.warns(fct.Notice, match="did not help"):
+        fct.correct(simulation.acquisition, backward)
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [turn(24, 3, 2 * np.pi), np.sort(np.random.default_rng(0).random((3, 24)) * np.pi).ravel()],
+)
+def test_repeated_and_uneven_directions_do_not_upset_the_iteration(angles):
+    thing = Ellipses((96, 96))
+    acquisition = thing.scan(angles, views_per_scan=24)
+    assert rms(fct.correct(acquisition, thing.flow, iterations=40) - thing.image()) < 0.04
+
+
+def test_assessment_measures_the_noise():
+    simulation = simulated("logo", motion="rotation")
+    assessment = fct.assess(simulation.acquisition, simulation.flow)
+    assert assessment.noise == pytest.approx(0.5, rel=0.1)
+    assert (assessment.with_flow < 1.5 * assessment.noise).all()

@@ -32,6 +32,7 @@ _FIELDS = 13
 # The scratch array has a lane for each field, and these.
 _VALUE, _U, _U_WIDTH, _V, _V_WIDTH, _GAIN, _LEFT, _RIGHT, _LANES = range(_FIELDS, _FIELDS + 9)
 _BLOCK = 256
+_LANE = _BLOCK + 16  # lanes a power of two apart would look alike to the cache
 
 # A triangle up to this wide is drawn with half-width 1, which spares a third tap. The ripple
 # that this leaves on a uniform object is below 0.2 % of its projection.
@@ -76,8 +77,15 @@ _add_pair, _copy_pair = _pair_operation(add=True), _pair_operation(add=False)
 
 
 @inline
+def _lanes(count: int) -> np.ndarray:
+    """Scratch that starts on a cache line, so that no vector straddles two."""
+    values = np.zeros(count * _LANE + 16, np.float32)
+    return values[-np.intp(values.ctypes.data) // 4 % 16 :]
+
+
+@inline
 def _at(lane: int, i: int) -> int:
-    return unsigned(lane * _BLOCK + i)
+    return unsigned(lane * _LANE + i)
 
 
 @inline
@@ -227,8 +235,7 @@ def scatter(
     `views` holds the cosine, the sine, and the time within the table's stretch from 0 to 1.
     Keeping the two apart means that no store overlaps half of the one before, which would stall.
     """
-    s, cells = np.zeros(_LANES * _BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
-    both = np.zeros(2 * _BLOCK, np.float32)
+    s, both, cells = _lanes(_LANES), _lanes(2), _lanes(1).view(np.int32)
     _, n_rows, n_columns, _ = sums.shape
     flat = not beam.crosses_rows
     for y in range(image.shape[1]):
@@ -239,7 +246,7 @@ def scatter(
             start += 1
         for x in range(start - start % STEP, stop, _BLOCK):
             n = min(stop - x, _BLOCK)
-            s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
+            s[_VALUE * _LANE : (_VALUE + 1) * _LANE] = 0
             for i in range(n):
                 s[_at(_VALUE, i)] = image[z, y, unsigned(x + i)]
             _interpolate(s, both, table, (z, y, x), n, Z if flat else _FIELDS)
@@ -276,8 +283,7 @@ def gather(
 
     Row y is filled from column `spans[y, 0]` to `spans[y, 1]`.
     """
-    s, cells = np.zeros(_LANES * _BLOCK, np.float32), np.zeros(_BLOCK, np.int32)
-    both = np.zeros(2 * _BLOCK, np.float32)
+    s, both, cells = _lanes(_LANES), _lanes(2), _lanes(1).view(np.int32)
     _, n_rows, n_columns = detector.shape
     flat = not beam.crosses_rows
     for line in range(first, stop):
@@ -286,7 +292,7 @@ def gather(
         for x in range(start - start % STEP, end, _BLOCK):
             count = min(end - x, _BLOCK)
             _interpolate(s, both, table, (z, y, x), count, Z if flat else _FIELDS)
-            s[_VALUE * _BLOCK : (_VALUE + 1) * _BLOCK] = 0
+            s[_VALUE * _LANE : (_VALUE + 1) * _LANE] = 0
             n = _whole_vectors(count)
             for view in range(len(views)):
                 base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns

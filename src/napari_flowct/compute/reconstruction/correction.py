@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, binned, center_row, image_times
+from napari_flowct.compute.assessment import notice_harm
 from napari_flowct.compute.errors import require_choice, require_count, require_number
 from napari_flowct.compute.flow.field import Flow, require_fit, select_flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
@@ -89,7 +90,10 @@ def correct(
 
     if method != "fused":
         return image_series(_STAGE, from_one_scan, acquisition, times)
-    with part(_STAGE, 0, 0.05):
+    if noise is None and acquisition.n_scans > 1:  # whoever gives the noise is past a first look
+        with part(_STAGE, 0, 0.03):
+            notice_harm(acquisition, flow, conserve)
+    with part(_STAGE, 0.03, 0.05):
         settings = correction_settings(
             acquisition,
             flow,
@@ -130,7 +134,7 @@ def correction_settings(
         neighbors = min(_NEIGHBORS[len(flow.shape)], acquisition.n_scans - 1)
     if iterations is None:
         # The fewer the views, the lower the ramp is leveled and the more steps fine detail needs.
-        iterations = int(np.clip(np.ceil(1 + 2 * undersampling(acquisition)), 3, 30))
+        iterations = int(np.clip(np.ceil(0.99 + 2 * undersampling(acquisition)), 3, 30))
     return {
         "smoothing": 1.0 if smoothing is None else float(smoothing),
         "neighbors": int(neighbors),

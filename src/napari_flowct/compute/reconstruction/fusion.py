@@ -21,11 +21,13 @@ from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.filters import blur, squared_slope
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
+from napari_flowct.compute.geometry import ParallelBeam
 from napari_flowct.compute.noise import noise_level, robust_deviation
 from napari_flowct.compute.progress import each
 from napari_flowct.compute.projection.rays import circle_mask
 from napari_flowct.compute.reconstruction.fbp import Backprojector
 from napari_flowct.compute.reconstruction.variation import denoise
+from napari_flowct.compute.reconstruction.weights import angular_step
 from napari_flowct.compute.threads import thread_map
 
 T = TypeVar("T")
@@ -162,8 +164,10 @@ class Fusion:
 
 
 def undersampling(acquisition: Acquisition) -> float:
-    """Detector columns per view of a scan."""
-    return acquisition.data.shape[-1] / min(scan.stop - scan.start for scan in acquisition.scans)
+    """Detector columns per direction of view in a half turn, for a typical scan."""
+    parallel = isinstance(acquisition.geometry, ParallelBeam)
+    steps = [angular_step(acquisition.angles[scan], parallel) for scan in acquisition.scans]
+    return acquisition.data.shape[-1] * float(np.median(steps)) / np.pi
 
 
 def frame_noise(scans: list[Backprojector], flow: Flow, conserve: str) -> float:

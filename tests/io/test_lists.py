@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_flowct import InputError, Notice
-from napari_flowct.io.lists import read_angles, read_times
+from napari_flowct.io.lists import read_angles, read_text, read_times
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +99,7 @@ def test_any_content_gives_finite_numbers_or_an_input_error(saved, content):
         ("view\n0\n1\n2", "0 columns"),
         ("0.5,7\n10.5,8\n20.5,9", "2 columns"),
         ("0,10\n1,20\n2,30", "one number or two"),
+        ("0 deg\n90 deg\n3.14 rad", "mixes deg and rad"),
         ("a;angle\n0;999.5\n1;1,000", "one decimal mark"),
     ],
 )
@@ -123,6 +124,10 @@ def test_radians_without_a_unit_are_recognized_with_a_notice(saved, half_turns):
     "text",
     [
         "angle,time_ms\n0,0\n1,1500\n2,60000",
+        "Exposure 20 ms\ntime\n0\n1.5\n60",
+        "Exposure 0.5 s\ntime (ms)\n0\n1500\n60000",
+        "0 ms\n1500 ms\n60000 ms",
+        "Time (h:mm:ss)\n9:00:00\n9:00:01.5\n9:01:00",
         "12:00:00\n12:00:01,5\n12:01:00",
         "2024-03-01 23:59:30\n2024-03-01 23:59:31.5\n2024-03-02 00:00:30",
     ],
@@ -130,3 +135,8 @@ def test_radians_without_a_unit_are_recognized_with_a_notice(saved, half_turns):
 def test_times_come_in_seconds(saved, text):
     times = read_times(saved(text))
     np.testing.assert_allclose(times - times[0], [0, 1.5, 60])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
+def test_a_stray_byte_leaves_the_other_characters_as_they_are(saved, encoding):
+    assert read_text(saved("5 µm, 20 ".encode(encoding) + b"\xb0C")) == "5 µm, 20 °C"

@@ -61,6 +61,8 @@ def test_a_first_angle_and_a_step_stand_for_the_list(scan):
         ({"angles": np.arange(20) * 0.1}, "20 angles for 40 views"),
         ({"angles": "nowhere.txt"}, "nowhere.txt does not exist"),
         ({"step_degrees": 1}, "Both"),
+        ({"angles": None, "step_degrees": 0}, "step_degrees cannot be 0"),
+        ({"geometry": FanBeam(90, 9, unit="mm"), "unit": "inch"}, "cannot be converted"),
         ({"axes": "view,view,column"}, "each axis once"),
         ({"bining": 2}, "Try: binning"),
         ({"binning": 0}, "binning"),
@@ -99,6 +101,13 @@ def test_flats_before_and_after_are_interpolated_in_time(scan, same):
     np.testing.assert_allclose(
         read(counts, scans=(1, 2), **options).data, scan.integrals[20:], atol=1e-4
     )
+
+
+def test_darks_before_and_after_are_averaged(scan, same, tmp_path):
+    darks = tmp_path / "before.npy", tmp_path / "after.npy"
+    for path, offset in zip(darks, (-50, 50), strict=True):
+        np.save(path, scan.dark + offset)
+    same(read(scan.counts, angles=scan.angles, flat=scan.flat, dark=darks))
 
 
 def test_without_a_flat_the_open_beam_is_estimated_with_a_notice(scan, same):
@@ -208,6 +217,13 @@ def test_crop_and_binning_carry_the_geometry_along(scan):
     np.testing.assert_allclose(acquisition.data, expected, atol=1e-4)
     assert acquisition.geometry == ConeBeam(300, 100, 13.5, unit="mm", center_row=0.0)
     assert (acquisition.n_scans, acquisition.timestamps[0]) == (2, 10)
+
+
+def test_lengths_that_are_not_given_are_converted_to_the_unit_that_is(scan):
+    stored = Acquisition(scan.integrals, scan.angles, geometry=ConeBeam(90, 10, unit="mm"))
+    assert read(stored, unit="µm").geometry == ConeBeam(9e4, 1e4, pixel_size=1e3, unit="µm")
+    finer = read(stored, unit="cm", pixel_size=0.05)
+    assert finer.geometry == ConeBeam(9, 1, pixel_size=0.05, unit="cm")
 
 
 def test_the_center_is_found_unless_it_is_given(scan):

@@ -168,6 +168,19 @@ def test_files_called_sinograms_are_rows(tmp_path, scan, same):
     same(read(save(tmp_path, "sino_{}.tif", scan.integrals.swapaxes(0, 1)), angles=scan.angles))
 
 
+def test_a_name_that_only_begins_like_sinogram_is_a_view(tmp_path, scan, same):
+    same(read(save(tmp_path, "sinoatrial_{}.tif", scan.integrals), step_degrees=9))
+
+
+def test_a_wrong_list_in_the_folder_is_blamed_and_can_be_replaced(tmp_path, scan, same):
+    save(tmp_path, "p_{}.tif", scan.integrals)
+    np.savetxt(tmp_path / "angles.txt", 9 * np.arange(50))
+    with pytest.raises(InputError, match="comes with 50 angles for 40 views"):
+        read(tmp_path)
+    same(acquisition := read(tmp_path, step_degrees=9))
+    assert any("replaced" in note for note in acquisition.notes)
+
+
 def test_two_series_in_one_folder_are_refused(tmp_path, scan):
     save(tmp_path, "wet_{}.tif", scan.counts[:10])
     save(tmp_path, "dry_{}.tif", scan.counts[:10])

@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_flowct.compute.acquisition import Acquisition, center_column, center_row, image_times
+from napari_flowct.compute.acquisition import (
+    Acquisition,
+    center_column,
+    center_row,
+    checked_geometry,
+    image_times,
+)
 from napari_flowct.compute.errors import InputError, require_choice, require_count, require_number
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.geometry import (
@@ -68,10 +74,8 @@ class Simulation:
     def images(self, times: Any = None) -> np.ndarray:
         """The true images `(time, [z,] y, x)`, by default at the middle of each scan."""
         shape = self.acquisition.image_shape
-        fine, progress = (
-            _fineness(shape),
-            self._motion.progress(image_times(self.acquisition, times)),
-        )
+        fine = _fineness(shape)
+        progress = self._motion.progress(image_times(self.acquisition, times))
         first, *others = (axis / fine for axis in centered_axes(self._matter.shape))
         images = np.empty((len(progress), *shape), np.float32)
 
@@ -153,11 +157,7 @@ def simulate(
         raise InputError(f"Lower the speed: times the scans, it may be {_LONGEST_MOTION} at most.")
     if photons and photons > _MOST_PHOTONS:
         raise InputError(f"photons may be {_MOST_PHOTONS:g} at most. Leave it out for no noise.")
-    geometry = geometry or ParallelBeam()
-    if not isinstance(geometry, Geometry):
-        raise InputError(
-            f"geometry cannot be {geometry!r}. Give a ParallelBeam, FanBeam or ConeBeam."
-        )
+    geometry = checked_geometry(geometry or ParallelBeam())
     report(_STAGE, 0)
     shape, matter = _make_object(phantom, size, rows, scans * views)
     acquisition = Acquisition(

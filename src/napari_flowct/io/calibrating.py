@@ -119,7 +119,8 @@ def _calibration(
     if kind == "transmission":
         return Calibration(np.ones((1, 1, 1), np.float32))
     if (darks := raw.darks if options.dark is None else options.dark) is not None:
-        dark = _mean(images(darks, "dark"))
+        groups = darks if isinstance(darks, tuple) else (darks,)
+        dark = np.mean(np.broadcast_arrays(*(_mean(images(g, "dark")) for g in groups)), axis=0)
     if options.flat is None and raw.flats is None:
         level = preprocessing.open_beam(_sample(data, dark, raw.name))
         notify(

@@ -25,6 +25,9 @@ _NUMBER = re.compile(
 _CLOCK = re.compile(r"(\d{1,3}):(\d\d):(\d\d([.,]\d+)?)", re.ASCII)
 _COUNTER = re.compile(r"index|idx|view|frame|number|no\.?|nr\.?", re.I)
 _COMMENT = re.compile(r"\s*(#|%|//|sep=.$)")
+_QUANTITY = re.compile(r"\b\d[\d.,]* ?[^\W\d]+")
+# Each byte that is not UTF-8 is read by itself as Windows text; digits are alike in all code pages.
+_CODE_PAGE = dict(enumerate(bytes(range(0x80, 0x100)).decode("cp1252", "replace"), 0xDC80))
 
 # A line's number in the file, and its cells.
 Row = tuple[int, list[str]]
@@ -37,16 +40,16 @@ def read_angles(path: Path) -> np.ndarray:
 
 def read_times(path: Path) -> np.ndarray:
     """The times of a list in seconds."""
-    return units.seconds(*_read_column(path, "times"))
+    values, label = _read_column(path, "times")
+    return units.seconds(values, _QUANTITY.sub("", label))  # "exposure 20 ms" is not their unit
 
 
 def _read_column(path: Path, what: str) -> tuple[np.ndarray, str]:
     """The numbers in the column of angles or times, and the words that may name their unit."""
     text = _plain_characters(read_text(path))
     titles, rows = _table(text, path.name)
-    if len(rows) == 1 or re.match(
-        r"\s*\[\s*[-+.\d]", text
-    ):  # one row, or as Python prints an array
+    is_printed_array = re.match(r"\s*\[\s*[-+.\d]", text)
+    if len(rows) == 1 or is_printed_array:
         rows = [(line, [cell]) for line, cells in rows for cell in cells if cell]
     if not rows:
         raise InputError(f"{path.name} holds no {what}. Give a text file with one on each line.")
@@ -59,8 +62,17 @@ def _read_column(path: Path, what: str) -> tuple[np.ndarray, str]:
             f"Line {marks['.']} of {path.name} has a point in a number, and line {marks[',']} a "
             "comma. Use one decimal mark, and none between thousands."
         )
-    suffix = _NUMBER.fullmatch(cells[-1])
-    return np.array([_value(cell) for cell in cells]), f"{heading} {suffix and suffix['unit']}"
+    return np.array([_value(cell) for cell in cells]), _unit_label(heading, cells, path.name)
+
+
+def _unit_label(heading: str, cells: list[str], name: str) -> str:
+    """The unit that the cells carry, or else their heading."""
+    if any(":" in cell for cell in cells):
+        return "s"  # times of day, even under "h:mm:ss"
+    suffixes = {match["unit"] for cell in cells if (match := _NUMBER.fullmatch(cell))} - {None}
+    if len({suffix.replace("°", "deg")[:3] for suffix in suffixes}) > 1:
+        raise InputError(f"{name} mixes {' and '.join(sorted(suffixes))}. Use one unit throughout.")
+    return min(suffixes, default=heading)
 
 
 def read_text(path: Path) -> str:
@@ -79,11 +91,8 @@ def read_text(path: Path) -> str:
     elif content.count(0) > len(content) / 3:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
     else:
-        encoding = "utf-8-sig"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")  # digits are the same in every code page
+        return content.decode("utf-8-sig", "surrogateescape").translate(_CODE_PAGE)
+    return content.decode(encoding, "replace")
 
 
 def _plain_characters(text: str) -> str:

@@ -46,8 +46,9 @@ class ReadOptions:
     source_to_axis, axis_to_detector, center, center_row, pixel_size, unit
         The fields of the geometry. A center that is neither given nor in the file is searched for.
     flat, dark
-        One image or a stack: an array, a file, a folder, or the name of an array in the file.
-        A tuple of flats, such as `(before, after)`, is interpolated in time.
+        A number, an image or a stack: an array, a file, a folder, or the name of an array in the
+        file. A tuple of flats, such as `(before, after)`, is interpolated in time; one of darks
+        is averaged.
     values
         What the numbers are, one of `VALUES`.
     remove_stripes
@@ -93,6 +94,8 @@ class ReadOptions:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
+        if self.step_degrees == 0:
+            raise InputError("step_degrees cannot be 0. Give the turn from one view to the next.")
         if self.start_degrees is not None and self.step_degrees is None:
             raise InputError("start_degrees is given without step_degrees. Give both.")
         if self.angles is not None and self.step_degrees is not None:

@@ -24,6 +24,7 @@ from napari_flowct.io.raw import RawScan, noting
 
 # Two views are clearly more alike than two others if they differ this many times less.
 _CLEARLY = 3
+_LENGTHS = {"pixel_size", "source_to_axis", "axis_to_detector"}
 
 
 def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
@@ -40,6 +41,8 @@ def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
 
 def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisition:
     listed = _listed_angles(raw, options)
+    if raw.angles is not None and listed is not raw.angles:
+        notes.append("The scan's own angles are replaced by those given.")
     stored, axes = _stored(raw, options, listed, notes)
     n_views, n_rows, n_columns = (_length(stored, axes, axis) for axis in ("view", "row", "column"))
     require_size(raw.name, n_views * _length(stored, axes, "scan"), n_rows, n_columns)
@@ -153,6 +156,10 @@ def _all_angles(
         one_scan = np.ravel(listed)
     n = len(one_scan)
     if not (np.all(np.equal(per_scan, n)) and 2 < n < len(data) and len(data) % n == 0):
+        if listed is raw.angles and n != len(data):
+            raise InputError(
+                f"{raw.name} comes with {n} angles for {len(data)} views. {HOW_TO_GIVE_ANGLES}"
+            )
         return listed
     # The second scan begins like the first if the stage went back; if it turned on, it begins
     # where the first ends, and if it turned around, it retraces the first.
@@ -197,7 +204,11 @@ def _geometry(raw: RawScan, options: ReadOptions) -> Geometry:
         raise InputError(
             f"{unused[0]} does not apply to a {kind.__name__}. Set beam, or leave it out."
         )
-    known = {name: value for name, value in asdict(raw.geometry).items() if name in names} | given
+    stored = {name: value for name, value in asdict(raw.geometry).items() if name in names}
+    known = stored | given
+    if raw.geometry.unit and options.unit not in (None, raw.geometry.unit):
+        for name in (_LENGTHS & set(stored)) - set(given):
+            known[name] *= units.length_ratio(raw.geometry.unit, known["unit"])
     if issubclass(kind, FanBeam) and not {"source_to_axis", "axis_to_detector"} <= set(known):
         raise InputError(
             f"A {options.beam} beam needs source_to_axis and axis_to_detector. "

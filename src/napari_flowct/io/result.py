@@ -267,8 +267,8 @@ def load(path: str | Path) -> Result:
         raise InputError(f"{path} does not exist. Give the folder of a saved result.")
     if not is_result(path):
         raise InputError(
-            f"{path} is not a finished result. If a run was interrupted, start it again and it "
-            "resumes. Open measured scans with read."
+            f"{path} is not a finished result. Give the .ome.zarr folder that a run wrote. If the "
+            "run was interrupted, start it again and it resumes."
         )
     try:
         return _load(path, _description(path))

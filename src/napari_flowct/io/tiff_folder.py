@@ -16,6 +16,7 @@ from napari_flowct.io.lazy import Box, LazyArray, from_fetch, joined, transposed
 from napari_flowct.io.raw import RawScan, Stored
 
 _LISTS = (".txt", ".csv", ".tsv", ".dat", ".ang")
+_SINOGRAM = re.compile(r"sinogram|sinos?\b")
 # A hyphen after a letter or digit separates; elsewhere it is a minus.
 _NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
 
@@ -40,10 +41,10 @@ def open_folder(folder: Path) -> RawScan:
     flats, darks = (_beside(folder, places, scans, role) for role in ("flat", "dark"))
     found = {file for place in {folder, *places} for file in _tiffs(place)}
     skipped = sorted(file.name for file in found - {*views, *flats, *darks})
-    notes = [
-        f"{len(views)} TIFF files in {len(places)} folder(s), from {views[0].name} to "
-        f"{views[-1].name}, with {len(flats)} flat(s) and {len(darks)} dark(s)."
-    ]
+    files = views[0].name
+    if len(views) > 1:
+        files = f"{len(views)} files in {len(places)} folder(s), from {files} to {views[-1].name}"
+    notes = [f"The views are in {files}, with {len(flats)} flat(s) and {len(darks)} dark(s)."]
     if skipped:
         notes.append(f"Skipped {len(skipped)} other TIFF file(s): {', '.join(skipped[:5])}.")
     flat_stacks = [_stack([file]) for file in flats]
@@ -59,7 +60,7 @@ def open_folder(folder: Path) -> RawScan:
             notes.append(f"The folder has angles in {listed.name}.")
         except InputError as error:
             notify(f"{listed.name} is not used. {error}")
-    return replace(raw, notes=tuple(notes))
+    return replace(raw, notes=(*notes, *raw.notes))
 
 
 def images_in(folder: Path) -> LazyArray:
@@ -86,17 +87,20 @@ def _arranged(scans: list[list[Path]]) -> RawScan:
             views_per_scan=counts if len(set(counts)) == 1 else None,
             geometry=geometry,
         )
-    if "sino" not in str(Path(*files[0].parts[-2:])).lower():
+    if not _SINOGRAM.search(" ".join(_words(f"{files[0].parent.name} {files[0].stem}"))):
         return RawScan(
             _stack(files),
             axes=("view", "row", "column"),
             views_per_scan=tuple(map(len, scans)) if len(scans) > 1 else None,
             geometry=geometry,
         )
+    notes = (f"Going by its name, {files[0].name} is taken to be the sinogram of one row.",)
     if len(scans) == 1:
-        return RawScan(_stack(files), axes=("row", "view", "column"), geometry=geometry)
+        return RawScan(
+            _stack(files), axes=("row", "view", "column"), geometry=geometry, notes=notes
+        )
     data = _joined([transposed(_stack(scan), [None, 0, 1, 2]) for scan in scans], "scans")
-    return RawScan(data, axes=("scan", "row", "view", "column"), geometry=geometry)
+    return RawScan(data, axes=("scan", "row", "view", "column"), geometry=geometry, notes=notes)
 
 
 def _numbers(path: Path) -> list[float]:
@@ -144,7 +148,8 @@ def _largest_series(paths: list[Path]) -> list[Path]:
     if others and len(others[0]) > len(first) / 2:
         raise InputError(
             f"{first[0].parent} holds more than one series, such as {first[0].name} and "
-            f"{others[0][0].name}. Move each into a folder of its own, and open that."
+            f"{others[0][0].name}. Open each from a folder of its own, or run such folders with "
+            "`flowct run --batch`."
         )
     return first
 

@@ -43,6 +43,17 @@ def millimeters(value: float | None, unit: object) -> float | None:
     return float(f"{value * factor:.7g}")  # files keep these in single precision
 
 
+def length_ratio(unit: str, wanted: str) -> float:
+    """How many of the `wanted` unit make one `unit`."""
+    known, other = _factor(_MILLIMETERS, unit), _factor(_MILLIMETERS, wanted)
+    if known is None or other is None:
+        raise InputError(
+            f"The scan's lengths are in {unit}, which cannot be converted to {wanted!r}. "
+            "Give pixel_size and any distances in that unit too, or leave the unit out."
+        )
+    return known / other
+
+
 def seconds(values: np.ndarray, unit: object) -> np.ndarray:
     return np.asarray(values, float).ravel() * (_factor(_SECONDS, unit) or 1.0)
 

@@ -28,7 +28,10 @@ def arrays(path: Path) -> dict[str, Stored]:
         if isinstance(root, zarr.Array):
             return {"": _stored(path, root)}
         if "flowct" in root.attrs:
-            raise InputError(f"{path.name} is a saved result, not a scan. Open it with load().")
+            raise InputError(
+                f"{path.name} is a saved result, not a scan. Open it with load() or in napari, or "
+                "write files from it with `flowct export`."
+            )
         found = {
             name: _stored(path / name, node)
             for name, node in sorted(root.members(max_depth=None))

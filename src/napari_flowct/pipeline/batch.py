@@ -22,9 +22,10 @@ def find_experiments(
     A folder that holds mostly TIFFs, or folders of them, is one scan unless `batch` is set.
     """
     named = {
-        Path(value).name
+        Path(each).name
         for value in [*settings.read.values(), *settings.flow.values()]
-        if isinstance(value, str | Path)
+        for each in (value if isinstance(value, tuple) else [value])
+        if isinstance(each, str | Path)
     }
 
     def is_experiment(entry: Path) -> bool:

@@ -15,6 +15,9 @@ from napari_flowct.compute.flow import estimation
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.io.options import BEAMS, VALUES, ReadOptions, Span
 
+# These take a number in place of an image, and a tuple of several.
+IMAGE_OPTIONS = ("flat", "dark")
+
 _KINDS: dict[type, tuple[Any, str]] = {
     bool: (bool | np.bool_, "true or false"),
     int: (Integral, "a whole number"),
@@ -43,12 +46,9 @@ class Option:
             raise InputError(
                 f'{label} cannot be {value!r}. Give "START:STOP", or in Python a pair.'
             )
-        if (
-            self.kind is None
-            and np.isscalar(value)
-            and not isinstance(value, str)
-            and value is not False
-        ):
+        is_level = self.name in IMAGE_OPTIONS and not isinstance(value, bool)
+        is_off = self.name == "static" and value is False
+        if self.kind is None and isinstance(value, Real) and not (is_level or is_off):
             raise InputError(f"{label} cannot be {value!r}. Give a file, or in Python an array.")
         if self.kind not in _KINDS:
             return

@@ -125,7 +125,8 @@ def plan_for(
     if "flow" in stages:
         binning = settings.flow.get("binning") or _binning_within(acquisition, room)
         peaks["flow"] = _flow_peak(acquisition, binning)
-        scans = sum(window.stop - window.start for window in flow_windows(acquisition.n_scans))
+        windows = flow_windows(acquisition.n_scans, settings.keywords("flow")["method"])
+        scans = sum(window.stop - window.start for window in windows)
         pixels["flow"] = scans * math.prod(max(1, n // binning) for n in shape)
     greediest = max(peaks, key=lambda stage: peaks[stage])
     require_budget(greediest, peaks[greediest], budget)

@@ -16,7 +16,7 @@ from napari_flowct.io.atomic import writing
 from napari_flowct.io.limits import require_version
 from napari_flowct.io.lists import read_text
 from napari_flowct.io.options import ReadOptions
-from napari_flowct.pipeline.options import OPTIONS, require_known
+from napari_flowct.pipeline.options import IMAGE_OPTIONS, OPTIONS, require_known
 
 FORMAT_VERSION = 1
 STAGES = ("reconstruct", "flow", "correct")
@@ -153,7 +153,7 @@ class Settings:
 
 def _is_several(name: str, value: Any) -> bool:
     """Whether the value is several flats or darks, such as those before and after."""
-    return name in ("flat", "dark") and isinstance(value, tuple)
+    return name in IMAGE_OPTIONS and isinstance(value, tuple)
 
 
 def _entry(name: str, value: Any, refer_to: _Referrer, label: str) -> Any:
@@ -162,7 +162,7 @@ def _entry(name: str, value: Any, refer_to: _Referrer, label: str) -> Any:
         return [_entry(name, each, refer_to, f"{label}-{k}") for k, each in enumerate(value, 1)]
     if isinstance(value, str | Path):
         return str(value)
-    if name in ("flat", "dark", "static") and np.ndim(value):
+    if name in (*IMAGE_OPTIONS, "static") and np.ndim(value):
         return refer_to(label, np.asarray(value))
     return np.asarray(value).tolist()
 
@@ -185,7 +185,7 @@ def _fields(table: dict[str, Any]) -> dict[str, Any]:
         for name, option in OPTIONS["read"].items():
             if option.kind is slice and isinstance(read.get(name), str):
                 read[name] = parse_span(read[name])
-            elif name in ("flat", "dark") and isinstance(read.get(name), list):
+            elif name in IMAGE_OPTIONS and isinstance(read.get(name), list):
                 read[name] = tuple(read[name])
     return table
 

@@ -121,6 +121,9 @@ def test_a_file_in_the_way_stops_a_run_before_it_starts(capsys):
     [
         ("run missing.h5 -o out", "missing.h5 does not exist"),
         ("run foam.h5 -o foam.h5", "foam.h5 is a file"),
+        ("run foam.h5 -o foam.tif", "add --tiff"),
+        ("run foam.h5 -o out --beam fan", "needs --source-to-axis and --axis-to-detector."),
+        ("run pixel_size.h5 -o out --save-settings s.toml", "pixel_size.h5 does not exist"),
         ("run foam.h5 -o out --memory 1MB", "the budget is 1 MB"),
         ("run foam.h5 -o out --times 9", "from 0 to 3"),
         ("run foam.h5 -o out --track missing.csv", "missing.csv does not exist"),
@@ -134,6 +137,39 @@ def test_errors_are_one_plain_message_and_leave_nothing(capsys, command, message
     assert names(".") == {"foam.h5"}
 
 
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "Reconstruct, estimate"),
+        ("run foam.h5 -o out --angels a.txt", "Did you mean --angles?"),
+        ("run foam.h5 -o out --filter=hann", "Did you mean --reconstruct-filter?"),
+    ],
+)
+def test_bad_usage_says_what_would_work(capsys, command, message):
+    with pytest.raises(SystemExit, match="2"):
+        flowct(command)
+    assert message in capsys.readouterr().err
+
+
+def test_messages_name_flags_and_are_shown_once(acquisition, capsys):
+    np.save("counts.npy", 9000 * np.exp(-acquisition.data / 20))
+    assert flowct("run counts.npy -o out") == 1
+    assert "(--angles), or a first angle and a step (--start-degrees," in capsys.readouterr().err
+    assert flowct("run counts.npy -o out --step-degrees 7.5 --dry-run") == 0
+    assert "".join(capsys.readouterr()).count("has no flat") == 1
+
+
+def test_flats_before_and_after_and_a_dark_level_are_no_experiments(acquisition):
+    Path("in").mkdir()
+    beam = np.interp(np.arange(72) + 0.5, [0, 72], [9000, 7000])[:, None]
+    np.save("in/counts.npy", 100 + beam * np.exp(-acquisition.data / 20))
+    np.save("in/before.npy", np.full(24, 9100))
+    flags = "--flat in/before.npy --flat 7100 --dark 100 --step-degrees 7.5 --until reconstruct"
+    assert flowct(f"run in -o out {flags} --no-picture --save-acquisition") == 0
+    prepared = fct.read("out/counts-acquisition.h5")
+    np.testing.assert_allclose(prepared.data, acquisition.data / 20, atol=1e-4)
+
+
 def test_export_writes_from_a_saved_result():
     flowct(f"run foam.h5 -o out {QUICK}")
     assert flowct("export out/foam.ome.zarr -o files --measure distance --since 1.5 --picture") == 0
@@ -143,18 +179,19 @@ def test_export_writes_from_a_saved_result():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-def test_ctrl_c_is_clean_and_the_same_command_resumes(capsys):
+@pytest.mark.parametrize(("stop", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_after_ctrl_c_or_a_kill_the_same_command_resumes(capsys, stop, status):
     fct.save_acquisition("long.h5", fct.simulate(size=32, scans=40, views=32).acquisition)
-    command = f"run long.h5 -o out {QUICK}"
+    command = f"run long.h5 -o out {QUICK} --save-settings long.toml"
     script = "import signal, sys; from napari_flowct.cli import main; "
     script += "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
     arguments = [sys.executable, "-c", script, *command.split()]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, encoding="utf-8") as child:
         next(line for line in child.stderr if "Estimating flow" in line)
-        child.send_signal(signal.SIGINT)
+        child.send_signal(getattr(signal, stop))
         rest = child.stderr.read()
-    assert child.returncode == 130
-    assert "Interrupted" in rest and "Traceback" not in rest
+    assert child.returncode == status
+    assert ("Interrupted" in rest) == (stop == "SIGINT") and "Traceback" not in rest
     assert names("out") == {"long.ome.zarr.partial"}
     assert flowct(command) == 0
     assert "Resuming" in capsys.readouterr().err

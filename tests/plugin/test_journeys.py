@@ -148,7 +148,7 @@ def test_a_tiff_folder_without_metadata_asks_for_angles_and_finds_its_axis(user,
     assert "step (degrees) cannot be 'three'" in user.messages
     user.press("Acquisition", "Find axis", step_degrees=3, columns="2:", binning=2)
     section = user.section("Acquisition")
-    assert "60 TIFF files" in section.report.value
+    assert "from p_0.tif to p_59.tif" in section.report.value
     found, preview = float(section.form.fields["center"].value), user.viewer.layers[-1].data
     assert found == pytest.approx(26.5, abs=0.6)
     section.centers.slider.value += 3

@@ -170,11 +170,15 @@ def fit_sliders(viewer: "Viewer", studies: Sequence[Study]) -> None:
         ruling += images if images and shown and study.scan not in shown else shown
     if not ruling or not any(study.layers for study in studies):
         return
-    extent, ndim = viewer.layers.get_extent(ruling), viewer.dims.ndim
-    ranges = np.nan_to_num([*extent.world, extent.step]).T.tolist()
-    viewer.dims.range = [(0, 0, 1)] * (ndim - len(ranges)) + ranges
+    span_sliders(viewer, ruling)
     labels = max((layer.axis_labels for layer in ruling), key=len)
-    viewer.dims.axis_labels = viewer.dims.axis_labels[: ndim - len(labels)] + labels
+    viewer.dims.axis_labels = viewer.dims.axis_labels[: viewer.dims.ndim - len(labels)] + labels
+
+
+def span_sliders(viewer: "Viewer", layers: Sequence[Layer]) -> None:
+    extent = viewer.layers.get_extent(layers)
+    ranges = np.nan_to_num([*extent.world, extent.step]).T.tolist()
+    viewer.dims.range = [(0, 0, 1)] * (viewer.dims.ndim - len(ranges)) + ranges
 
 
 def enter_canvas_context(viewer: "Viewer") -> None:

@@ -86,6 +86,8 @@ def _put(viewer: "Viewer", study: Study, role: str, made: LayerData) -> None:
         return
     layer = study.layers[role] = Layer.create(*made)
     above = [viewer.layers.index(x) for r, x in study.layers.items() if _rank(r) > _rank(role)]
+    # napari would do this halfway through inserting, when its layer list cannot take the redraw.
+    _span_sliders(viewer, viewer.layers)
     viewer.layers.insert(min(above, default=len(viewer.layers)), layer)
     if earlier is not None:
         viewer.layers.remove(earlier)
@@ -170,12 +172,12 @@ def fit_sliders(viewer: "Viewer", studies: Sequence[Study]) -> None:
         ruling += images if images and shown and study.scan not in shown else shown
     if not ruling or not any(study.layers for study in studies):
         return
-    span_sliders(viewer, ruling)
+    _span_sliders(viewer, ruling)
     labels = max((layer.axis_labels for layer in ruling), key=len)
     viewer.dims.axis_labels = viewer.dims.axis_labels[: viewer.dims.ndim - len(labels)] + labels
 
 
-def span_sliders(viewer: "Viewer", layers: Sequence[Layer]) -> None:
+def _span_sliders(viewer: "Viewer", layers: Sequence[Layer]) -> None:
     extent = viewer.layers.get_extent(layers)
     ranges = np.nan_to_num([*extent.world, extent.step]).T.tolist()
     viewer.dims.range = [(0, 0, 1)] * (viewer.dims.ndim - len(ranges)) + ranges

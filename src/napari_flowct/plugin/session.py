@@ -246,9 +246,6 @@ class Session:
         scene.agree_on_units(self.viewer, self.studies)
 
     def _on_layers(self, event: Any) -> None:
-        if event.type == "inserting" and self.viewer.layers:
-            # napari would do this halfway through, when its layer list cannot take the redraw.
-            scene.span_sliders(self.viewer, self.viewer.layers)
         if event.type == "removing":
             scene.enter_canvas_context(self.viewer)
         if event.type == "removed":

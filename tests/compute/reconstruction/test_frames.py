@@ -69,7 +69,7 @@ def test_a_frame_at_any_time_shows_the_object_then():
 
 
 def test_a_limited_arc_gives_a_result_and_a_notice():
-    with pytest.warns(fct.Notice, match="only 60 of 180 degrees"):
+    with pytest.warns(fct.Notice, match="only 60 degrees"):
         image = fct.reconstruct(THING.scan(degrees(60)))
     assert np.corrcoef(image.ravel(), THING.image().ravel())[0, 1] > 0.5
 

@@ -20,7 +20,7 @@ from napari_flowct.compute.flow.timeline import Timeline
 _MOST_MODES, _SWEEPS = 8, 2
 # Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
 # data hardly see, such as along an edge.
-_CAUTION = 2.6
+_CAUTION = 3.0
 _LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3}
 _SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
 # A mode must lower the chi-square by this, plus this much for each pair of scans.
@@ -220,9 +220,12 @@ class ModeFit:
             return None
         if tolerance:
             return fit.stiffest(best, tolerance)
-        others = [fit.climb(best, prior) for prior in ("smooth", "sharp")]
-        other = max(others, key=lambda mode: mode.gain)
-        return other if other.gain > best.gain + _LEAST_GAIN / 2 else best
+        smooth, sharp = (fit.climb(best, prior) for prior in ("smooth", "sharp"))
+        # An affine field is worth keeping, and a sharp one has freedom that the noise does not show.
+        affine = best.length > max(self.lattice.shape) / 2
+        if smooth.gain > best.gain + affine * _LEAST_GAIN / 2:
+            best = smooth
+        return sharp if sharp.gain > best.gain + _LEAST_GAIN else best
 
 
 def pull_variance(evidence: Evidence, pull: np.ndarray) -> float:

@@ -106,11 +106,9 @@ def refine(
 def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     """The evidence for a change of the flow, in units of the noise."""
     clean, unit = fusion.images, np.float32(fusion.noise)
-    # A clean image soaks up its share of a scan's noise. With few views it also bends to the last
-    # flow, so that errors of the flow come back as evidence, like more noise.
-    shared = min(len(clean), 2 * _NEIGHBORS + 1)
-    missed = shared / (shared - 1) * max(1, undersampling(fusion.acquisition) / 3) ** 0.6
-
+    # With few views the clean images bend to the last flow, so that its errors come back as
+    # evidence, like more noise.
+    missed = max(1, undersampling(fusion.acquisition) / 3) ** 0.7
     moving = ~fusion.flow.static_mask()
 
     def unsmoothed(k: int) -> list[np.ndarray]:

@@ -82,6 +82,6 @@ def notice_limited_arc(acquisition: Acquisition, times: np.ndarray) -> None:
     arc = min(covered_arc(acquisition.angles[views_around(acquisition, t)], np.pi) for t in times)
     if arc < _WHOLE_ARC:
         notify(
-            f"The views of a scan cover only {np.rad2deg(arc):.0f} of 180 degrees: "
+            f"The views of a scan cover only {np.rad2deg(arc):.0f} degrees, less than half a turn: "
             "edges along the missing directions are smeared, and gray values are too low."
         )

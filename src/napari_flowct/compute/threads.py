@@ -71,12 +71,16 @@ def thread_map(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     if count <= 1 or getattr(_local, "pooled", False):
         work()
         return results
-    pool = _pool(thread_count(), os.getpid())
-    futures = [pool.submit(copy_context().run, work) for _ in range(count)]
+    # The caller works too: waking a thread takes longer than many a job.
+    pool = _pool(thread_count() - 1, os.getpid())
+    futures = [pool.submit(copy_context().run, work) for _ in range(count - 1)]
+    _local.pooled = True
     try:
-        wait(futures)
+        work()
     finally:
-        failed.set()  # Ctrl+C lands here, in the waiting thread
+        _local.pooled = False
+        futures = [future for future in futures if not future.cancel()]
+        wait(futures)
     for future in futures:
         future.result()
     return results

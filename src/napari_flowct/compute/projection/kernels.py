@@ -30,7 +30,8 @@ PAD_COLUMNS, PAD_ROWS = 2, 1
 Y, X, D_Y, D_X, Y_Y, Y_X, X_Y, X_X, AMOUNT, D_AMOUNT, Z, D_Z, Z_Z = range(13)
 _FIELDS = 13
 # The scratch array has a lane for each field, and these.
-_VALUE, _U, _U_WIDTH, _V, _V_WIDTH, _GAIN, _LEFT, _RIGHT, _LANES = range(_FIELDS, _FIELDS + 9)
+_VALUE, _U, _V, _GAIN, _LEFT, _RIGHT = range(_FIELDS, _FIELDS + 6)
+_U_WIDTH, _V_WIDTH, _ZOOM, _SHARE, _LANES = range(_FIELDS + 6, _FIELDS + 11)  # 1 unless set
 _BLOCK = 256
 _LANE = _BLOCK + 16  # lanes a power of two apart would look alike to the cache
 
@@ -79,7 +80,7 @@ _add_pair, _copy_pair = _pair_operation(add=True), _pair_operation(add=False)
 @inline
 def _lanes(count: int) -> np.ndarray:
     """Scratch that starts on a cache line, so that no vector straddles two."""
-    values = np.zeros(count * _LANE + 16, np.float32)
+    values = np.ones(count * _LANE + 16, np.float32)
     return values[-np.intp(values.ctypes.data) // 4 % 16 :]
 
 
@@ -170,60 +171,77 @@ def _half_width(slope: float) -> float:
 
 
 @inline
-def _land(
-    s: np.ndarray, n: int, cos: float, sin: float, when: float, beam: Beam
-) -> tuple[int, int]:
-    """Find the pixels' triangles in one view; return how many column pairs and rows they cover."""
-    one, curvature = float32(1), float32(beam.curvature)
-    center = float32(beam.center + PAD_COLUMNS)
-    pairs = rows = int32(1)
+def _land_on_columns(
+    s: np.ndarray, n: int, view: tuple[float, float, float], beam: Beam, diverges: bool, plain: bool
+) -> int:
+    """Find the pixels' triangles along the columns; return how many pairs of cells they cover.
+
+    The flags repeat what `beam` says. As constants they let the compiler drop what is not needed.
+    """
+    (cos, sin, when), one, curvature = view, float32(1), float32(beam.curvature)
+    center, widest = float32(beam.center + PAD_COLUMNS), int32(1)
     for i in range(n):
         down, right = s[_at(Y, i)] + when * s[_at(D_Y, i)], s[_at(X, i)] + when * s[_at(D_X, i)]
-        zoom = one / max(one - curvature * (right * sin + down * cos), float32(0.05))
-        u = (right * cos - down * sin) * zoom
-        s[_at(_U, i)] = u + center
-        s[_at(_V_WIDTH, i)] = zoom if beam.cone else one
-        gain = (s[_at(AMOUNT, i)] + when * s[_at(D_AMOUNT, i)]) * zoom
-        if beam.interpolates:
-            s[_at(_U_WIDTH, i)], s[_at(_GAIN, i)] = one, gain * zoom
-        else:
+        gain = s[_at(AMOUNT, i)] + when * s[_at(D_AMOUNT, i)]
+        u, zoom, du_dy, du_dx = right * cos - down * sin, one, -sin, cos
+        if diverges:
+            zoom = one / max(one - curvature * (right * sin + down * cos), float32(0.05))
+            u *= zoom
             du_dy, du_dx = u * curvature * cos - sin, u * curvature * sin + cos
+            gain *= zoom * zoom if plain or beam.cone else zoom
+            s[_at(_ZOOM, i)] = zoom if beam.cone else one
+        s[_at(_U, i)] = u + center
+        if not plain:
             per_row = abs(du_dy * s[_at(Y_Y, i)] + du_dx * s[_at(X_Y, i)])
             per_column = abs(du_dy * s[_at(Y_X, i)] + du_dx * s[_at(X_X, i)])
-            width = _half_width(zoom * max(per_row, per_column))
-            s[_at(_U_WIDTH, i)] = width
-            s[_at(_GAIN, i)] = (gain * zoom if beam.cone else gain) / (width * width)
-            pairs = max(pairs, int32(np.ceil(width)))
-    if beam.crosses_rows:
-        level = float32(beam.center_row + PAD_ROWS)
-        for i in range(n):
-            zoom = s[_at(_V_WIDTH, i)]
-            s[_at(_V, i)] = (s[_at(Z, i)] + when * s[_at(D_Z, i)]) * zoom + level
-            width = one if beam.interpolates else _half_width(zoom * abs(s[_at(Z_Z, i)]))
-            s[_at(_V_WIDTH, i)] = width
-            s[_at(_GAIN, i)] /= width * width
-            rows = max(rows, int32(np.ceil(width + width)))
-    return pairs, rows
+            s[_at(_U_WIDTH, i)] = width = _half_width(zoom * max(per_row, per_column))
+            gain /= width * width
+            widest = max(widest, int32(np.ceil(width)))
+        s[_at(_GAIN, i)] = gain
+    return widest
 
 
 @inline
-def _weigh(
-    s: np.ndarray, cells: np.ndarray, n: int, tap: int, pair: int, size: tuple[int, int], flat: bool
-) -> None:
-    """The weights of each pixel's `pair`-th two cells in its `tap`-th row, and the left's index."""
+def _land(s: np.ndarray, n: int, view: tuple[float, float, float], beam: Beam) -> tuple[int, int]:
+    """Find the pixels' triangles in one view; return how many column pairs and rows they cover."""
+    if beam.curvature:
+        pairs = _land_on_columns(s, n, view, beam, True, beam.interpolates)
+    elif beam.interpolates:
+        pairs = _land_on_columns(s, n, view, beam, False, True)
+    else:
+        pairs = _land_on_columns(s, n, view, beam, False, False)
+    rows, level = int32(1), float32(beam.center_row + PAD_ROWS)
+    for i in range(n if beam.crosses_rows else 0):
+        zoom = s[_at(_ZOOM, i)]
+        s[_at(_V, i)] = (s[_at(Z, i)] + view[2] * s[_at(D_Z, i)]) * zoom + level
+        if not beam.interpolates:
+            s[_at(_V_WIDTH, i)] = width = _half_width(zoom * abs(s[_at(Z_Z, i)]))
+            s[_at(_GAIN, i)] /= width * width
+            rows = max(rows, int32(np.ceil(width + width)))
+    return pairs, 2 if beam.interpolates and beam.crosses_rows else rows
+
+
+@inline
+def _weigh_columns(s: np.ndarray, cells: np.ndarray, n: int, pair: int, n_columns: int) -> None:
+    """The weights of each pixel's `pair`-th two columns, and the index of the left one."""
     zero, one = float32(0), float32(1)
     for i in range(n):
-        u, width, share = s[_at(_U, i)], s[_at(_U_WIDTH, i)], s[_at(_GAIN, i)]
+        u, width, gain = s[_at(_U, i)], s[_at(_U_WIDTH, i)], s[_at(_GAIN, i)]
         left = np.floor(u - width) + float32(2 * pair + 1)
-        cell = int32(min(max(left, zero), float32(size[1] - 2)))
-        if not flat:
-            v, height = s[_at(_V, i)], s[_at(_V_WIDTH, i)]
-            row = np.floor(v - height) + float32(tap + 1)
-            share *= max(height - abs(row - v), zero)
-            cell = int32(cell + int32(min(max(row, zero), float32(size[0] - 1))) * int32(size[1]))
-        s[_at(_LEFT, i)] = share * max(width - abs(left - u), zero)
-        s[_at(_RIGHT, i)] = share * max(width - abs(left + one - u), zero)
-        cells[i] = cell
+        s[_at(_LEFT, i)] = gain * max(width - abs(left - u), zero)
+        s[_at(_RIGHT, i)] = gain * max(width - abs(left + one - u), zero)
+        cells[_at(0, i)] = int32(min(max(left, zero), float32(n_columns - 2)))
+
+
+@inline
+def _weigh_row(s: np.ndarray, cells: np.ndarray, n: int, tap: int, size: tuple[int, int]) -> None:
+    """The weight of each pixel's `tap`-th row, and the index of the left cell in that row."""
+    for i in range(n):
+        v, height = s[_at(_V, i)], s[_at(_V_WIDTH, i)]
+        row = np.floor(v - height) + float32(tap + 1)
+        s[_at(_SHARE, i)] = max(height - abs(row - v), float32(0))
+        row = min(max(row, float32(0)), float32(size[0] - 1))
+        cells[_at(1, i)] = cells[_at(0, i)] + int32(row) * int32(size[1])
 
 
 @kernel
@@ -235,9 +253,9 @@ def scatter(
     `views` holds the cosine, the sine, and the time within the table's stretch from 0 to 1.
     Keeping the two apart means that no store overlaps half of the one before, which would stall.
     """
-    s, both, cells = _lanes(_LANES), _lanes(2), _lanes(1).view(np.int32)
+    s, both, cells = _lanes(_LANES), _lanes(2), _lanes(2).view(np.int32)
     _, n_rows, n_columns, _ = sums.shape
-    flat = not beam.crosses_rows
+    flat, lane = not beam.crosses_rows, int(beam.crosses_rows)
     for y in range(image.shape[1]):
         start, stop = 0, image.shape[2]
         while stop > 0 and image[z, y, stop - 1] == 0:  # air casts no shadow
@@ -253,19 +271,21 @@ def scatter(
             n = _whole_vectors(n)
             for view in range(len(views)):
                 base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
-                pairs, rows = _land(s, n, views[view, 0], views[view, 1], views[view, 2], beam)
-                for tap in range(rows):
-                    for pair in range(pairs):
-                        _weigh(s, cells, n, tap, pair, (n_rows, n_columns), flat)
+                pairs, rows = _land(s, n, (views[view, 0], views[view, 1], views[view, 2]), beam)
+                for pair in range(pairs):
+                    _weigh_columns(s, cells, n, pair, n_columns)
+                    for tap in range(rows):
+                        if not flat:
+                            _weigh_row(s, cells, n, tap, (n_rows, n_columns))
                         for i in range(n):
-                            both[2 * i] = s[_at(_LEFT, i)] * s[_at(_VALUE, i)]
-                            both[2 * i + 1] = s[_at(_RIGHT, i)] * s[_at(_VALUE, i)]
+                            value = s[_at(_VALUE, i)] * s[_at(_SHARE, i)]
+                            both[2 * i] = value * s[_at(_LEFT, i)]
+                            both[2 * i + 1] = value * s[_at(_RIGHT, i)]
                         # Neighbors often hit the same cell; far pixels in turn need not wait.
-                        for near in range(n // 8):
-                            for far in range(8):
-                                i = near + far * (n // 8)
-                                cell = base + cells[unsigned(i)]
-                                _add_pair(sums, 2 * cell, both, 2 * i)
+                        for near in range(n // 4):
+                            for far in range(4):
+                                i = near + far * (n // 4)
+                                _add_pair(sums, 2 * (base + cells[_at(lane, i)]), both, 2 * i)
 
 
 @kernel
@@ -283,9 +303,9 @@ def gather(
 
     Row y is filled from column `spans[y, 0]` to `spans[y, 1]`.
     """
-    s, both, cells = _lanes(_LANES), _lanes(2), _lanes(1).view(np.int32)
+    s, both, cells = _lanes(_LANES), _lanes(2), _lanes(2).view(np.int32)
     _, n_rows, n_columns = detector.shape
-    flat = not beam.crosses_rows
+    flat, lane = not beam.crosses_rows, int(beam.crosses_rows)
     for line in range(first, stop):
         z, y = divmod(line, image.shape[1])
         start, end = spans[y, 0], spans[y, 1]
@@ -296,14 +316,16 @@ def gather(
             n = _whole_vectors(count)
             for view in range(len(views)):
                 base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
-                pairs, rows = _land(s, n, views[view, 0], views[view, 1], views[view, 2], beam)
-                for tap in range(rows):
-                    for pair in range(pairs):
-                        _weigh(s, cells, n, tap, pair, (n_rows, n_columns), flat)
+                pairs, rows = _land(s, n, (views[view, 0], views[view, 1], views[view, 2]), beam)
+                for pair in range(pairs):
+                    _weigh_columns(s, cells, n, pair, n_columns)
+                    for tap in range(rows):
+                        if not flat:
+                            _weigh_row(s, cells, n, tap, (n_rows, n_columns))
                         for i in range(n):
-                            _copy_pair(both, 2 * i, detector, base + cells[i])
+                            _copy_pair(both, 2 * i, detector, base + cells[_at(lane, i)])
                         for i in range(n):
-                            s[_at(_VALUE, i)] += (
+                            s[_at(_VALUE, i)] += s[_at(_SHARE, i)] * (
                                 s[_at(_LEFT, i)] * both[2 * i] + s[_at(_RIGHT, i)] * both[2 * i + 1]
                             )
             for i in range(max(start - x, 0), count):

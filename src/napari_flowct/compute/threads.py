@@ -6,11 +6,14 @@ Numba's own thread pool may abort when two computations enter it at once, so no 
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import lru_cache
 from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 from napari_flowct.compute.errors import InputError, require_count
 from napari_flowct.compute.progress import checkpoint
@@ -19,6 +22,9 @@ T = TypeVar("T")
 
 _chosen: int | None = None
 _local = threading.local()
+_blas_lock = threading.Lock()
+_quiet_runs = 0
+_restore_blas: Callable[[], None]
 
 
 def set_threads(count: int | None) -> None:
@@ -84,6 +90,23 @@ def thread_map(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     for future in futures:
         future.result()
     return results
+
+
+@contextmanager
+def quiet_blas() -> Iterator[None]:
+    """Keep BLAS to one thread. Its own would spin on small products and take our threads' cores."""
+    global _quiet_runs, _restore_blas
+    with _blas_lock:
+        if not _quiet_runs:
+            _restore_blas = threadpool_limits(1, "blas").restore_original_limits
+        _quiet_runs += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _quiet_runs -= 1
+            if not _quiet_runs:
+                _restore_blas()
 
 
 def pieces(length: int, size: int) -> list[slice]:

@@ -20,6 +20,7 @@ from napari_flowct.compute.progress import each, notify, part
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.fusion import undersampling
+from napari_flowct.compute.threads import quiet_blas
 
 METHODS = ("spline", "horn-schunck")
 MOTIONS = ("auto", "steady", "smooth", "steps")
@@ -97,7 +98,7 @@ def estimate_flow(
         with part(_STAGE, 0, 0.03):
             small = binned(acquisition.select(scans=scans), factor)
         mask = _shrunk(static, small.image_shape)
-        with part(_STAGE, 0.03, 1):
+        with part(_STAGE, 0.03, 1), quiet_blas():
             if method == "horn-schunck":
                 flow = _published(small, smoothness, depth)
             else:

@@ -16,7 +16,7 @@ from napari_flowct.compute.progress import checkpoint
 # Stacks of fewer rows than this cannot show motion along the axis.
 FEWEST_ROWS = 8
 
-_TOLERANCE, _MOST_STEPS = 2e-3, 60
+_MOST_STEPS = 60
 # Relative to the mean data weight. They only settle what no data and no bending decide, such as
 # the rotation of a uniform disc.
 _SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 0.03
@@ -91,12 +91,14 @@ class Lattice:
         *,
         order: int = 2,
         weights: np.ndarray | None = None,
+        tolerance: float = 2e-3,
         slack: float = 0.0,
     ) -> np.ndarray:
         """Minimize `u . tensor u - 2 u . pull` plus the penalty, for each of a batch.
 
         The penalty is scaled so that, at the mean strength of the evidence, the fit is smooth over
         about `length` pixels. This is conjugate gradients, preconditioned in the bending modes.
+        It stops when the residual has fallen by `tolerance`, or less than `slack` is left to gain.
         """
         strength = float(np.trace(tensor, axis1=1, axis2=2).mean()) / self.ndim
         if strength <= 0:
@@ -131,7 +133,7 @@ class Lattice:
         residual = _along_axes(back, pull) - apply(u)
         direction = precondition(residual)
         size = dot(residual, direction)
-        enough = np.maximum(_TOLERANCE**2 * size, slack / (strength * density))
+        enough = np.maximum(tolerance**2 * size, slack / (strength * density))
         for _ in range(_MOST_STEPS):
             checkpoint()
             if (size <= enough).all():

@@ -221,7 +221,7 @@ class ModeFit:
         if tolerance:
             return fit.stiffest(best, tolerance)
         smooth, sharp = (fit.climb(best, prior) for prior in ("smooth", "sharp"))
-        # An affine field is worth keeping, and a sharp one has freedom that the noise does not show.
+        # An affine field is worth keeping, and a sharp one has more freedom than noise shows.
         affine = best.length > max(self.lattice.shape) / 2
         if smooth.gain > best.gain + affine * _LEAST_GAIN / 2:
             best = smooth

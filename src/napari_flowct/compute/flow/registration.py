@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_flowct.compute.flow.evidence import Evidence, coarse_evidence, meet
+from napari_flowct.compute.flow.evidence import coarse_evidence, meet
 from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.progress import each
 from napari_flowct.compute.threads import thread_map
@@ -31,19 +31,22 @@ def register(
     mask = static if isinstance(static, np.ndarray) else None
     pairs = lattice.zeros(len(frames) - 1)
 
-    def step(width: float) -> None:
-        def compare(k: int) -> Evidence:
-            flow = replace(lattice.flow(pairs[k : k + 1], np.zeros(1)), static=mask)
-            (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
-            return coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
+    def level(width: float) -> None:
+        def align(k: int) -> None:
+            pair, length = pairs[k : k + 1], max(_STIFFNESS * width, 2 * lattice.spacing)
+            for _ in range(_STEPS_PER_LEVEL):
+                flow = replace(lattice.flow(pair, np.zeros(1)), static=mask)
+                (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
+                evidence = coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
+                evidence = evidence.shifted(lattice.at_cells(pair))
+                pair[:] = lattice.solve(
+                    evidence.tensor, evidence.pull, pair, length, tolerance=0.02
+                )
 
-        evidence = Evidence.join(thread_map(compare, range(len(pairs))))
-        evidence = evidence.shifted(lattice.at_cells(pairs))
-        length = max(_STIFFNESS * width, 2 * lattice.spacing)
-        pairs[:] = lattice.solve(evidence.tensor, evidence.pull, pairs, length)
+        thread_map(align, range(len(pairs)))
 
     widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
     # Finer than this, the frames of few views show streaks, which stand still.
     widths = np.unique(np.maximum(widths, undersampling / 2.5))[::-1]
-    each("Registering", step, np.repeat(widths, _STEPS_PER_LEVEL).tolist())
+    each("Registering", level, widths.tolist())
     return pairs

@@ -66,6 +66,23 @@ def test_equal_load_steps_are_told_from_a_steady_drift():
     assert miss(flow, simulation) < 0.02
 
 
+def test_motion_that_goes_on_during_pauses_is_part_jump():
+    whole = simulated(motion="shift", scans=7, speed=1.2).acquisition
+    kept = whole.times % 2 < 1
+    flow = fct.estimate_flow(
+        fct.Acquisition(whole.data[kept], whole.angles[kept], views_per_scan=80)
+    )
+    assert flow.displacement(1.5, 2.5)[:, 48, 48] == pytest.approx([2.4, 2.4], abs=0.03)
+    assert flow.velocity(1.5)[:, 48, 48] == pytest.approx([1.2, 1.2], abs=0.25)
+
+
+def test_few_fan_views_do_not_lock_the_flow_to_their_streaks():
+    simulation = simulated(
+        "logo", size=128, scans=3, views=40, noise=0, geometry=fct.FanBeam(200, 100)
+    )
+    assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.02
+
+
 def test_steady_flow_can_be_demanded():
     acquisition = simulated(motion="shift", timing="speeding").acquisition
     flow = fct.estimate_flow(acquisition, motion="steady")

@@ -59,6 +59,7 @@ def refine(
     flow = best = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
     fusion = Fusion(acquisition, flow, neighbors=_NEIGHBORS, conserve=conserve)
     least_misfit, anchors = np.inf, None
+    look_for_jumps = 0 if motion == "auto" else None
 
     for done, tolerance in enumerate(tolerances):
         # How many rounds there will be is not known, so each takes a share of what is left.
@@ -77,12 +78,14 @@ def refine(
             evidence = evidence.plus(anchors.shifted(-before))
         fit.fit(evidence, before, tolerance)
         amounts = fit.amounts()
-        if motion == "auto" and done == 0 and fit.modes:
+        if done == look_for_jumps and fit.modes:
             pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
             with part(_STAGE, start + 0.8 * width, start + width):
-                timeline.jumping = jumping_share(acquisition, lattice, timeline, pairs, conserve)
-            if timeline.jumping:
-                amounts = timeline.through(pairs, timeline.jumping)
+                share = jumping_share(acquisition, lattice, timeline, pairs, conserve)
+            if 0 < share < 1 and not done:  # a rough flow can mimic a mixture: look again later
+                look_for_jumps = len(_TOLERANCES)
+            elif share:
+                timeline.jumping, amounts = share, timeline.through(pairs, share)
 
         after, sure = observed(amounts), confidence(fusion.images, fusion.noise, lattice.cell)
         if static is None and not (tolerance and fit.modes):

@@ -47,6 +47,6 @@ def register(
 
     widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
     # Finer than this, the frames of few views show streaks, which stand still.
-    widths = np.unique(np.maximum(widths, undersampling / 2.5))[::-1]
+    widths = np.unique(np.maximum(widths, undersampling / 2))[::-1]
     each("Registering", level, widths.tolist())
     return pairs

@@ -234,6 +234,16 @@ def _weigh_columns(s: np.ndarray, cells: np.ndarray, n: int, pair: int, n_column
 
 
 @inline
+def _weigh_between(s: np.ndarray, cells: np.ndarray, n: int, n_columns: int) -> None:
+    """`_weigh_columns` for a half-width of 1, which is linear interpolation."""
+    for i in range(n):
+        u, gain = min(max(s[_at(_U, i)], float32(0)), float32(n_columns - 2)), s[_at(_GAIN, i)]
+        cells[_at(0, i)] = int32(u)
+        s[_at(_RIGHT, i)] = right = gain * (u - np.floor(u))
+        s[_at(_LEFT, i)] = gain - right
+
+
+@inline
 def _weigh_row(s: np.ndarray, cells: np.ndarray, n: int, tap: int, size: tuple[int, int]) -> None:
     """The weight of each pixel's `tap`-th row, and the index of the left cell in that row."""
     for i in range(n):
@@ -318,7 +328,10 @@ def gather(
                 base = (view * n_rows + (z + PAD_ROWS if flat else 0)) * n_columns
                 pairs, rows = _land(s, n, (views[view, 0], views[view, 1], views[view, 2]), beam)
                 for pair in range(pairs):
-                    _weigh_columns(s, cells, n, pair, n_columns)
+                    if beam.interpolates:
+                        _weigh_between(s, cells, n, n_columns)
+                    else:
+                        _weigh_columns(s, cells, n, pair, n_columns)
                     for tap in range(rows):
                         if not flat:
                             _weigh_row(s, cells, n, tap, (n_rows, n_columns))

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from ellipses import Ellipses, grid, turn
-from scipy import linalg
+from scipy import linalg, ndimage
 
 import napari_flowct as fct
 from napari_flowct.compute.projection.rays import Rays, circle_mask
+from napari_flowct.compute.projection.straight import smear_straight
 
 
 def triangles(cells, place, slope):
@@ -84,3 +85,15 @@ def test_gather_interpolates_for_fbp(case):
     data = np.random.default_rng(0).normal(size=rays.data_shape).astype(np.float32)
     plain = np.tensordot(data, weights(thing, acquisition, True), data.ndim).reshape(thing.shape)
     assert_close(rays.smear(data), plain * circle_mask(thing.shape[-1]))
+
+
+@pytest.mark.parametrize("n", [7, 300])
+def test_straight_rays_interpolate_the_views(n):
+    rng = np.random.default_rng(0)
+    angles = np.append(rng.uniform(-7, 7, 9), np.arange(4) * np.pi / 4)
+    views = ndimage.gaussian_filter1d(rng.normal(size=(len(angles), 2, n + 6)), 2)
+    views[..., [0, -1]] = 0
+    y, x = grid((n, n))
+    places = [0.6 * n + x * np.cos(angle) - y * np.sin(angle) for angle in angles]
+    plain = sum(np.interp(u, range(n + 6), view[1]) for u, view in zip(places, views, strict=True))
+    assert_close(smear_straight(views, angles, 0.6 * n, n)[1], plain)

@@ -9,7 +9,7 @@ from napari_flowct.compute.flow.field import Flow, integrated, sample_map, splin
 from napari_flowct.compute.progress import each
 
 # Below this confidence an arrow would show smoothness rather than data.
-LEAST_CONFIDENCE = 0.1
+LEAST_CONFIDENCE = 0.3
 
 _DENSEST_ACROSS = 64
 _MOST_ARROWS = 2**20
@@ -33,12 +33,14 @@ class Arrows:
     def thinned(self, every: int, least_confidence: float) -> np.ndarray:
         """`(arrow, start or vector, 1 + component)`, with the index of the time in front."""
         grid = np.ix_(*grid_axes(self.confidence.shape, every))
-        velocity = self.velocity[:, :, *grid]
-        time, *cell = np.nonzero((self.confidence[grid] >= least_confidence) & velocity.any(axis=1))
+        velocity = np.moveaxis(np.moveaxis(self.velocity, (0, 1), (-2, -1))[grid], -2, 0)
+        time, *cell = np.nonzero(
+            (self.confidence[grid] >= least_confidence) & velocity.any(axis=-1)
+        )
         arrows = np.zeros((len(time), 2, 1 + len(cell)), np.float32)
         places = [a[g.ravel()][c] for a, g, c in zip(self.axes, grid, cell, strict=True)]
         arrows[:, 0] = np.column_stack([time, *places])
-        arrows[:, 1, 1:] = velocity[time, :, *cell]
+        arrows[:, 1, 1:] = velocity[time, *cell]
         return arrows
 
 

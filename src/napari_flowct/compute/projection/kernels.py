@@ -13,14 +13,12 @@ Images are `(z, y, x)` and detectors `(view, row, column)`; a slice has one z an
 detector has `PAD_COLUMNS` and `PAD_ROWS` of border, where everything that misses it lands.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from napari_flowct.compute.jit import float32, inline, int32, kernel, unsigned
+from napari_flowct.compute.projection.intrinsics import RUN, WINDOW, add_pair, copy_pair, copy_run
 
 STEP = 4  # pixels between the nodes at which the motion is tabulated
 PAD_COLUMNS, PAD_ROWS = 2, 1
@@ -50,31 +48,6 @@ class Beam(NamedTuple):
     cone: bool  # rows are magnified too
     crosses_rows: bool  # False when slice z lands on row z alone
     interpolates: bool  # the weights of filtered back projection instead of Joseph's
-
-
-def _pair_operation(add: bool) -> Any:
-    """`target[i:i+2] = source[j:j+2]`, or `+=`, on flat float32 arrays as one 64-bit operation."""
-
-    def define(context: Any, target: Any, i: Any, source: Any, j: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            pair = ir.VectorType(ir.FloatType(), 2)
-
-            def pointer(k: int) -> Any:
-                array = context.make_array(signature.args[k])(context, builder, arguments[k])
-                element = builder.gep(array.data, [arguments[k + 1]])
-                return builder.bitcast(element, pair.as_pointer())
-
-            value = builder.load(pointer(2), align=4, typ=pair)
-            if add:
-                value = builder.fadd(value, builder.load(pointer(0), align=4, typ=pair))
-            builder.store(value, pointer(0), align=4)
-
-        return types.void(target, types.intp, source, types.intp), generate
-
-    return intrinsic(define)
-
-
-_add_pair, _copy_pair = _pair_operation(add=True), _pair_operation(add=False)
 
 
 @inline
@@ -295,7 +268,21 @@ def scatter(
                         for near in range(n // 4):
                             for far in range(4):
                                 i = near + far * (n // 4)
-                                _add_pair(sums, 2 * (base + cells[_at(lane, i)]), both, 2 * i)
+                                add_pair(sums, 2 * (base + cells[_at(lane, i)]), both, 2 * i)
+
+
+@inline
+def _read_pairs(
+    both: np.ndarray, detector: np.ndarray, base: int, cells: np.ndarray, lane: int, n: int
+) -> None:
+    """Copy each pixel's two cells to `both`. A run of pixels nearly always lands close together."""
+    last = detector.size - base - WINDOW - 1
+    for run in range(0, n, RUN):
+        first = min(cells[_at(lane, run)], cells[_at(lane, run + RUN - 1)], last)
+        at = lane * _LANE + run
+        if first < 0 or not copy_run(both, 2 * run, detector, base + first, cells, at, first):
+            for i in range(run, run + RUN):
+                copy_pair(both, 2 * i, detector, base + cells[_at(lane, i)])
 
 
 @kernel
@@ -335,8 +322,7 @@ def gather(
                     for tap in range(rows):
                         if not flat:
                             _weigh_row(s, cells, n, tap, (n_rows, n_columns))
-                        for i in range(n):
-                            _copy_pair(both, 2 * i, detector, base + cells[_at(lane, i)])
+                        _read_pairs(both, detector, base, cells, lane, n)
                         for i in range(n):
                             s[_at(_VALUE, i)] += s[_at(_SHARE, i)] * (
                                 s[_at(_LEFT, i)] * both[2 * i] + s[_at(_RIGHT, i)] * both[2 * i + 1]
@@ -348,4 +334,4 @@ def gather(
 @inline
 def _whole_vectors(n: int) -> int:
     """Round up, so that no loop has a scalar remainder. The spare pixels carry no value."""
-    return min((n + 15) // 16 * 16, _BLOCK)
+    return min((n + RUN - 1) // RUN * RUN, _BLOCK)

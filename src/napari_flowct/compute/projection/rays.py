@@ -10,6 +10,7 @@ from napari_flowct.compute.geometry import ConeBeam, source_distance
 from napari_flowct.compute.progress import checkpoint
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.kernels import PAD_COLUMNS, PAD_ROWS, STEP
+from napari_flowct.compute.projection.straight import smear_straight
 from napari_flowct.compute.threads import pieces, thread_map
 
 CONSERVED = ("brightness", "mass")
@@ -63,6 +64,7 @@ class Rays:
             crosses_rows=cone or rises,
             interpolates=False,
         )
+        self._straight_angles = angles if flow is None and not self._beam.curvature else None
         self._beyond = _slices_beyond(self._beam, flow, self._volume) if endless else 0
 
         self._stretches, moments = _stretches(times, flow)
@@ -127,12 +129,15 @@ class Rays:
         The ends of rows that a mask `where` leaves out in all slices are skipped.
         """
         n = self._volume[-1]
-        wanted = circle_mask(n)
+        wanted, filtered = circle_mask(n), filtered.reshape(-1, *self.slant.shape)
+        if self._straight_angles is not None:
+            image = smear_straight(filtered, self._straight_angles, self._beam.center, n)
+            image *= wanted
+            return image.reshape(self.image_shape)
         if where is not None:
             wanted = wanted & where.reshape(self._volume).any(axis=0)
         stops = np.where(wanted.any(axis=1), n - wanted[:, ::-1].argmax(axis=1), 0)
         spans = np.stack([wanted.argmax(axis=1), stops], axis=1)
-        filtered = filtered.reshape(-1, *self.slant.shape)
         return self._gather(
             filtered, self._beam._replace(interpolates=True), self._keeps_mass, spans
         )

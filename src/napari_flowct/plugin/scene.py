@@ -180,7 +180,10 @@ def fit_sliders(viewer: "Viewer", studies: Sequence[Study]) -> None:
 def _span_sliders(viewer: "Viewer", layers: Sequence[Layer]) -> None:
     extent = viewer.layers.get_extent(layers)
     ranges = np.nan_to_num([*extent.world, extent.step]).T.tolist()
+    place = viewer.dims.point  # napari would keep the step's number instead, and so jump
     viewer.dims.range = [(0, 0, 1)] * (viewer.dims.ndim - len(ranges)) + ranges
+    viewer.dims.point = place
+    viewer.dims.current_step = viewer.dims.current_step  # onto a slice
 
 
 def enter_canvas_context(viewer: "Viewer") -> None:

@@ -4,7 +4,7 @@
 
 volume: 4 scans of SIZE^3 with SIZE views each, under a budget of 4 GB.
 budget: a series whose input file is four times its memory budget.
-length: 3, 30 and 300 scans of (SIZE/8)^3.
+length: 3, 30 and 300 scans of 20^3.
 
 The object is a cloud of Gaussian blobs that turns and is squeezed along the axis. Its views have a
 closed form, so they owe nothing to the projectors and are quick to write at any size.
@@ -33,7 +33,7 @@ class Cloud:
     def __init__(self, size, rows):
         rng = np.random.default_rng(0)
         self.size, self.rows = size, rows
-        count = min(BLOBS, size * size * rows // 400)
+        count = min(BLOBS, size * size * rows // 3000 + 10)
         self.radius = 0.4 * size * np.sqrt(rng.random(count))
         self.bearing = 2 * np.pi * rng.random(count)
         self.height = rows * (rng.random(count) - 0.5)
@@ -70,13 +70,13 @@ def write_series(path, cloud, scans, views):
             data[index] = cloud.view(t, np.pi * t) + rng.normal(0, 0.5, data.shape[1:])
 
 
-def measure(folder, size, rows, scans, views, budget):
+def measure(folder, size, rows, scans, views, budget, *flags):
     """Run a series in a process of its own, print a table row, and return seconds and bytes."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         source, cloud = Path(scratch, "cloud.h5"), Cloud(size, rows)
         write_series(source, cloud, scans, views)
         command = [Path(sys.executable).with_name("flowct"), "run", source, "-o", scratch]
-        command += ["--memory", budget, "--values", "line-integrals", "--quiet"]
+        command += ["--memory", budget, "--values", "line-integrals", "--quiet", *flags]
         start = time.perf_counter()
         child = subprocess.Popen([*command, "--center", str((size - 1) / 2)], stdout=sys.stderr)
         _, status, usage = os.wait4(child.pid, 0)
@@ -101,7 +101,7 @@ def main():
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("cases", nargs="*", default=["volume", "budget", "length"])
     parser.add_argument("--size", type=int, default=256)
-    parser.add_argument("--budget", default="600MB", help="the budget of the second case")
+    parser.add_argument("--budget", default="550MB", help="the budget of the second case")
     parser.add_argument("--folder", help="where to put the files while they are needed")
     args = parser.parse_args()
     size, folder = args.size, args.folder
@@ -111,11 +111,12 @@ def main():
     if "volume" in args.cases:
         measure(folder, size, size, 4, size, "4GB")
     if "budget" in args.cases:
-        # Narrow images give the most data for the least computing.
-        scans = math.ceil(parse_bytes(args.budget) / (size * size * (size // 4)))
-        measure(folder, size // 4, size, scans, size, args.budget)
+        # Small images, many views and a binned flow give the most data for the least computing.
+        columns, rows, views = 48, 32, 512
+        scans = math.ceil(parse_bytes(args.budget) / (columns * rows * views))
+        measure(folder, columns, rows, scans, views, args.budget, "--flow-binning", "3")
     if "length" in args.cases:
-        small = size // 8
+        small = 20
         runs = {n: measure(folder, small, small, n, small, "4GB") for n in (3, 30, 300)}
         for few, many in pairwise(runs):
             seconds, memory = np.divide(runs[many], runs[few])

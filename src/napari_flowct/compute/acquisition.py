@@ -231,6 +231,12 @@ def image_times(acquisition: Acquisition, times: Any = None) -> np.ndarray:
     return chosen
 
 
+def middle_scans(count: int) -> slice:
+    """The three of `count` scans, or fewer, that stand for all when a sample is enough."""
+    first = max(0, count // 2 - 1)
+    return slice(first, first + 3)
+
+
 def views_around(acquisition: Acquisition, time: float) -> slice:
     """One scan's worth of views, as nearly centered on `time` as the acquisition allows."""
     start = min(max(time - 0.5, 0), acquisition.n_scans - 1)

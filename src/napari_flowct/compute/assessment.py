@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, binned, binning_within
+from napari_flowct.compute.acquisition import Acquisition, binned, binning_within, middle_scans
 from napari_flowct.compute.errors import require_choice, require_count
 from napari_flowct.compute.filters import blur
 from napari_flowct.compute.flow.field import Flow, require_fit, rescaled, select_flow
@@ -71,8 +71,7 @@ def assess(
 
 def notice_harm(acquisition: Acquisition, flow: Flow, conserve: str) -> None:
     """Give a notice if a quick look at three scans shows that the flow makes things worse."""
-    first = max(0, acquisition.n_scans // 2 - 1)
-    scans = slice(first, first + 3)
+    scans = middle_scans(acquisition.n_scans)
     factor = binning_within(acquisition, _GLANCE_COLUMNS, _GLANCE_PIXELS)
     seen = _predict(
         acquisition.select(scans=scans), select_flow(flow, scans=scans), conserve, factor

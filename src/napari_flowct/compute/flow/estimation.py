@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, binned, binning_within
 from napari_flowct.compute.errors import InputError, require_choice, require_count, require_number
-from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled
+from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled, resized_map
 from napari_flowct.compute.flow.horn_schunck import DEFAULT_DEPTH, DEFAULT_SMOOTHNESS, horn_schunck
 from napari_flowct.compute.flow.lattice import FEWEST_ROWS, Lattice
 from napari_flowct.compute.flow.refinement import refine
@@ -97,7 +97,7 @@ def estimate_flow(
     def estimate(scans: slice) -> Flow:
         with part(_STAGE, 0, 0.03):
             small = binned(acquisition.select(scans=scans), factor)
-        mask = _shrunk(static, small.image_shape)
+        mask = resized_map(static, small.image_shape) if isinstance(static, np.ndarray) else static
         with part(_STAGE, 0.03, 1), quiet_blas():
             if method == "horn-schunck":
                 flow = _published(small, smoothness, depth)
@@ -175,15 +175,6 @@ def _checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | No
             "Give one value per pixel, true where nothing moves."
         )
     return (mask != 0).reshape((1, *mask.shape)[-len(shape) :])
-
-
-def _shrunk(static: Any, shape: tuple[int, ...]) -> Any:
-    if not isinstance(static, np.ndarray):
-        return static
-    picks = [
-        ((np.arange(n) + 0.5) * m / n).astype(int) for n, m in zip(shape, static.shape, strict=True)
-    ]
-    return static[np.ix_(*picks)]
 
 
 def _require_estimable(acquisition: Acquisition, binning: int, spacing: float | None) -> None:

@@ -120,7 +120,7 @@ class Flow:
         """True at the pixels that never move. The flow is exactly zero there."""
         if self.static is None:
             return np.zeros(self.shape, bool)
-        return sample_map(self, self.static, [np.arange(n) for n in self.shape])
+        return resized_map(self.static, self.shape)
 
     def confidence_map(self) -> np.ndarray:
         """From 0, where smoothness alone decides the flow, to 1, where the data do.
@@ -129,7 +129,7 @@ class Flow:
         """
         if self.confidence is None:
             return np.ones(self.shape, np.float32)
-        return sample_map(self, self.confidence, [np.arange(n) for n in self.shape])
+        return resized_map(self.confidence, self.shape)
 
 
 def require_fit(flow: Flow, image_shape: tuple[int, ...]) -> None:
@@ -145,16 +145,23 @@ def require_fit(flow: Flow, image_shape: tuple[int, ...]) -> None:
         )
 
 
-def _map_indices(flow: Flow, values: np.ndarray, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+def _map_indices(
+    shape: tuple[int, ...], values: np.ndarray, axes: Sequence[np.ndarray]
+) -> list[np.ndarray]:
     return [
         np.clip((np.asarray(axis) + 0.5) * m / n, 0, m - 1).astype(int)
-        for axis, m, n in zip(axes, values.shape, flow.shape, strict=True)
+        for axis, m, n in zip(axes, values.shape, shape, strict=True)
     ]
 
 
 def sample_map(flow: Flow, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
     """The nearest values of a map that covers the image, on the grid of pixel positions `axes`."""
-    return values[np.ix_(*_map_indices(flow, values, axes))]
+    return values[np.ix_(*_map_indices(flow.shape, values, axes))]
+
+
+def resized_map(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The nearest values of a map that covers an image of `shape`, at each of its pixels."""
+    return values[np.ix_(*_map_indices(shape, values, [np.arange(n) for n in shape]))]
 
 
 def _hold_static(flow: Flow, axes: Sequence[np.ndarray], vectors: np.ndarray) -> np.ndarray:
@@ -215,7 +222,7 @@ def trajectories(
     paths[:] = points
     moving = np.arange(len(points))
     if flow.static is not None:
-        moving = moving[~flow.static[tuple(_map_indices(flow, flow.static, list(points.T)))]]
+        moving = moving[~flow.static[tuple(_map_indices(flow.shape, flow.static, list(points.T)))]]
     order = np.argsort(times)
     for leg in order[times[order] > t0], order[times[order] < t0][::-1]:
         current = np.zeros((len(moving), 3))
@@ -257,7 +264,7 @@ def select_flow(flow: Flow, *, scans: slice = slice(None), rows: slice = slice(N
     def cut(values: np.ndarray | None) -> np.ndarray | None:
         if values is None:
             return None
-        return values[_map_indices(flow, values, [kept, kept[:0], kept[:0]])[0]]
+        return values[_map_indices(flow.shape, values, [kept, kept[:0], kept[:0]])[0]]
 
     return replace(
         flow,

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, binned, center_row, image_times
+from napari_flowct.compute.acquisition import (
+    Acquisition,
+    binned,
+    center_row,
+    image_times,
+    middle_scans,
+)
 from napari_flowct.compute.assessment import notice_harm
 from napari_flowct.compute.errors import require_choice, require_count, require_number
 from napari_flowct.compute.flow.field import Flow, require_fit, select_flow
@@ -151,9 +157,8 @@ def correction_bytes(acquisition: Acquisition) -> int:
 
 
 def _sampled_noise(acquisition: Acquisition, flow: Flow, conserve: str) -> float:
-    first = max(0, acquisition.n_scans // 2 - 1)
     top = max(0, min(round(center_row(acquisition)), flow.shape[0]) - _SAMPLE_ROWS // 2)
-    part_ = {"scans": slice(first, first + 3), "rows": slice(top, top + _SAMPLE_ROWS)}
+    part_ = {"scans": middle_scans(acquisition.n_scans), "rows": slice(top, top + _SAMPLE_ROWS)}
     sample, flow = acquisition.select(**part_), select_flow(flow, **part_)
     scans = [Backprojector(sample, flow, k + 0.5, conserve=conserve) for k in range(sample.n_scans)]
     return frame_noise(scans, flow, conserve)

@@ -17,7 +17,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
+from napari_flowct.compute.acquisition import Acquisition, middle_scans
 from napari_flowct.compute.filters import blur, squared_slope
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
@@ -176,8 +176,8 @@ def frame_noise(scans: list[Backprojector], flow: Flow, conserve: str) -> float:
     It is measured between successive scans, so it includes correlated noise and streaks. A lone
     scan has only the white noise of its views to go by.
     """
-    first = max(0, len(scans) // 2 - 1)
-    some = scans[first : first + 3]
+    middle = middle_scans(len(scans))
+    first, some = middle.start, scans[middle]
     frames = [scan.invert(scan.measured()) for scan in some]
     smooth = blur(frames[0], 3.0)
     scale = float(np.quantile(np.abs(smooth[::2, ::2]), 0.99))

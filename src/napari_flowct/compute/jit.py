@@ -16,6 +16,7 @@ int32: Callable[[float], int] = numba.int32  # type: ignore[assignment]
 unsigned: Callable[[int], int] = numba.uintp  # type: ignore[assignment]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_INLINE_OPTIONS: dict[str, Any] = {**_OPTIONS, "forceinline": True, "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -31,8 +32,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a small function into the kernels of its own file that call it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """Compile a small function into the kernels that call it.
+
+    It counts no references, which would be slow, so it must neither make nor return an array.
+    """
+    return numba.njit(**_INLINE_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):

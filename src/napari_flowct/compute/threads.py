@@ -16,9 +16,13 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from napari_flowct.compute.errors import InputError, require_count
-from napari_flowct.compute.progress import checkpoint
+from napari_flowct.compute.progress import checkpoint, report
 
 T = TypeVar("T")
+
+_PIECES_PER_THREAD = (
+    4  # so that a thread that starts late or runs slowly leaves its share to others
+)
 
 _chosen: int | None = None
 _local = threading.local()
@@ -52,26 +56,36 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "flowct", lambda: setattr(_local, "pooled", True))
 
 
-def thread_map(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def thread_map(
+    job: Callable[[Any], T],
+    items: Iterable[Any],
+    *,
+    stage: str | None = None,
+    threads: int | None = None,
+) -> list[T]:
     """`[job(item) for item in items]` on the threads, with a chance to cancel before each item.
 
-    A call from inside a job runs in that job's thread.
+    A call from inside a job runs in that job's thread, unless the jobs were kept to one `threads`.
+    Progress is reported if a `stage` is named.
     """
     items = list(items)
-    count = min(thread_count(), len(items))
+    count = min(thread_count(), len(items), threads or len(items))
     results: list[Any] = [None] * len(items)
     queue = iter(enumerate(items))
-    failed = threading.Event()
+    failed: list[bool] = []
+    caller = threading.get_ident()
 
     def work() -> None:
         try:
             for index, item in queue:
-                if failed.is_set():
+                if failed:
                     return
+                if stage and threading.get_ident() == caller:  # one reporter never goes back
+                    report(stage, index / len(items))
                 checkpoint()
                 results[index] = job(item)
         except BaseException:
-            failed.set()
+            failed.append(True)
             raise
 
     if count <= 1 or getattr(_local, "pooled", False):
@@ -90,6 +104,16 @@ def thread_map(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     for future in futures:
         future.result()
     return results
+
+
+def spread(job: Callable[[slice], T], length: int, most: int) -> list[T]:
+    """`thread_map` over slices of `range(length)`, of at most `most` items each.
+
+    The cuts depend on the threads that are free, so they must not change the result.
+    """
+    free = 1 if getattr(_local, "pooled", False) else thread_count()
+    size = length if free == 1 else -(-length // (_PIECES_PER_THREAD * free))
+    return thread_map(job, pieces(length, min(size, most)))
 
 
 @contextmanager

@@ -92,7 +92,7 @@ def test_warping_is_scipys_spline_interpolation(shape):
     places = np.indices(shape) + flow.displacement(0, 1)
     within = inside & (places[0] >= 0) & (places[0] <= shape[0] - 1)
     assert 0.4 < inside.mean() < 0.8
-    assert abs(warped - ndimage.map_coordinates(image, places, mode="mirror"))[within].max() < 0.01
+    assert abs(warped - ndimage.map_coordinates(image, places, mode="nearest"))[within].max() < 0.01
 
 
 def test_cell_sums_are_sums_of_products():

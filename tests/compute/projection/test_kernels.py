@@ -11,8 +11,18 @@ from napari_flowct.compute.projection.straight import smear_straight
 
 
 def triangles(cells, place, slope):
-    width = np.where(slope > 1.03, slope, np.clip(slope, 0.25, 1))
+    width = np.maximum(slope, 0.25)
     return np.maximum(width - abs(cells[:, None] - place), 0) / width**2
+
+
+def landing(points, motion, angle, source):
+    """Column, height and magnification of moved points, and the column's steepest slope."""
+    *z, y, x = motion[:-1, :-1] @ points + motion[:-1, -1:]
+    cos, sin = np.cos(angle), np.sin(angle)
+    zoom = 1 / (1 - (x * sin + y * cos) / source)
+    u = zoom * (x * cos - y * sin)
+    slopes = zoom * (motion[-3:-1, -3:-1].T @ [u * cos / source - sin, u * sin / source + cos])
+    return u, z, zoom, abs(slopes).max(axis=0)
 
 
 def weights(thing, acquisition, interpolates):
@@ -20,24 +30,22 @@ def weights(thing, acquisition, interpolates):
     shape, geometry = thing.shape, acquisition.geometry
     source, cone = getattr(geometry, "source_to_axis", np.inf), isinstance(geometry, fct.ConeBeam)
     columns, rows = np.arange(shape[-1]) - geometry.center, np.arange(shape[0]) - (shape[0] - 1) / 2
+    pixels = grid(shape).reshape(len(shape), -1)
+    tiles = pixels.copy()  # a pixel has the half-widths of the middle of its 4 by 4 tile
+    tiles[-2:] += 1.5 - np.indices(shape)[-2:].reshape(2, -1) % 4
     views = []
     for angle, time in zip(acquisition.angles, acquisition.times, strict=True):
         motion = linalg.expm(thing.generator * (time - 0.5))
-        jacobian = motion[:-1, :-1]
-        *z, y, x = jacobian @ grid(shape).reshape(len(shape), -1) + motion[:-1, -1:]
-        cos, sin = np.cos(angle), np.sin(angle)
-        zoom = 1 / (1 - (x * sin + y * cos) / source)
-        u = zoom * (x * cos - y * sin)
-        slopes = zoom * (jacobian[-2:, -2:].T @ [u * cos / source - sin, u * sin / source + cos])
-        view = triangles(columns, u, 1 if interpolates else abs(slopes).max(axis=0))
-        view *= zoom**2 if interpolates else np.linalg.det(jacobian) * zoom ** (1 + cone)
+        u, z, zoom, _ = landing(pixels, motion, angle, source)
+        _, _, tile_zoom, slope = landing(tiles, motion, angle, source)
+        view = triangles(columns, u, 1 if interpolates else slope)
+        view *= zoom**2 if interpolates else np.linalg.det(motion) * zoom ** (1 + cone)
         offsets = columns[:, None]
         if z:
-            rise = zoom if cone else 1
-            place = np.clip(z[0] * rise, rows[0], rows[-1]) if interpolates else z[0] * rise
-            view = (
-                view * triangles(rows, place, 1 if interpolates else rise * jacobian[0, 0])[:, None]
-            )
+            place, height = z[0] * zoom**cone, motion[0, 0] * tile_zoom**cone
+            if interpolates:
+                place, height = np.clip(place, rows[0], rows[-1]), 1
+            view = view * triangles(rows, place, height)[:, None]
             offsets = np.hypot(columns, cone * rows[:, None])[..., None]
         views.append(view if interpolates else view * np.hypot(1, offsets / source))
     return np.array(views)
@@ -63,7 +71,7 @@ def case(request):
 
 
 def assert_close(ours, plain):
-    # The kernels take the Jacobian as constant over a quarter of a scan.
+    # The kernels move pixels in straight lines for a quarter of a scan.
     assert np.linalg.norm(ours.ravel() - plain.ravel()) < 0.01 * np.linalg.norm(plain)
 
 

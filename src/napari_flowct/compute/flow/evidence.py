@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from napari_flowct.compute.filters import block_sums, blur, gradient
+from napari_flowct.compute.filters import as_volume, block_sums, blur, blurred, slopes
 from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.flow.matrices import product, roots
+from napari_flowct.compute.flow.trust import trust
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
-from napari_flowct.compute.jit import kernel, unsigned
+from napari_flowct.compute.jit import float32, kernel, unsigned
 
 #: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
 #: Images are split into this many wedges of direction, each with a time of its own.
@@ -22,10 +24,8 @@ WEDGES = 4
 _FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
 _COARSEST = 2.5  # pixels: coarser differences are more likely change than motion
 _RIM = 2  # pixels left out along the border of what both scans see
+_FLATTEST = 1e-4  # the least ratio of the eigenvalues of a tensor
 _NEARBY = 4.0  # pixels over which a difference must be explained by one shift
-_UNEXPLAINED = 3.0  # a cell counts half when its unexplained difference is this many times typical
-_CHANCE = 1.3  # times the noise: up to here, an unexplained difference is chance
-_NONLINEAR = 0.5  # plus this share of the explained one
 
 
 @dataclass(frozen=True)
@@ -90,32 +90,61 @@ def coarse_evidence(
     before: np.ndarray, after: np.ndarray, seen: np.ndarray, width: float, cell: int
 ) -> Evidence:
     """One observation, from the features of an aligned pair that are about `width` pixels wide."""
-    mean = (before + after) / 2
-    images = [blur(image * seen, width) for image in (*gradient(mean), before - after)]
-    bands = np.stack([image - blur(image, 2 * width) for image in images])
+    volumes = as_volume(before), as_volume(after), as_volume(seen)
+    bands = _bands(*volumes, before.ndim, float(width)).reshape(-1, *before.shape)
     sums = _sums(bands, bands, cell)
-    sums *= _trust(sums, len(bands) - 1, max(_NEARBY, width) / cell)[0]
-    return Evidence(sums[None, :-1, :-1], sums[None, :-1, -1], 0 * sums[None, :-1, -1])
+    sums *= trust(sums, before.ndim, max(_NEARBY, width) / cell)[0]
+    return Evidence(sums[None, :-1, :-1], sums[None, :-1, -1], np.zeros_like(sums[None, :-1, -1]))
+
+
+@kernel
+def _bands(
+    before: np.ndarray, after: np.ndarray, seen: np.ndarray, ndim: int, width: float
+) -> np.ndarray:
+    """The slopes of a pair's mean, and then its difference, between a blur and a wider one."""
+    mean, difference = np.empty_like(before), np.empty((1, *before.shape), np.float32)
+    a, b, c, d = before.ravel(), after.ravel(), mean.ravel(), difference.ravel()
+    for i in range(len(a)):
+        c[i], d[i] = (a[i] + b[i]) * float32(0.5), a[i] - b[i]
+    bands = _softened(slopes(mean, ndim), difference, seen, width)
+    for k in range(len(bands)):
+        band, wider = bands[k].ravel(), blurred(bands[k], 2 * width).ravel()
+        for i in range(len(band)):
+            band[i] -= wider[i]
+    return bands
+
+
+@kernel
+def _softened(first: np.ndarray, second: np.ndarray, seen: np.ndarray, width: float) -> np.ndarray:
+    """Two stacks of volumes as one, each weighted by `seen` and then blurred."""
+    result, weights = np.empty((len(first) + len(second), *seen.shape), np.float32), seen.ravel()
+    for k in range(len(result)):
+        given = (first[k] if k < len(first) else second[k - len(first)]).ravel()
+        target = result[k].ravel()
+        for i in range(len(target)):
+            target[i] = given[i] * weights[i]
+        smooth = blurred(result[k], width).ravel()
+        for i in range(len(target)):
+            target[i] = smooth[i]
+    return result
 
 
 def wedge_evidence(
-    difference: np.ndarray,
-    noise: np.ndarray,
-    template: np.ndarray,
-    seen: np.ndarray,
-    first_angle: float,
-    cell: int,
+    changes: np.ndarray, template: np.ndarray, seen: np.ndarray, first_angle: float, cell: int
 ) -> Evidence:
-    """One observation per wedge. `template` is a clean image of what the pair shows.
+    """One observation per wedge, from a pair's difference and that of a draw of its noise.
+
+    `changes` holds both, as before minus after. `template` is a clean image of what the pair shows.
 
     A wedge smears each edge along itself, and would claim to see motion along a curved edge. So
     the wedges only divide up the tensor of the whole image, and filter one factor of the pull.
     """
-    ndim, (ny, nx) = difference.ndim, difference.shape[-2:]
+    ndim, (ny, nx), weights = seen.ndim, seen.shape[-2:], as_volume(seen)
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
     whitening, wedges = _filters(padded, first_angle)
-    images = [blur(image * seen, _FINEST) for image in (*gradient(template), -difference, noise)]
-    spectra = fft.rfft2(np.stack(images), padded) * whitening
+    stacks = slopes(as_volume(template), ndim), changes.reshape(2, *weights.shape)
+    spectra = fft.rfft2(_softened(*stacks, weights, _FINEST).reshape(-1, *seen.shape), padded)
+    spectra *= whitening
 
     def restored(spectra: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
@@ -124,13 +153,14 @@ def wedge_evidence(
     whole = _sums(white, white, cell)
     pulls, shapes = [], []
     for wedge in wedges:
-        slopes = restored(spectra[:ndim] * wedge)
-        pulls.append(_sums(slopes, white[ndim:], cell))
-        shapes.append(_sums(slopes, slopes, cell))
-    trust, excess = _trust(whole, ndim, _NEARBY / cell)
+        directed = restored(spectra[:ndim] * wedge)
+        pulls.append(_sums(directed, white[ndim:], cell))
+        shapes.append(_sums(directed, directed, cell))
+    weight, excess = trust(whole, ndim, _NEARBY / cell)
     tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(pulls))
+    both *= weight
     misfit = float(whole[ndim, ndim].sum(dtype=float) / (seen.sum() + 1))
-    return Evidence(tensor * trust, both[:, :, 0] * trust, both[:, :, 1] * (trust * excess), misfit)
+    return Evidence(tensor * weight, both[:, :, 0], both[:, :, 1] * excess, misfit)
 
 
 def _divided(
@@ -140,23 +170,27 @@ def _divided(
 
     The tensors stay definite and the pulls keep their sum.
     """
+    n = len(tensor)
+    root, inverse = roots(tensor.reshape(n, n, -1).copy(), _FLATTEST)
+    _, whiten = roots(shapes.sum(axis=0).reshape(n, n, -1), _FLATTEST)
+    rest = product(inverse - whiten, pulls.sum(axis=0).reshape(n, 2, -1))
+    tensors, matched = [], []
+    for shape, pull in zip(shapes, pulls, strict=True):
+        tensor, pull = _reshaped(
+            root, whiten, rest, shape.reshape(n, n, -1), pull.reshape(n, 2, -1)
+        )
+        tensors.append(tensor)
+        matched.append(pull)
+    return np.reshape(tensors, shapes.shape), np.reshape(matched, pulls.shape)
 
-    def power(matrices: np.ndarray, exponent: float, floor: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrices)
-        values = np.maximum(values, floor * values[..., -1:] + 1e-12) ** exponent
-        return (vectors * values[..., None, :]) @ vectors.mT
 
-    tensor, shapes, pulls = (
-        np.moveaxis(part, (-tensor.ndim, 1 - tensor.ndim), (-2, -1))
-        for part in (tensor, shapes, pulls)
-    )
-    root, inverse_root = power(tensor, 0.5, 1e-4), power(shapes.sum(axis=0), -0.5, 1e-4)
-    shares = inverse_root @ shapes @ inverse_root
-    whitened = inverse_root @ pulls
-    total = np.linalg.solve(root, pulls.sum(axis=0))
-    parts = root @ shares @ root, root @ (whitened + shares @ (total - whitened.sum(axis=0)))
-    tensors, pulls = (np.ascontiguousarray(np.moveaxis(p, (-2, -1), (1, 2))) for p in parts)
-    return tensors, pulls
+@kernel
+def _reshaped(
+    root: np.ndarray, whiten: np.ndarray, rest: np.ndarray, shape: np.ndarray, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    share = product(product(whiten, shape), whiten)
+    tensor = product(product(root, share), root)
+    return tensor, product(root, product(whiten, pull) + product(share, rest))
 
 
 def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
@@ -205,30 +239,6 @@ def _product_sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
                 for i in range((nx - offset + cell - 1) // cell):
                     sums[a, b, k, j, i] += line[unsigned(i * cell + offset)]
     return sums
-
-
-def _trust(sums: np.ndarray, ndim: int, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Judge each cell by the part of its difference that no local shift explains.
-
-    That part is change, not motion. `sums` holds the products of the slopes, the difference and
-    the noise with each other. Returns a weight, and how many times the noise that part is.
-    """
-    local = ndimage.gaussian_filter(sums, width, axes=range(2, 2 + ndim), truncate=2)
-    strength = np.trace(local[:ndim, :ndim])
-    if not strength.any():
-        return np.ones_like(strength), np.ones_like(strength)
-    whole = local[ndim, ndim]
-    for i in range(ndim):  # Gaussian elimination leaves the unexplained parts on the diagonal
-        pivot = local[i, i] + 0.02 * strength + 1e-4 * strength.mean()
-        local = local - local[:, i, None] * (local[None, i] / pivot)
-    unexplained = np.maximum(local[ndim, ndim], 0)
-    typical = np.quantile(unexplained, 0.3, method="inverted_cdf", weights=np.sqrt(strength))
-    # A large shift leaves a part in proportion. Without noise, a fiftieth of a pixel is let pass.
-    limit = _UNEXPLAINED * (typical + 0.02**2 * (strength + strength.mean()))
-    limit += _NONLINEAR * np.maximum(whole - unexplained, 0)
-    noise = ndimage.gaussian_filter(np.maximum(local[-1, -1], 0), 2 * width) + 1e-6 * limit
-    trust = 1 / (1 + ndimage.maximum_filter(unexplained / limit, 3) ** 4)
-    return trust, np.sqrt(np.maximum(unexplained / (_CHANCE * noise), 1))
 
 
 def pooled(values: np.ndarray, ndim: int, size: int) -> np.ndarray:

@@ -1,24 +1,19 @@
 """The `Flow` value: a velocity field that changes in time, stored as spline coefficients."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.flow import splines
-from napari_flowct.compute.threads import pieces, thread_map
+from napari_flowct.compute.flow import advection, splines
+from napari_flowct.compute.tiles import SIDE
 
-# Points are carried through at most this much time in one go, with the velocity averaged over it.
-_LONGEST_STRETCH = 0.5
-# One Runge-Kutta step deforms by at most this fraction, which keeps its error near 1e-4 of it.
-_STEP_STRAIN = 0.15
 # Beyond this many pixels, displacements are traced on a coarser grid and interpolated.
 _TRACED_PIXELS = 2**20
-_POINTS_PER_JOB = 2**15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,8 +50,8 @@ class Flow:
     report: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        coefficients = np.asarray(self.coefficients, np.float32)
-        times, ndim = np.asarray(self.times, float), len(self.shape)
+        coefficients = np.ascontiguousarray(self.coefficients, np.float32)
+        times, ndim = np.array(self.times, float), len(self.shape)
         if (
             coefficients.shape[:2] != (times.size, ndim)
             or (coefficients.ndim, len(self.origin)) != (ndim + 2, ndim)
@@ -181,10 +176,7 @@ def coefficients_at(flow: Flow, t: float) -> np.ndarray:
 
 def integrated(flow: Flow, t0: float, t1: float) -> np.ndarray:
     """The coefficients' integral over time from `t0` to `t1`."""
-    low, high = sorted((float(t0), float(t1)))
-    cuts = [low, *flow.times[(flow.times > low) & (flow.times < high)].tolist(), high]
-    parts = [(b - a) * coefficients_at(flow, (a + b) / 2) for a, b in pairwise(cuts)]
-    return np.sum(parts, axis=0) * (1 if t1 >= t0 else -1)
+    return advection.integral(flow.coefficients, flow.times, float(t0), float(t1))
 
 
 def spline_on(flow: Flow, axes: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
@@ -205,48 +197,50 @@ def displacements_on(
     flow: Flow, axes: Sequence[np.ndarray], t0: float, times: Sequence[float] | np.ndarray
 ) -> np.ndarray:
     """`(time, component, *grid)`: how far the grid of points `axes` at `t0` is at each time."""
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    paths = trajectories(flow, grid.reshape(-1, len(axes)), t0, times)
-    paths -= grid.reshape(-1, len(axes))
-    return np.ascontiguousarray(paths.swapaxes(1, 2)).reshape(-1, len(axes), *grid.shape[:-1])
+    counts = [len(axis) for axis in axes]
+    whole = [np.asarray(axis) for axis in axes]
+    for k in -2, -1:
+        whole[k] = whole[k].take(np.arange(-(-counts[k] // SIDE) * SIDE), mode="clip")
+    moved = _carried(flow, np.ix_(*whole), t0, times, tuple(counts[-2:]))
+    return moved.reshape(len(moved), len(axes), *counts)
 
 
 def trajectories(
     flow: Flow, points: np.ndarray, t0: float, times: Sequence[float] | np.ndarray
 ) -> np.ndarray:
     """`(time, point, component)`: where `(point, component)` pixel positions at `t0` then are."""
-    times, ndim = np.asarray(times, float), len(flow.shape)
-    if not np.isfinite([t0, *times]).all():
+    tiles = [np.broadcast_to(axis[:, None, None], (len(axis), SIDE, SIDE)) for axis in points.T]
+    moved = _carried(flow, tiles, t0, times, (1, 1))[..., 0, 0]
+    return (points + moved.swapaxes(1, 2)).astype(np.float32)
+
+
+def _carried(
+    flow: Flow,
+    points: Sequence[np.ndarray],
+    t0: float,
+    times: Sequence[float] | np.ndarray,
+    kept: tuple[int, ...],
+) -> np.ndarray:
+    """`(time, component, z, *kept)` displacements of points in whole tiles, one array an axis."""
+    times, ndim = [float(time) for time in times], len(flow.shape)
+    if not all(map(math.isfinite, [t0, *times])):
         raise InputError("A time is not finite. Give times in scans.")
-    paths = np.empty((len(times), *points.shape), np.float32)
-    paths[:] = points
-    moving = np.arange(len(points))
+    shape = (1, *np.broadcast_shapes(*(axis.shape for axis in points)))[-3:]
+    starts = np.ones((4, *shape), np.float32)
+    for start, axis, origin in zip(starts[3 - ndim : 3], points, flow.origin, strict=True):
+        start[:] = (axis - origin) / flow.spacing
     if flow.static is not None:
-        moving = moving[~flow.static[tuple(_map_indices(flow.shape, flow.static, list(points.T)))]]
-    order = np.argsort(times)
-    for leg in order[times[order] > t0], order[times[order] < t0][::-1]:
-        current = np.zeros((len(moving), 3))
-        current[:, -ndim:] = (points[moving] - flow.origin) / flow.spacing
-        now = t0
-        for index in leg:
-            count = int(np.ceil(abs(times[index] - now) / _LONGEST_STRETCH - 1e-9))
-            for a, b in pairwise(np.linspace(now, times[index], count + 1)):
-                _carry(integrated(flow, a, b) / np.float32(flow.spacing), current)
-            paths[index, moving] = current[:, -ndim:] * flow.spacing + flow.origin
-            now = times[index]
-    return paths
-
-
-def _carry(coefficients: np.ndarray, points: np.ndarray) -> None:
-    ndim = len(coefficients)
-    strain = max(np.abs(np.diff(coefficients, axis=a)).max() for a in range(1, ndim + 1))
-    steps = int(np.clip(np.ceil(strain / _STEP_STRAIN), 1, 8))
-    vectors = np.zeros((*(1, *coefficients.shape[1:])[-3:], 3), np.float32)
-    vectors[..., -ndim:] = np.moveaxis(coefficients, 0, -1)
-    thread_map(
-        lambda some: splines.advect(vectors, points[some], steps),
-        pieces(len(points), _POINTS_PER_JOB),
-    )
+        starts[3] = ~flow.static[tuple(_map_indices(flow.shape, flow.static, points))]
+    volumes = flow.coefficients.reshape(len(flow.times), ndim, -1, *flow.coefficients.shape[-2:])
+    result = np.empty((len(times), ndim, shape[0], *kept), np.float32)
+    order = sorted(range(len(times)), key=lambda index: abs(times[index] - t0))
+    for forward in True, False:
+        moved, now = np.zeros((3, *shape), np.float32), float(t0)
+        for index in (index for index in order if (times[index] >= t0) == forward):
+            span = now, times[index]
+            advection.carry(volumes, flow.times, float(flow.spacing), starts, span, moved)
+            result[index], now = moved[-ndim:, :, : kept[0], : kept[1]], times[index]
+    return result
 
 
 def select_flow(flow: Flow, *, scans: slice = slice(None), rows: slice = slice(None)) -> Flow:

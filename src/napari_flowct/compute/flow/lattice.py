@@ -4,19 +4,18 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import combinations_with_replacement
 from math import factorial, prod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from napari_flowct.compute.flow import splines
-from napari_flowct.compute.flow.evidence import times
+from napari_flowct.compute.flow import solver, splines
 from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.progress import checkpoint
+from napari_flowct.compute.threads import thread_map
 
 # Stacks of fewer rows than this cannot show motion along the axis.
 FEWEST_ROWS = 8
 
-_MOST_STEPS = 60
 # Relative to the mean data weight. They only settle what no data and no bending decide, such as
 # the rotation of a uniform disc.
 _SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 0.03
@@ -43,7 +42,9 @@ class Lattice:
             self._bases.append(splines.basis((centers - origin) / spacing, count).toarray())
             self._modes.append(_bending_modes(count))
         self.cells = tuple(len(basis) for basis in self._bases)
-        self._mass = self._spectrum(self._bases)
+        self._to_modes = tuple(np.ascontiguousarray(modes.T) for modes in self._modes)
+        self._mass = self._spectrum(self._bases) * prod(self.counts) / prod(self.cells)
+        self._last_prior: dict[tuple[float, int], Any] = {}
         self._derivatives = {order: self._terms(order) for order in (1, 2, 3)}
         self._spectra = {
             order: sum(count * self._spectrum(factors) for count, factors, _ in terms)
@@ -94,7 +95,7 @@ class Lattice:
         tolerance: float = 2e-3,
         slack: float = 0.0,
     ) -> np.ndarray:
-        """Minimize `u . tensor u - 2 u . pull` plus the penalty, for each of a batch.
+        """Minimize `u . tensor u - 2 u . pull` plus the penalty, for each of a batch of pulls.
 
         The penalty is scaled so that, at the mean strength of the evidence, the fit is smooth over
         about `length` pixels. This is conjugate gradients, preconditioned in the bending modes.
@@ -103,49 +104,44 @@ class Lattice:
         strength = float(np.trace(tensor, axis1=1, axis2=2).mean()) / self.ndim
         if strength <= 0:
             return np.zeros_like(start)
-        density = prod(self.cells) / prod(self.counts)
-        tensor, pull = (
-            tensor / np.float32(strength * density),
-            pull / np.float32(strength * density),
+        unit = np.float32(strength * prod(self.cells) / prod(self.counts))
+        prior, inverse = self._prior(length, order, weights)
+        system = solver.System(
+            tuple(self._bases),
+            (tensor / unit).reshape(self.ndim, self.ndim, -1),
+            prior,
+            self._to_modes,
+            inverse,
         )
+        targets = _along_axes([basis.T for basis in self._bases], pull / unit).astype(float)
+        fields = start.astype(float)
+        thread_map(
+            lambda k: solver.solve(
+                system, targets[k].ravel(), fields[k].ravel(), tolerance, slack / float(unit)
+            ),
+            range(len(fields)),
+        )
+        return fields.astype(np.float32)
+
+    def _prior(
+        self, length: float, order: int, weights: np.ndarray | None
+    ) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+        """The `prior` and `inverse` of a `solver.System`."""
+        if weights is None and (known := self._last_prior.get((length, order))):
+            return known
         stiffness = (length / self.spacing) ** (2 * order)
         penalty = self._penalties[order] if weights is None else self._penalty(order, weights)
         slope = _SLOPE_PENALTY * np.clip(self.spacing / length, 0.15, 1) ** 2
-        prior = stiffness * penalty + slope * self._penalties[1]
-        scale = self._mass / density + stiffness * self._spectra[order] + _SIZE_PENALTY
-        inverse = (1 / (scale + slope * self._spectra[1])).astype(np.float32)
-        back, to_modes = [b.T for b in self._bases], [m.T for m in self._modes]
-
-        def apply(u: np.ndarray) -> np.ndarray:
-            data = _along_axes(back, times(tensor, self.at_cells(u.astype(np.float32))))
-            smooth = (prior @ u.reshape(-1, prior.shape[0]).T).T.reshape(u.shape)
-            return data + smooth + _SIZE_PENALTY * u
-
-        def precondition(r: np.ndarray) -> np.ndarray:
-            if self.in_plane:
-                r[:, 0] = 0
-            return _along_axes(self._modes, _along_axes(to_modes, r) * inverse)
-
-        def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return (a * b).sum(axis=tuple(range(1, a.ndim)), keepdims=True)
-
-        u = start.astype(float)
-        residual = _along_axes(back, pull) - apply(u)
-        direction = precondition(residual)
-        size = dot(residual, direction)
-        enough = np.maximum(tolerance**2 * size, slack / (strength * density))
-        for _ in range(_MOST_STEPS):
-            checkpoint()
-            if (size <= enough).all():
-                break
-            product = apply(direction)
-            step = size / (dot(direction, product) + 1e-300)
-            u += step * direction
-            residual -= step * product
-            preconditioned = precondition(residual)
-            size, previous = dot(residual, preconditioned), size
-            direction = preconditioned + size / (previous + 1e-300) * direction
-        return u.astype(np.float32)
+        size = _SIZE_PENALTY * sparse.eye_array(penalty.shape[0], format="csr")
+        matrix = stiffness * penalty + slope * self._penalties[1] + size
+        scale = self._mass + stiffness * self._spectra[order] + slope * self._spectra[1]
+        inverse = np.repeat(1 / (scale.reshape(-1, 1) + _SIZE_PENALTY), self.ndim, axis=1)
+        inverse[:, 0] *= not self.in_plane
+        indices = (part.astype(np.int32) for part in (matrix.indices, matrix.indptr))
+        made = (matrix.data, *indices), inverse
+        if weights is None:
+            self._last_prior = {(length, order): made}
+        return made
 
     def _terms(self, order: int) -> list[tuple[int, list[np.ndarray], sparse.csr_array]]:
         """Each distinct derivative: its multiplicity, its matrix per axis, and its whole matrix."""

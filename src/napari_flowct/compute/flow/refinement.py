@@ -130,9 +130,9 @@ def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     def compare(k: int) -> Evidence:
         both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
         (raw, noise, pair), seen = meet(both, fusion.flow, k + 1.0, fusion.conserve)
-        difference, chance = (raw[1] - raw[0]) / unit, (noise[1] - noise[0]) / unit
+        changes = np.stack([raw[0] - raw[1], noise[1] - noise[0]]) / unit
         template = (pair[0] + pair[1]) / (2 * unit)
-        return wedge_evidence(difference, chance, template, seen, first_angle, lattice.cell)
+        return wedge_evidence(changes, template, seen, first_angle, lattice.cell)
 
     return Evidence.join(fusion.map(compare, len(clean) - 1))
 

@@ -1,12 +1,12 @@
 """A first flow: each frame registered to the next, from blurred to sharp."""
 
 from dataclasses import replace
+from threading import Lock
 
 import numpy as np
 
 from napari_flowct.compute.flow.evidence import coarse_evidence, meet
 from napari_flowct.compute.flow.lattice import Lattice
-from napari_flowct.compute.progress import each
 from napari_flowct.compute.threads import thread_map
 
 _STEPS_PER_LEVEL = 2
@@ -31,22 +31,23 @@ def register(
     mask = static if isinstance(static, np.ndarray) else None
     pairs = lattice.zeros(len(frames) - 1)
 
-    def level(width: float) -> None:
-        def align(k: int) -> None:
-            pair, length = pairs[k : k + 1], max(_STIFFNESS * width, 2 * lattice.spacing)
-            for _ in range(_STEPS_PER_LEVEL):
-                flow = replace(lattice.flow(pair, np.zeros(1)), static=mask)
-                (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
-                evidence = coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
-                evidence = evidence.shifted(lattice.at_cells(pair))
-                pair[:] = lattice.solve(
-                    evidence.tensor, evidence.pull, pair, length, tolerance=0.02
-                )
-
-        thread_map(align, range(len(pairs)))
-
     widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
     # Finer than this, the frames of few views show streaks, which stand still.
-    widths = np.unique(np.maximum(widths, undersampling / 2))[::-1]
-    each("Registering", level, widths.tolist())
+    widths = np.repeat(np.unique(np.maximum(widths, undersampling / 2))[::-1], _STEPS_PER_LEVEL)
+    # Each job takes the next step of one pair, so no thread waits for the end of a level.
+    left = [(Lock(), iter(widths.tolist())) for _ in pairs]
+
+    def align(k: int) -> None:
+        lock, steps = left[k]
+        with lock:
+            pair, width = pairs[k : k + 1], next(steps)
+            flow = replace(lattice.flow(pair, np.zeros(1)), static=mask)
+            (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
+            evidence = coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
+            evidence = evidence.shifted(lattice.at_cells(pair))
+            length = max(_STIFFNESS * width, 2 * lattice.spacing)
+            pair[:] = lattice.solve(evidence.tensor, evidence.pull, pair, length, tolerance=0.02)
+
+    jobs = [k for _ in widths for k in range(len(pairs))]
+    thread_map(align, jobs, stage="Registering", threads=len(pairs))
     return pairs

@@ -1,11 +1,13 @@
-"""Cubic B-splines on a regular grid: evaluated along axes, or at points that they carry along."""
+"""Cubic B-splines on a regular grid: evaluated along axes, or at a tile of points."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from napari_flowct.compute.jit import inline, kernel, unsigned
+from napari_flowct.compute.jit import inline
+from napari_flowct.compute.patches import weighed
+from napari_flowct.compute.tiles import RUN, SIZE, Tile, full, highest, load, lowest, store
 
 
 def basis(positions: np.ndarray, count: int) -> sparse.csr_array:
@@ -15,8 +17,9 @@ def basis(positions: np.ndarray, count: int) -> sparse.csr_array:
     """
     clipped = np.clip(positions, 1, count - 2)
     cell = np.minimum(clipped.astype(int), count - 3)
-    weights = np.stack(_weights.py_func(clipped - cell), axis=1).astype(np.float32)
     columns = cell[:, None] + np.arange(-1, 3)
+    far, near = (np.maximum(reach - np.abs(clipped[:, None] - columns), 0) for reach in (2, 1))
+    weights = ((far**3 - 4 * near**3) / 6).astype(np.float32)
     starts = np.arange(len(cell) + 1) * 4
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(cell), count))
 
@@ -41,49 +44,52 @@ def along_axes(matrices: Sequence[sparse.csr_array], array: np.ndarray) -> np.nd
 
 
 @inline
-def _weights(t: float) -> tuple[float, float, float, float]:
-    s = 1 - t
-    first, last = s * s * s / 6, t * t * t / 6
-    return first, 2 / 3 - t * t + 3 * last, 2 / 3 - s * s + 3 * first, last
+def _weight(offset: Tile) -> Tile:
+    far, near = max(2 - abs(offset), 0), max(1 - abs(offset), 0)
+    return far * far * far * (1 / 6) - near * near * near * (2 / 3)
 
 
 @inline
-def _locate(position: float, count: int) -> tuple[int, tuple[float, float, float, float]]:
-    clipped = min(max(position, 1.0), count - 2.0)
-    cell = min(int(clipped), count - 3)
-    return cell - 1, _weights(clipped - cell)
+def _run(x: Tile) -> tuple[Tile, ...]:
+    """The weights of `RUN` coefficients, with x counted from the first."""
+    near = _weight(x), _weight(x - 1), _weight(x - 2), _weight(x - 3)
+    return (*near, _weight(x - 4), _weight(x - 5), _weight(x - 6), _weight(x - 7))
 
 
 @inline
-def _value(field: np.ndarray, z: float, y: float, x: float) -> tuple[float, float, float]:
-    flat = field.shape[0] == 1
-    k, along_z = (0, (1.0, 0.0, 0.0, 0.0)) if flat else _locate(z, field.shape[0])
-    j, along_y = _locate(y, field.shape[1])
-    i, along_x = _locate(x, field.shape[2])
-    dz = dy = dx = 0.0
-    for a in range(1 if flat else 4):
-        for b in range(4):
-            for c in range(4):
-                weight = along_z[a] * along_y[b] * along_x[c]
-                at = unsigned(k + a), unsigned(j + b), unsigned(i + c)
-                dz += weight * field[at[0], at[1], at[2], 0]
-                dy += weight * field[at[0], at[1], at[2], 1]
-                dx += weight * field[at[0], at[1], at[2], 2]
-    return dz, dy, dx
+def _reach(position: Tile, count: int) -> tuple[int, int]:
+    """The first and the end of the coefficients that count at any of the positions."""
+    return max(int(lowest(position)) - 1, 0), min(int(highest(position)) + 3, count)
 
 
-@kernel
-def advect(field: np.ndarray, points: np.ndarray, steps: int) -> None:
-    """Carry points along `field` for one unit of time, by Ralston's third-order Runge-Kutta.
+@inline
+def values_at(
+    coefficients: np.ndarray,
+    shape: tuple[int, int, int, int],
+    points: tuple[Tile, Tile, Tile],
+    spare: np.ndarray,
+) -> tuple[Tile, Tile, Tile]:
+    """Up to three splines at points that lie close together, weighing all coefficients near any.
 
-    `field` is `(z, y, x, 3)`, with one z in 2D, and `points` is `(point, 3)`.
+    The flat `coefficients` are of `shape` `(spline, z, y, x)`, with one z in 2D, and are followed
+    by `RUN` finite values. Points are as for `basis`. `spare` has room for a tile for each y.
     """
-    h = 1 / steps
-    for _ in range(steps):
-        for p in points:
-            z, y, x = p[0], p[1], p[2]
-            a = _value(field, z, y, x)
-            b = _value(field, z + h / 2 * a[0], y + h / 2 * a[1], x + h / 2 * a[2])
-            c = _value(field, z + 0.75 * h * b[0], y + 0.75 * h * b[1], x + 0.75 * h * b[2])
-            for axis in range(3):
-                p[axis] += h * (2 * a[axis] + 3 * b[axis] + 4 * c[axis]) / 9
+    count, nz, ny, nx = shape
+    z = min(max(points[0], 1), nz - 2)
+    y, x = min(max(points[1], 1), ny - 2), min(max(points[2], 1), nx - 2)
+    (k0, k1), (j0, j1), (i0, i1) = _reach(z, nz) if nz > 1 else (0, 1), _reach(y, ny), _reach(x, nx)
+    for j in range(j0, j1):
+        store(spare, SIZE * j, _weight(y - j))
+    a, b, c, size = full(0), full(0), full(0), nz * ny * nx
+    for i in range(i0, i1, RUN):
+        along_x = _run(x - i)
+        for k in range(k0, k1):
+            along_z = _weight(z - k) if nz > 1 else full(1)
+            for j in range(j0, j1):
+                share, at = along_z * load(spare, SIZE * j), (k * ny + j) * nx + i
+                a += share * weighed(coefficients, at, along_x)
+                if count > 1:
+                    b += share * weighed(coefficients, at + size, along_x)
+                if count > 2:
+                    c += share * weighed(coefficients, at + 2 * size, along_x)
+    return a, b, c

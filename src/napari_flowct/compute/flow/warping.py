@@ -3,27 +3,60 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from napari_flowct.compute.filters import as_volume, convolved
 from napari_flowct.compute.flow.field import Flow, displacements_on
-from napari_flowct.compute.jit import float32, inline, kernel, unsigned
-from napari_flowct.compute.threads import pieces, thread_map
+from napari_flowct.compute.flow.splines import values_at
+from napari_flowct.compute.jit import kernel
+from napari_flowct.compute.patches import (
+    COLUMNS,
+    ROWS,
+    displacement,
+    node_axes,
+    swelling,
+    write_tile,
+)
+from napari_flowct.compute.threads import spread
+from napari_flowct.compute.tiles import SIDE, SIZE, load
 
-_STEP = 4  # pixels between the nodes that are traced; displacements are linear between them
-_BORDER = 2  # spline coefficients beyond each side of the image
-_PIXELS_PER_JOB = 2**19
+# Spline coefficients beyond each side of the image. The last rows serve as `values_at`'s spares.
+_BORDER, _BORDER_SLICES = 4, 2
+# The filter that turns samples into coefficients, cut where it has fallen to 2e-6.
+_PREFILTER = (np.sqrt(3) - 2) ** np.abs(np.arange(-10, 11))
+_PREFILTER = (_PREFILTER / _PREFILTER.sum()).astype(np.float32)
+_PIXELS_PER_JOB = 2**22
 
 
 def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> np.ndarray:
     """For each of the other times, the map that `warp` needs to bring its image to `time`."""
-    return displacements_on(
-        flow, [np.arange(0, n + _STEP, _STEP) for n in flow.shape], time, others
-    )
+    return displacements_on(flow, node_axes(flow.shape), time, others)
 
 
 def interpolant(image: np.ndarray) -> np.ndarray:
     """The cubic spline through an image. Cheaper interpolation blurs edges measurably."""
-    return np.pad(ndimage.spline_filter(image, output=np.float32), _BORDER, "reflect")
+    spline = _interpolant(as_volume(image), _BORDER_SLICES * (image.ndim == 3), _PREFILTER)
+    return spline if image.ndim == 3 else spline[0]
+
+
+@kernel
+def _interpolant(volume: np.ndarray, slices: int, taps: np.ndarray) -> np.ndarray:
+    nz, ny, nx = volume.shape
+    padded = np.empty((nz + 2 * slices, ny + 2 * _BORDER, nx + 2 * _BORDER), np.float32)
+    for z, y in np.ndindex(padded.shape[:2]):
+        row = volume[min(max(z - slices, 0), nz - 1), min(max(y - _BORDER, 0), ny - 1)]
+        inner = padded[z, y, _BORDER:]
+        for x in range(nx):
+            inner[x] = row[x]
+        for x in range(_BORDER):
+            padded[z, y, x], inner[nx + x] = row[0], row[-1]
+    return convolved(padded, taps)
+
+
+def unwarped(spline: np.ndarray) -> np.ndarray:
+    """The image that an `interpolant` passes through."""
+    values = convolved(as_volume(spline), np.array([1, 4, 1], np.float32) / 6)
+    slices = slice(_BORDER_SLICES, -_BORDER_SLICES) if spline.ndim == 3 else 0
+    return values[slices, _BORDER:-_BORDER, _BORDER:-_BORDER].copy()
 
 
 def warp(
@@ -33,82 +66,51 @@ def warp(
 
     Returns the image, and a mask of the pixels whose place lies inside the reconstructed cylinder.
     """
-    shape = tuple(n - 2 * _BORDER for n in spline.shape)
+    borders = (_BORDER_SLICES, _BORDER, _BORDER)[-spline.ndim :]
+    shape = tuple(n - 2 * border for n, border in zip(spline.shape, borders, strict=True))
     volume = (1, *shape)[-3:]
-    vectors = np.zeros((*(1, *nodes.shape[1:])[-3:], 4), np.float32)
-    vectors[..., 3 - len(nodes) : 3] = np.moveaxis(nodes, 0, -1)
-    vectors[..., 3] = _swelling(nodes) if conserve == "mass" else 1
     image, inside = np.empty(volume, np.float32), np.empty(volume, bool)
-    spline = spline.reshape(-1, *spline.shape[-2:])
-    thread_map(
-        lambda lines: _warp(spline, vectors, image, inside, lines.start, lines.stop),
-        pieces(volume[0] * volume[1], _PIXELS_PER_JOB // volume[2]),
+    nodes = nodes.reshape(1, len(nodes), -1, *nodes.shape[-2:])
+    given = as_volume(spline), nodes, conserve == "mass"
+    spread(
+        lambda lines: _warp(*given, image, inside, lines.start, lines.stop),
+        volume[0] * -(-volume[1] // SIDE),
+        _PIXELS_PER_JOB // (SIDE * volume[2]),
     )
     return image.reshape(shape), inside.reshape(shape)
-
-
-def _swelling(nodes: np.ndarray) -> np.ndarray:
-    """The determinant of the map's Jacobian."""
-    slopes = np.zeros((*nodes.shape[1:], len(nodes), len(nodes)), np.float32)
-    for axis in range(len(nodes)):
-        if nodes.shape[axis + 1] > 1:
-            slopes[..., axis] = np.moveaxis(np.gradient(nodes, _STEP, axis=axis + 1), 0, -1)
-    return np.linalg.det(slopes + np.eye(len(nodes), dtype=np.float32))
-
-
-@inline
-def _taps(position: float, n: int) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four spline coefficients around a position, and their weights."""
-    clipped = min(max(position, float32(0)), float32(n - 1))
-    t = clipped - np.floor(clipped)
-    s = float32(1) - t
-    a, d = s * s * s * float32(1 / 6), t * t * t * float32(1 / 6)
-    b, c = float32(2 / 3) - t * t + float32(3) * d, float32(2 / 3) - s * s + float32(3) * a
-    return int(clipped) + _BORDER - 1, (a, b, c, d)
 
 
 @kernel
 def _warp(
     spline: np.ndarray,
-    vectors: np.ndarray,
+    nodes: np.ndarray,
+    swells: bool,
     image: np.ndarray,
     inside: np.ndarray,
     first: int,
     stop: int,
 ) -> None:
+    """Fill the rows of tiles `first` to `stop`, counted through all slices."""
     nz, ny, nx = image.shape
-    flat = len(spline) == 1
-    row = np.empty(vectors.shape[2:], np.float32)
+    spare, seen = np.empty(SIZE * spline.shape[1], np.float32), np.empty((1, SIDE, nx), np.float32)
     for line in range(first, stop):
-        z, y = divmod(line, ny)
-        k, j = z // _STEP, y // _STEP
-        next_k = min(k + 1, len(vectors) - 1)
-        down, across = float32(z % _STEP / _STEP), float32(y % _STEP / _STEP)
-        for i in range(len(row)):
-            for n in range(4):
-                a, b = vectors[k, j, i, n], vectors[next_k, j, i, n]
-                a += across * (vectors[k, j + 1, i, n] - a)
-                b += across * (vectors[next_k, j + 1, i, n] - b)
-                row[i, n] = a + down * (b - a)
-        for x in range(nx):
-            i, w = x // _STEP, float32(x % _STEP / _STEP)
-            to_z = float32(z) + row[i, 0] + w * (row[i + 1, 0] - row[i, 0])
-            to_y = float32(y) + row[i, 1] + w * (row[i + 1, 1] - row[i, 1])
-            to_x = float32(x) + row[i, 2] + w * (row[i + 1, 2] - row[i, 2])
-            (z0, along_z), (y0, along_y), (x0, along_x) = (
-                _taps(to_z, nz),
-                _taps(to_y, ny),
-                _taps(to_x, nx),
+        z, y = divmod(line, -(-ny // SIDE))
+        y *= SIDE
+        for x in range(0, nx, SIDE):
+            moved = displacement(nodes, 0, z, y, x)
+            to_z, to_y = moved[0][0] + z, moved[1][0] + load(ROWS, 0) + y
+            to_x = moved[2][0] + load(COLUMNS, 0) + x
+            place = (
+                min(max(to_z, 0), nz - 1) + _BORDER_SLICES,
+                min(max(to_y, 0), ny - 1) + _BORDER,
+                min(max(to_x, 0), nx - 1) + _BORDER,
             )
-            value = float32(0)
-            for a in range(1 if flat else 4):
-                plane, at = float32(0), unsigned(0 if flat else z0 + a)
-                for b in range(4):
-                    for c in range(4):
-                        plane += along_y[b] * (
-                            along_x[c] * spline[at, unsigned(y0 + b), unsigned(x0 + c)]
-                        )
-                value += plane if flat else along_z[a] * plane
-            image[z, y, x] = value * (row[i, 3] + w * (row[i + 1, 3] - row[i, 3]))
-            radius = (to_y - (ny - 1) / 2) ** 2 + (to_x - (nx - 1) / 2) ** 2
-            inside[z, y, x] = radius < (nx / 2 - 1) ** 2 and -0.25 <= to_z <= nz - 0.75
+            value = values_at(spline, (1, *spline.shape), place, spare)[0]
+            write_tile(image, z, y, x, value * swelling(moved) if swells else value)
+            down, right = to_y - (ny - 1) / 2, to_x - (nx - 1) / 2
+            within = down * down + right * right < (nx / 2 - 1) ** 2
+            write_tile(seen, 0, 0, x, within * (abs(to_z - (nz - 1) / 2) <= nz / 2 - 0.25))
+        for j in range(min(SIDE, ny - y)):
+            row = inside[z, y + j]
+            for x in range(nx):
+                row[x] = seen[0, j, x] > 0

@@ -7,19 +7,18 @@ import numpy as np
 from napari_flowct.compute.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.flow.field import Flow, displacements_on
 from napari_flowct.compute.geometry import ConeBeam, source_distance
+from napari_flowct.compute.patches import node_axes
 from napari_flowct.compute.progress import checkpoint
 from napari_flowct.compute.projection import kernels
-from napari_flowct.compute.projection.kernels import PAD_COLUMNS, PAD_ROWS, STEP
 from napari_flowct.compute.projection.straight import smear_straight
-from napari_flowct.compute.threads import pieces, thread_map
+from napari_flowct.compute.threads import pieces, spread
+from napari_flowct.compute.tiles import RUN, SIDE, SIZE
 
 CONSERVED = ("brightness", "mass")
 
 # Pixels move in straight lines for one of this many stretches of a scan. A velocity that changes
 # by a pixel per scan within a scan then misplaces them by 1/8 of a stretch squared, in pixels.
 _STEADY_STRETCHES, _CHANGING_STRETCHES = 4, 6
-_VIEWS_PER_JOB = 24  # enough to pay for interpolating the table, few enough to stay in cache
-_SUMS_PER_JOB = 2**23  # detector cells
 _WORK_PER_JOB = 2**27  # pixels times views between two chances to cancel
 
 
@@ -53,25 +52,27 @@ class Rays:
         n_rows, _, n = self._volume
         angles, times = acquisition.angles[views], acquisition.times[views]
         self.data_shape = (len(angles), *self.image_shape[:-2], n + 2 * margin)
-        self._keeps_mass = conserve == "mass"
         cone = isinstance(acquisition.geometry, ConeBeam) and len(self.image_shape) == 3
         rises = flow is not None and len(flow.shape) == 3 and bool(flow.coefficients[:, 0].any())
         self._beam = kernels.Beam(
-            center=center_column(acquisition) + margin,
-            center_row=center_row(acquisition),
+            center=float(center_column(acquisition) + margin),
+            center_row=float(center_row(acquisition)),
+            top=0,
             curvature=1 / source_distance(acquisition.geometry),
             cone=cone,
             crosses_rows=cone or rises,
+            swells=conserve != "mass",
             interpolates=False,
         )
         self._straight_angles = angles if flow is None and not self._beam.curvature else None
         self._beyond = _slices_beyond(self._beam, flow, self._volume) if endless else 0
 
         self._stretches, moments = _stretches(times, flow)
-        self._views = np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1).astype(np.float32)
-        for some, first, last in self._stretches:
-            duration = max(moments[last] - moments[first], 1e-12)
-            self._views[some, 2] = (times[some] - moments[first]) / duration
+        starts, stops, first, last = self._stretches.T
+        begins, ends = (np.repeat(moments[moment], stops - starts) for moment in (first, last))
+        elapsed = (times - begins) / np.maximum(ends - begins, 1e-12)
+        self._views = np.zeros((3, len(angles) + SIZE), np.float32)
+        self._views[:, :-SIZE] = np.cos(angles), np.sin(angles), elapsed
         self._nodes = self._trace(flow, time, moments)
 
         u = np.arange(n + 2 * margin) - self._beam.center
@@ -80,53 +81,43 @@ class Rays:
         self.slant = np.hypot(1, np.hypot(u, v) * self._beam.curvature).astype(np.float32)
 
     def _trace(self, flow: Flow | None, time: float, moments: np.ndarray) -> np.ndarray:
-        """Where the nodes are at each moment: `(moment, 3, z, y, x)`."""
-        n_rows, _, n = self._volume
-        z = np.arange(-self._beyond, n_rows + self._beyond + STEP - 1, STEP)
-        axes = [z, np.arange(0, n + STEP, STEP), np.arange(0, n + STEP, STEP)]
-        middle = self._beam.center_row, (n - 1) / 2, (n - 1) / 2
-        nodes = np.empty((len(moments), 3, *map(len, axes)), np.float32)
-        for axis, positions in enumerate(np.ix_(*axes)):
-            nodes[:, axis] = positions - middle[axis]
-        if flow is not None:
-            ndim = len(flow.shape)
-            moved = displacements_on(flow, axes[-ndim:], time, moments)
-            nodes[:, -ndim:] += moved.reshape(nodes[:, -ndim:].shape)
-        return nodes
+        """How far the nodes have moved at each moment: `(moment, component, z, y, x)`."""
+        z, y, x = node_axes((self._volume[0] + 2 * self._beyond, *self._volume[1:]))
+        axes = [z - self._beyond, y, x][-len(self.image_shape) :]
+        shape = len(moments), len(axes), len(z) if len(axes) == 3 else 1, len(y), len(x)
+        if flow is None:
+            return np.zeros(shape, np.float32)
+        return displacements_on(flow, axes, time, moments).reshape(shape)
 
     def project(self, image: np.ndarray) -> np.ndarray:
         """The line integrals of an image, `(view, [row,] column)`."""
         volume = np.ascontiguousarray(image, np.float32).reshape(self._volume)
         if self._beyond:
             volume = np.pad(volume, [(self._beyond,) * 2, (0, 0), (0, 0)], "edge")
-        data = np.empty((len(self._views), *self.slant.shape), np.float32)
-        padded = len(self.slant) + 2 * PAD_ROWS, self.slant.shape[1] + 2 * PAD_COLUMNS
+        detector, beam = self._detector(), self._beam._replace(top=-self._beyond)
 
-        def job(work: tuple[slice, int, int]) -> None:
-            some, first, last = work
-            table = kernels.tabulate(self._nodes[first], self._nodes[last], not self._keeps_mass)
-            sums = np.zeros((len(data[some]), *padded, 2), np.float32)
-            for z in range(len(volume)):
+        def job(views: slice) -> None:
+            stretches = self._stretches.copy()
+            stretches[:, :2] = stretches[:, :2].clip(views.start, views.stop)
+            rays = self._nodes, stretches[stretches[:, 0] < stretches[:, 1]], self._views, beam
+            work = volume[0].size * (views.stop - views.start)
+            for slab in pieces(len(volume), _WORK_PER_JOB // work):
                 checkpoint()
-                kernels.scatter(volume, table, self._views[some], self._beam, sums, z)
-            sums = sums[:, PAD_ROWS:-PAD_ROWS]
-            own = sums[..., PAD_COLUMNS:-PAD_COLUMNS, 0]
-            data[some] = (own + sums[..., PAD_COLUMNS - 1 : -PAD_COLUMNS - 1, 1]) * self.slant
+                kernels.scatter(volume, *rays, detector, slab.start, slab.stop)
 
-        size = min(_VIEWS_PER_JOB, _SUMS_PER_JOB // self.slant.size)
-        thread_map(job, self._groups(size))
-        return data.reshape(self.data_shape)
+        spread(job, len(detector), _WORK_PER_JOB // volume[0].size)
+        return (detector[..., :-RUN] * self.slant).reshape(self.data_shape)
 
     def transpose(self, data: np.ndarray) -> np.ndarray:
         """The exact transpose of `project`."""
-        n = self._volume[-1]
-        weighted = np.asarray(data, np.float32).reshape(-1, *self.slant.shape) * self.slant
-        return self._gather(weighted, self._beam, not self._keeps_mass, np.tile([0, n], (n, 1)))
+        detector = self._detector()
+        np.multiply(data.reshape(-1, *self.slant.shape), self.slant, out=detector[..., :-RUN])
+        return self._gather(detector, self._beam, np.ones(self._volume[1:], bool))
 
     def smear(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The back projection of FBP: each pixel of the inscribed circle reads where it lands.
 
-        The ends of rows that a mask `where` leaves out in all slices are skipped.
+        Pixels that a mask `where` leaves out in all slices may be skipped.
         """
         n = self._volume[-1]
         wanted, filtered = circle_mask(n), filtered.reshape(-1, *self.slant.shape)
@@ -136,45 +127,29 @@ class Rays:
             return image.reshape(self.image_shape)
         if where is not None:
             wanted = wanted & where.reshape(self._volume).any(axis=0)
-        stops = np.where(wanted.any(axis=1), n - wanted[:, ::-1].argmax(axis=1), 0)
-        spans = np.stack([wanted.argmax(axis=1), stops], axis=1)
-        return self._gather(
-            filtered, self._beam._replace(interpolates=True), self._keeps_mass, spans
+        detector = self._detector()
+        detector[..., :-RUN] = filtered
+        beam = self._beam._replace(interpolates=True, swells=not self._beam.swells)
+        return self._gather(detector, beam, wanted)
+
+    def _detector(self) -> np.ndarray:
+        n_rows, n_columns = self.slant.shape
+        return np.zeros((self.data_shape[0], n_rows, n_columns + RUN), np.float32)
+
+    def _gather(self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray) -> np.ndarray:
+        n_rows, _, n = self._volume
+        nodes = np.ascontiguousarray(self._nodes[:, :, self._beyond // SIDE :])
+        image, rays = (
+            np.zeros(self._volume, np.float32),
+            (nodes, self._stretches, self._views, beam),
         )
-
-    def _gather(
-        self, data: np.ndarray, beam: kernels.Beam, swells: bool, spans: np.ndarray
-    ) -> np.ndarray:
-        count, n_rows, n_columns = data.shape
-        detector = np.zeros((count, n_rows + 2 * PAD_ROWS, n_columns + 2 * PAD_COLUMNS), np.float32)
-        inner = detector[..., PAD_COLUMNS:-PAD_COLUMNS]
-        inner[:, PAD_ROWS:-PAD_ROWS] = data
-        if beam.interpolates and beam.crosses_rows:  # beyond the detector, its nearest row
-            inner[:, 0], inner[:, -1] = data[:, 0], data[:, -1]
-        nodes = self._nodes[:, :, self._beyond // STEP :]
-        tables = {
-            (first, last): kernels.tabulate(nodes[first].copy(), nodes[last].copy(), swells)
-            for _, first, last in self._stretches
-        }
-        image = np.zeros(self._volume, np.float32)
-        groups = self._groups(4 * _VIEWS_PER_JOB)
-
-        def job(lines: slice) -> None:
-            for some, first, last in groups:
-                where = spans, lines.start, lines.stop
-                table, views = tables[first, last], self._views[some]
-                kernels.gather(detector[some], table, views, beam, image, *where)
-
-        lines = n_rows * self._volume[1]
-        thread_map(job, pieces(lines, min(lines // 8, _WORK_PER_JOB // (count * n_columns))))
+        mask = wanted[None].astype(np.float32)
+        spread(
+            lambda lines: kernels.gather(detector, *rays, image, mask, lines.start, lines.stop),
+            n_rows * -(-n // SIDE),
+            _WORK_PER_JOB // (len(detector) * SIDE * n),
+        )
         return image.reshape(self.image_shape)
-
-    def _groups(self, size: int) -> list[tuple[slice, int, int]]:
-        return [
-            (slice(some.start + part.start, some.start + part.stop), first, last)
-            for some, first, last in self._stretches
-            for part in pieces(some.stop - some.start, size)
-        ]
 
 
 def circle_mask(n: int) -> np.ndarray:
@@ -183,23 +158,26 @@ def circle_mask(n: int) -> np.ndarray:
     return squares <= (n / 2) ** 2 - squares[:, None]
 
 
-def _stretches(
-    times: np.ndarray, flow: Flow | None
-) -> tuple[list[tuple[slice, int, int]], np.ndarray]:
-    """Cut views into stretches: their views, and their first and last of the moments returned.
+def _stretches(times: np.ndarray, flow: Flow | None) -> tuple[np.ndarray, np.ndarray]:
+    """Cut views into the kernels' stretches, and give the times of the moments that these name.
 
     No stretch spans two scans, since the object may jump between them.
     """
-    if flow is None:
-        return [(slice(0, len(times)), 0, 0)], times[:1]
-    per_scan = _STEADY_STRETCHES if len(flow.times) == 1 else _CHANGING_STRETCHES
-    starts = np.flatnonzero(np.diff(np.floor(times * per_scan + 1e-9), prepend=-1))
-    spans = []
-    for start, stop in pairwise([*starts.tolist(), len(times)]):
-        same_scan = stop < len(times) and int(times[stop]) == int(times[start])
-        spans.append((start, stop, stop if same_scan else stop - 1))
+    spans = [(0, len(times), 0)]
+    if flow is not None:
+        per_scan = _STEADY_STRETCHES if len(flow.times) == 1 else _CHANGING_STRETCHES
+        starts = np.flatnonzero(np.diff(np.floor(times * per_scan + 1e-9), prepend=-1))
+        spans = []
+        for start, stop in pairwise([*starts.tolist(), len(times)]):
+            same_scan = stop < len(times) and int(times[stop]) == int(times[start])
+            spans.append((start, stop, stop if same_scan else stop - 1))
     ends = sorted({view for start, _, end in spans for view in (start, end)})
-    return [(slice(a, b), ends.index(a), ends.index(end)) for a, b, end in spans], times[ends]
+    stretches = [
+        (start + some.start, start + some.stop, ends.index(start), ends.index(end))
+        for start, stop, end in spans
+        for some in pieces(stop - start, kernels.LONGEST)
+    ]
+    return np.array(stretches), times[ends]
 
 
 def _slices_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...]) -> int:
@@ -213,4 +191,4 @@ def _slices_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...
         speeds = np.abs(flow.coefficients[:, 0]).max(axis=(1, 2, 3))
         quarters = np.round(4 * flow.times) / 4
         reach += float(np.interp(quarters, flow.times, speeds).max())
-    return STEP * int(np.ceil(min(reach, max(volume)) / STEP))
+    return SIDE * int(np.ceil(min(reach, max(volume)) / SIDE))

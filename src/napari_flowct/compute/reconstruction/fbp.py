@@ -1,6 +1,7 @@
 """Filtered back projection of one scan, along straight or bent rays. In cone beam this is FDK."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -10,7 +11,7 @@ from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.geometry import source_distance
 from napari_flowct.compute.projection.rays import Rays
 from napari_flowct.compute.reconstruction.weights import ray_weights
-from napari_flowct.compute.threads import pieces, thread_map
+from napari_flowct.compute.threads import spread
 
 # Windows on the ramp, of the frequency in cycles per pixel; later ones smooth more.
 FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -87,10 +88,11 @@ class Backprojector:
             spectrum *= response
             filtered[views] = fft.irfft(spectrum, self._length)[..., : data.shape[-1]]
 
-        thread_map(job, pieces(len(data), min(_VALUES_PER_JOB // data[0].size, len(data) // 2 + 1)))
+        spread(job, len(data), _VALUES_PER_JOB // data[0].size)
         return self.rays.smear(filtered, where)
 
 
+@lru_cache(maxsize=8)
 def _ramp(length: int) -> np.ndarray:
     """The spectrum of the band-limited ramp's kernel. Sampling |f| itself would shift the gray."""
     distance = np.minimum(np.arange(length), length - np.arange(length))

@@ -18,10 +18,11 @@ from typing import TypeVar
 import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, middle_scans
-from napari_flowct.compute.filters import blur, squared_slope
+from napari_flowct.compute.filters import as_volume, blur, blurred, slope_squares
 from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.flow.warping import interpolant, trace, warp
+from napari_flowct.compute.flow.warping import interpolant, trace, unwarped, warp
 from napari_flowct.compute.geometry import ParallelBeam
+from napari_flowct.compute.jit import float32, kernel
 from napari_flowct.compute.noise import noise_level, robust_deviation
 from napari_flowct.compute.progress import each
 from napari_flowct.compute.projection.rays import circle_mask
@@ -135,17 +136,12 @@ class Fusion:
 
     def _fused(self, k: int, splines: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The average with the agreeing neighbors, and how many scans each pixel of it holds."""
-        own, _ = warp(splines[k], np.zeros(self._maps[k].shape[1:], np.float32))
+        own = unwarped(splines[k])
         total, count = np.zeros_like(own), np.ones_like(own)
         scale = np.float32(1 / (np.sqrt(2) * _DISAGREEMENT * self._step_noise))
         for j, nodes in zip(self._others[k], self._maps[k], strict=True):
-            difference, inside = warp(splines[j], nodes, conserve=self.conserve)
-            difference -= own
-            difference *= inside
-            excess = blur(np.square(blur(difference, _NOISE_BLUR) * scale), _AGREEMENT_BLUR)
-            weight = inside / (1 + np.square(np.square(np.minimum(excess, 1e4))))
-            total += weight * difference
-            count += weight
+            other, inside = warp(splines[j], nodes, conserve=self.conserve)
+            _add_agreeing(*map(as_volume, (total, count, own, other)), inside.ravel(), scale)
         total /= count
         return own + total - blur(total, _OWN_BLUR), count
 
@@ -156,11 +152,45 @@ class Fusion:
         if self.smoothing:
             guide = blur(image, _NOISE_BLUR) if guide is None else guide
             unit = self._step_noise
-            slope = blur(np.sqrt(squared_slope(guide / unit)), _SLOPE_BLUR)
-            weight = np.float32(_PRIOR * self.smoothing) / (slope * count + _FLAT * np.sqrt(count))
+            weight = _prior_weight(as_volume(guide / unit), as_volume(count), float(self.smoothing))
             clean = denoise(image / unit, weight) * unit
             clean += blur(image - clean, _KEPT_BLUR)
         return np.maximum(clean, 0) * self._circle
+
+
+@kernel
+def _add_agreeing(
+    total: np.ndarray,
+    count: np.ndarray,
+    own: np.ndarray,
+    other: np.ndarray,
+    inside: np.ndarray,
+    scale: float,
+) -> None:
+    """Add `other - own` to `total`, with a weight that is added to `count`. `other` is used up."""
+    sums, counts, mine, difference = total.ravel(), count.ravel(), own.ravel(), other.ravel()
+    for i in range(len(mine)):
+        difference[i] = (difference[i] - mine[i]) * float32(inside[i])
+    smooth = blurred(other, _NOISE_BLUR)
+    squares = smooth.ravel()
+    for i in range(len(mine)):
+        squares[i] = (squares[i] * scale) ** 2
+    excess = blurred(smooth, _AGREEMENT_BLUR).ravel()
+    for i in range(len(mine)):
+        weight = float32(inside[i]) / (float32(1) + min(excess[i], float32(1e4)) ** 4)
+        sums[i] += weight * difference[i]
+        counts[i] += weight
+
+
+@kernel
+def _prior_weight(guide: np.ndarray, count: np.ndarray, smoothing: float) -> np.ndarray:
+    """The weight of total variation, for a guide in units of the noise."""
+    slope = blurred(np.sqrt(slope_squares(guide)), _SLOPE_BLUR)
+    weight, counts = slope.ravel(), count.ravel()
+    for i in range(len(weight)):
+        spread = weight[i] * counts[i] + float32(_FLAT) * np.sqrt(counts[i])
+        weight[i] = float32(_PRIOR * smoothing) / spread
+    return slope
 
 
 def undersampling(acquisition: Acquisition) -> float:

@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from napari_flowct.compute.filters import as_volume
 from napari_flowct.compute.jit import float32, kernel, unsigned
 from napari_flowct.compute.progress import checkpoint
+from napari_flowct.compute.threads import pieces
+
+_WORK_PER_CALL = 2**25  # pixels times steps between two chances to cancel
 
 
 def denoise(image: np.ndarray, weight: np.ndarray, steps: int = 24) -> np.ndarray:
@@ -12,18 +16,34 @@ def denoise(image: np.ndarray, weight: np.ndarray, steps: int = 24) -> np.ndarra
     This is Chambolle and Pock's accelerated primal-dual method. Each step reaches one pixel
     farther, so the number of steps also limits the size of what is flattened.
     """
-    volume = np.ascontiguousarray(image, np.float32).reshape((1, *image.shape)[-3:])
-    limit = np.ascontiguousarray(weight, np.float32).reshape(volume.shape)
+    volume = as_volume(image)
     x, ahead = volume.copy(), volume.copy()
-    dual = np.zeros((3, *volume.shape), np.float32)
+    state = as_volume(weight), np.zeros((3, *volume.shape), np.float32), x, ahead
     primal_step = 1.0
-    for _ in range(steps):
+    for some in pieces(steps, _WORK_PER_CALL // volume.size):
         checkpoint()
-        _ascend(ahead, limit, dual, 1 / (4 * image.ndim * primal_step))
-        slowing = 1 / np.sqrt(1 + primal_step)
-        _descend(volume, dual, x, ahead, primal_step, slowing)
-        primal_step *= slowing
+        primal_step = _iterate(volume, *state, image.ndim, primal_step, some.stop - some.start)
     return x.reshape(image.shape)
+
+
+@kernel
+def _iterate(
+    image: np.ndarray,
+    limit: np.ndarray,
+    dual: np.ndarray,
+    x: np.ndarray,
+    ahead: np.ndarray,
+    ndim: int,
+    primal_step: float,
+    count: int,
+) -> float:
+    """Take some steps, and return the length of the next."""
+    for _ in range(count):
+        _ascend(ahead, limit, dual, 1 / (4 * ndim * primal_step))
+        slowing = 1 / np.sqrt(1 + primal_step)
+        _descend(image, dual, x, ahead, primal_step, slowing)
+        primal_step *= slowing
+    return primal_step
 
 
 @kernel

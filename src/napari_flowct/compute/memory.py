@@ -1,11 +1,26 @@
-"""Refusing early what cannot fit."""
+"""Keeping within memory: refusing early what cannot fit, and limiting what runs side by side."""
+
+import math
 
 import psutil
 
+from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.errors import InputError
 
 # Less than this is never worth asking the system about.
 _SMALL_BYTES = 2**27
+# Scans side by side hold this many values in all, or else there are two of up to the second size.
+_SHARED_VALUES, _PAIRED_VALUES = 2**19, 2**22
+
+
+def scans_at_once(acquisition: Acquisition) -> int:
+    """How many scans may be worked on side by side, so that memory does not grow with the cores.
+
+    Further threads help within a scan.
+    """
+    views = math.prod(acquisition.data.shape) // acquisition.n_scans
+    size = max(math.prod(acquisition.image_shape), views)
+    return max(_SHARED_VALUES // size, 2 if size <= _PAIRED_VALUES else 1)
 
 
 def require_memory(needed: int, what: str = "This") -> None:

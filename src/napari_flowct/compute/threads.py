@@ -1,17 +1,17 @@
 """Threads for kernels that release the GIL.
 
 Numba's own thread pool may abort when two computations enter it at once, so no kernel is
-`parallel=True`: work is cut into pieces that do not depend on the thread count and mapped here.
+`parallel=True`: work is cut into pieces and mapped here. No result depends on who does a piece.
 """
 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -23,9 +23,9 @@ T = TypeVar("T")
 _PIECES_PER_THREAD = (
     4  # so that a thread that starts late or runs slowly leaves its share to others
 )
+_NESTING = 4  # calls within calls
 
 _chosen: int | None = None
-_local = threading.local()
 _blas_lock = threading.Lock()
 _quiet_runs = 0
 _restore_blas: Callable[[], None]
@@ -50,10 +50,86 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
+class _Crew:
+    """The threads of a process, and a count of the cores that none of them is using.
+
+    A thread that waits for its helpers lends its core out meanwhile. So the calls inside the last
+    job of a batch get help from the threads that ran out of jobs.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.spare, self._lock = count - 1, threading.Lock()
+        # Threads start only when needed. Those that wait for helpers of their own use no core.
+        self.pool = ThreadPoolExecutor(_NESTING * count, "flowct")
+
+    def claim(self) -> bool:
+        with self._lock:
+            free = self.spare > 0
+            self.spare -= free
+        return free
+
+    def lend(self, cores: int) -> None:
+        with self._lock:
+            self.spare += cores
+
+
 @lru_cache(maxsize=1)
-def _pool(count: int, process: int) -> ThreadPoolExecutor:
+def _crew(count: int, process: int) -> _Crew:
     # A forked process inherits the pool but not its threads, hence the process id in the key.
-    return ThreadPoolExecutor(count, "flowct", lambda: setattr(_local, "pooled", True))
+    return _Crew(count)
+
+
+class _Batch(Generic[T]):
+    """The jobs of one call. Whoever takes one also calls for help with the rest."""
+
+    def __init__(self, job: Callable[[Any], T], items: list[Any], most: int) -> None:
+        self.results: list[Any] = [None] * len(items)
+        self._job, self._items, self._most = job, items, most
+        self._crew, self._changed = _crew(thread_count(), os.getpid()), threading.Condition()
+        self._taken = self._helpers = 0
+        self._waiting = False
+        self._calls: list[Future[None]] = []
+        self._errors: list[BaseException] = []
+
+    def run(self, stage: str | None) -> None:
+        self._work(stage)
+        with self._changed:
+            unstarted = sum(call.cancel() for call in self._calls)
+            self._helpers -= unstarted
+            self._waiting = bool(self._helpers)
+            self._crew.lend(unstarted + self._waiting)
+            self._changed.wait_for(lambda: not self._helpers)
+        if self._errors:
+            raise self._errors.pop(0)
+
+    def _work(self, stage: str | None) -> None:
+        try:
+            while (index := self._take()) is not None:
+                if stage:
+                    report(stage, index / len(self._items))
+                checkpoint()
+                self.results[index] = self._job(self._items[index])
+        except BaseException as error:
+            self._errors.append(error)
+
+    def _take(self) -> int | None:
+        with self._changed:
+            index, self._taken = self._taken, self._taken + 1
+            if self._errors or index >= len(self._items):
+                return None
+            wanted = min(self._most - 1, len(self._items) - self._taken)
+            while self._helpers < wanted and self._crew.claim():
+                self._helpers += 1
+                self._calls.append(self._crew.pool.submit(copy_context().run, self._help))
+            return index
+
+    def _help(self) -> None:
+        self._work(None)
+        with self._changed:
+            self._helpers -= 1
+            # The last helper hands its core to a caller that waits.
+            self._crew.lend(bool(self._helpers) or not self._waiting)
+            self._changed.notify()
 
 
 def thread_map(
@@ -61,59 +137,35 @@ def thread_map(
     items: Iterable[Any],
     *,
     stage: str | None = None,
-    threads: int | None = None,
+    most: int | None = None,
 ) -> list[T]:
     """`[job(item) for item in items]` on the threads, with a chance to cancel before each item.
 
-    A call from inside a job runs in that job's thread, unless the jobs were kept to one `threads`.
-    Progress is reported if a `stage` is named.
+    No more than `most` jobs run at once. Progress is reported if a `stage` is named.
     """
     items = list(items)
-    count = min(thread_count(), len(items), threads or len(items))
-    results: list[Any] = [None] * len(items)
-    queue = iter(enumerate(items))
-    failed: list[bool] = []
-    caller = threading.get_ident()
-
-    def work() -> None:
-        try:
-            for index, item in queue:
-                if failed:
-                    return
-                if stage and threading.get_ident() == caller:  # one reporter never goes back
-                    report(stage, index / len(items))
-                checkpoint()
-                results[index] = job(item)
-        except BaseException:
-            failed.append(True)
-            raise
-
-    if count <= 1 or getattr(_local, "pooled", False):
-        work()
-        return results
-    # The caller works too: waking a thread takes longer than many a job.
-    pool = _pool(thread_count() - 1, os.getpid())
-    futures = [pool.submit(copy_context().run, work) for _ in range(count - 1)]
-    _local.pooled = True
-    try:
-        work()
-    finally:
-        _local.pooled = False
-        futures = [future for future in futures if not future.cancel()]
-        wait(futures)
-    for future in futures:
-        future.result()
-    return results
+    batch = _Batch(job, items, most or len(items))
+    batch.run(stage)
+    return batch.results
 
 
-def spread(job: Callable[[slice], T], length: int, most: int) -> list[T]:
-    """`thread_map` over slices of `range(length)`, of at most `most` items each.
+def spread(job: Callable[[slice], object], length: int, longest: int) -> None:
+    """Do a job for slices of `range(length)` that hold at most `longest` items, on the threads.
 
-    The cuts depend on the threads that are free, so they must not change the result.
+    The cuts depend on the cores that are free, so they must not change the result.
     """
-    free = 1 if getattr(_local, "pooled", False) else thread_count()
+    free = free_threads()
+    if free == 1 and length <= longest:
+        checkpoint()
+        job(slice(0, length))
+        return
     size = length if free == 1 else -(-length // (_PIECES_PER_THREAD * free))
-    return thread_map(job, pieces(length, min(size, most)))
+    thread_map(job, pieces(length, min(size, longest)))
+
+
+def free_threads() -> int:
+    """How many threads would start on jobs now, counting this one."""
+    return 1 + max(0, _crew(thread_count(), os.getpid()).spare)
 
 
 @contextmanager

@@ -19,7 +19,6 @@ from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, notify, part
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.frames import reconstruct
-from napari_flowct.compute.reconstruction.fusion import undersampling
 from napari_flowct.compute.threads import quiet_blas
 
 METHODS = ("spline", "horn-schunck")
@@ -149,7 +148,7 @@ def _spline(
     with part(_STAGE, 0, 0.05):
         frames = list(reconstruct(acquisition, filter="hann"))
     with part(_STAGE, 0.05, 0.25):
-        pairs = register(frames, lattice, depth, static, conserve, undersampling(acquisition))
+        pairs = register(acquisition, frames, lattice, depth, static, conserve)
     del frames
     with part(_STAGE, 0.25, 1):
         flow = refine(

@@ -16,6 +16,7 @@ from napari_flowct.compute.flow.matrices import product, roots
 from napari_flowct.compute.flow.trust import trust
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
 from napari_flowct.compute.jit import float32, kernel, unsigned
+from napari_flowct.compute.threads import thread_map
 
 #: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
 #: Images are split into this many wedges of direction, each with a time of its own.
@@ -149,13 +150,13 @@ def wedge_evidence(
     def restored(spectra: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
 
+    def sums_in(wedge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        directed = restored(spectra[:ndim] * wedge)
+        return _sums(directed, directed, cell), _sums(directed, white[ndim:], cell)
+
     white = restored(spectra)
     whole = _sums(white, white, cell)
-    pulls, shapes = [], []
-    for wedge in wedges:
-        directed = restored(spectra[:ndim] * wedge)
-        pulls.append(_sums(directed, white[ndim:], cell))
-        shapes.append(_sums(directed, directed, cell))
+    shapes, pulls = zip(*thread_map(sums_in, wedges, most=2), strict=True)
     weight, excess = trust(whole, ndim, _NEARBY / cell)
     tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(pulls))
     both *= weight

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import combinations_with_replacement
 from math import factorial, prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from napari_flowct.compute.flow import solver, splines
 from napari_flowct.compute.flow.field import Flow
@@ -16,6 +15,7 @@ from napari_flowct.compute.threads import thread_map
 # Stacks of fewer rows than this cannot show motion along the axis.
 FEWEST_ROWS = 8
 
+_MOST_TAPS = 8  # of a third derivative
 # Relative to the mean data weight. They only settle what no data and no bending decide, such as
 # the rotation of a uniform disc.
 _SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 0.03
@@ -44,13 +44,11 @@ class Lattice:
         self.cells = tuple(len(basis) for basis in self._bases)
         self._to_modes = tuple(np.ascontiguousarray(modes.T) for modes in self._modes)
         self._mass = self._spectrum(self._bases) * prod(self.counts) / prod(self.cells)
-        self._last_prior: dict[tuple[float, int], Any] = {}
-        self._derivatives = {order: self._terms(order) for order in (1, 2, 3)}
+        self._derivatives = {order: _derivatives(self.counts, order) for order in range(4)}
         self._spectra = {
-            order: sum(count * self._spectrum(factors) for count, factors, _ in terms)
+            order: sum(term.repeats * self._spectrum(term.factors) for term in terms)
             for order, terms in self._derivatives.items()
         }
-        self._penalties = {order: self._penalty(order) for order in self._derivatives}
 
     def flow(self, coefficients: np.ndarray, knots: np.ndarray) -> Flow:
         return Flow(coefficients, knots, shape=self.shape, spacing=self.spacing, origin=self.origin)
@@ -61,24 +59,12 @@ class Lattice:
     def at_cells(self, coefficients: np.ndarray) -> np.ndarray:
         return _along_axes(self._bases, coefficients)
 
-    def _penalty(self, order: int, weights: np.ndarray | None = None) -> sparse.csr_array:
-        """The matrix of the summed squares of all derivatives of an order, weighted by place."""
-        total = 0
-        for count, factors, matrix in self._derivatives[order]:
-            scale = np.full(matrix.shape[0], float(count))
-            if weights is not None:
-                scale *= _along_axes(
-                    [np.abs(f) / np.abs(f).sum(1)[:, None] for f in factors], weights
-                ).ravel()
-            total = total + matrix.T @ sparse.diags_array(scale) @ matrix
-        return sparse.csr_array(total)
-
     def roughness(self, coefficients: np.ndarray) -> np.ndarray:
         """The summed squares of one field's second derivatives near each coefficient."""
         total = np.zeros(self.counts)
-        for count, factors, _ in self._derivatives[2]:
+        for repeats, factors, *_ in self._derivatives[2]:
             squares = np.square(_along_axes(factors, coefficients)).sum(axis=0)
-            total += count * _along_axes(
+            total += repeats * _along_axes(
                 [np.abs(f).T / np.abs(f[0]).sum() for f in factors], squares
             )
         return total
@@ -105,14 +91,7 @@ class Lattice:
         if strength <= 0:
             return np.zeros_like(start)
         unit = np.float32(strength * prod(self.cells) / prod(self.counts))
-        prior, inverse = self._prior(length, order, weights)
-        system = solver.System(
-            tuple(self._bases),
-            (tensor / unit).reshape(self.ndim, self.ndim, -1),
-            prior,
-            self._to_modes,
-            inverse,
-        )
+        system = self._system(tensor / unit, length, order, weights)
         targets = _along_axes([basis.T for basis in self._bases], pull / unit).astype(float)
         fields = start.astype(float)
         thread_map(
@@ -123,42 +102,60 @@ class Lattice:
         )
         return fields.astype(np.float32)
 
-    def _prior(
-        self, length: float, order: int, weights: np.ndarray | None
-    ) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
-        """The `prior` and `inverse` of a `solver.System`."""
-        if weights is None and (known := self._last_prior.get((length, order))):
-            return known
-        stiffness = (length / self.spacing) ** (2 * order)
-        penalty = self._penalties[order] if weights is None else self._penalty(order, weights)
-        slope = _SLOPE_PENALTY * np.clip(self.spacing / length, 0.15, 1) ** 2
-        size = _SIZE_PENALTY * sparse.eye_array(penalty.shape[0], format="csr")
-        matrix = stiffness * penalty + slope * self._penalties[1] + size
-        scale = self._mass + stiffness * self._spectra[order] + slope * self._spectra[1]
-        inverse = np.repeat(1 / (scale.reshape(-1, 1) + _SIZE_PENALTY), self.ndim, axis=1)
+    def _system(
+        self, tensor: np.ndarray, length: float, order: int, weights: np.ndarray | None
+    ) -> solver.System:
+        """The penalty is the summed squares of all derivatives of an order, weighted by place."""
+        slope = _SLOPE_PENALTY * min(max(self.spacing / length, 0.15), 1) ** 2
+        sizes = {0: _SIZE_PENALTY, 1: slope, order: (length / self.spacing) ** (2 * order)}
+        terms = [(k, term) for k in sizes for term in self._derivatives[k]]
+        scales = np.zeros((len(terms), *self.counts))
+        for scale, (k, term) in zip(scales, terms, strict=True):
+            inside = scale[tuple(slice(len(factor)) for factor in term.factors)]
+            inside[:] = sizes[k] * term.repeats
+            if k == order and weights is not None:
+                means = [np.abs(f) / np.abs(f[0]).sum() for f in term.factors]
+                inside *= _along_axes(means, weights)
+        spectrum = self._mass + sum(size * self._spectra[k] for k, size in sizes.items())
+        inverse = np.repeat(1 / spectrum.reshape(-1, 1), self.ndim, axis=1)
         inverse[:, 0] *= not self.in_plane
-        indices = (part.astype(np.int32) for part in (matrix.indices, matrix.indptr))
-        made = (matrix.data, *indices), inverse
-        if weights is None:
-            self._last_prior = {(length, order): made}
-        return made
-
-    def _terms(self, order: int) -> list[tuple[int, list[np.ndarray], sparse.csr_array]]:
-        """Each distinct derivative: its multiplicity, its matrix per axis, and its whole matrix."""
-        terms = []
-        for axes in combinations_with_replacement(range(self.ndim), order):
-            orders = [axes.count(axis) for axis in range(self.ndim)]
-            factors = [
-                np.diff(np.eye(n), k, axis=0) for n, k in zip(self.counts, orders, strict=True)
-            ]
-            matrix = sparse.csr_array(reduce(sparse.kron, map(sparse.csr_array, factors)))
-            terms.append((factorial(order) // prod(map(factorial, orders)), factors, matrix))
-        return terms
+        return solver.System(
+            tuple(self._bases),
+            tensor.reshape(self.ndim, self.ndim, -1),
+            np.array([term.taps for _, term in terms]),
+            np.array([term.offsets for _, term in terms]),
+            scales.reshape(len(terms), -1),
+            self._to_modes,
+            inverse,
+        )
 
     def _spectrum(self, factors: Sequence[np.ndarray]) -> np.ndarray:
         """The diagonal of F^T F in the bending modes, for F the Kronecker product of `factors`."""
         lines = [np.square(f @ m).sum(axis=0) for f, m in zip(factors, self._modes, strict=True)]
         return reduce(np.multiply.outer, lines)
+
+
+class _Derivative(NamedTuple):
+    """How often it occurs among those of its order, its matrix per axis, and its flat stencil."""
+
+    repeats: int
+    factors: list[np.ndarray]
+    taps: np.ndarray
+    offsets: np.ndarray
+
+
+def _derivatives(counts: tuple[int, ...], order: int) -> list[_Derivative]:
+    terms = []
+    for axes in combinations_with_replacement(range(len(counts)), order):
+        orders = [axes.count(axis) for axis in range(len(counts))]
+        factors = [np.diff(np.eye(n), k, axis=0) for n, k in zip(counts, orders, strict=True)]
+        stencil = reduce(np.multiply.outer, [factor[0] for factor in factors]).ravel()
+        used = np.flatnonzero(stencil)
+        taps, offsets = np.zeros(_MOST_TAPS), np.zeros(_MOST_TAPS, np.intp)
+        taps[: len(used)], offsets[: len(used)] = stencil[used], used
+        repeats = factorial(order) // prod(map(factorial, orders))
+        terms.append(_Derivative(repeats, factors, taps, offsets))
+    return terms
 
 
 def _bending_modes(count: int) -> np.ndarray:

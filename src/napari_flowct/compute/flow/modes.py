@@ -9,6 +9,7 @@ whether a further mode is real.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +17,7 @@ from scipy import ndimage
 from napari_flowct.compute.flow.evidence import WEDGES, Evidence, pooled, times
 from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.flow.timeline import Timeline
+from napari_flowct.compute.threads import thread_map
 
 _MOST_MODES, _SWEEPS = 8, 2
 # Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
@@ -220,7 +222,7 @@ class ModeFit:
             return None
         if tolerance:
             return fit.stiffest(best, tolerance)
-        smooth, sharp = (fit.climb(best, prior) for prior in ("smooth", "sharp"))
+        smooth, sharp = thread_map(partial(fit.climb, best), ["smooth", "sharp"])
         # An affine field is worth keeping, and a sharp one has more freedom than noise shows.
         affine = best.length > max(self.lattice.shape) / 2
         if smooth.gain > best.gain + affine * _LEAST_GAIN / 2:

@@ -20,7 +20,8 @@ from napari_flowct.compute.flow.regions import confidence, find_static
 from napari_flowct.compute.flow.steps import jumping_share
 from napari_flowct.compute.flow.timeline import Timeline
 from napari_flowct.compute.progress import notify, part
-from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
+from napari_flowct.compute.reconstruction.fusion import Fusion
+from napari_flowct.compute.reconstruction.quality import undersampling
 
 _STAGE = "Refining"
 _NEIGHBORS = 2
@@ -116,7 +117,7 @@ def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
 
     def unsmoothed(k: int) -> list[np.ndarray]:
         """The scan's image with all its noise, and another draw of that noise."""
-        scan = fusion.scans[k]
+        scan = fusion.scan(k)
         misfit = scan.misfit(clean[k])
         raw = clean[k] + scan.invert(misfit, where=moving)
         # Random signs keep the noise of each view and cancel the rest.

@@ -5,8 +5,11 @@ from threading import Lock
 
 import numpy as np
 
+from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.flow.evidence import coarse_evidence, meet
 from napari_flowct.compute.flow.lattice import Lattice
+from napari_flowct.compute.memory import scans_at_once
+from napari_flowct.compute.reconstruction.quality import undersampling
 from napari_flowct.compute.threads import thread_map
 
 _STEPS_PER_LEVEL = 2
@@ -20,12 +23,12 @@ def default_depth(shape: tuple[int, ...]) -> int:
 
 
 def register(
+    acquisition: Acquisition,
     frames: list[np.ndarray],
     lattice: Lattice,
     depth: int,
     static: np.ndarray | bool | None,
     conserve: str,
-    undersampling: float,
 ) -> np.ndarray:
     """The displacement from each frame to the next, `(pair, component, *counts)`."""
     mask = static if isinstance(static, np.ndarray) else None
@@ -33,7 +36,9 @@ def register(
 
     widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
     # Finer than this, the frames of few views show streaks, which stand still.
-    widths = np.repeat(np.unique(np.maximum(widths, undersampling / 2))[::-1], _STEPS_PER_LEVEL)
+    widths = np.repeat(
+        np.unique(np.maximum(widths, undersampling(acquisition) / 2))[::-1], _STEPS_PER_LEVEL
+    )
     # Each job takes the next step of one pair, so no thread waits for the end of a level.
     left = [(Lock(), iter(widths.tolist())) for _ in pairs]
 
@@ -49,5 +54,5 @@ def register(
             pair[:] = lattice.solve(evidence.tensor, evidence.pull, pair, length, tolerance=0.02)
 
     jobs = [k for _ in widths for k in range(len(pairs))]
-    thread_map(align, jobs, stage="Registering", threads=len(pairs))
+    thread_map(align, jobs, stage="Registering", most=min(len(pairs), scans_at_once(acquisition)))
     return pairs

@@ -8,17 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.jit import kernel, unsigned
+from napari_flowct.compute.jit import inline, kernel, unsigned
 
 _MOST_STEPS = 60
 
 
 class System(NamedTuple):
-    """The matrix `B^T tensor B + prior`, and the preconditioner `M inverse M^T`."""
+    """The matrix `B^T tensor B + sum(D^T weights D)`, and the preconditioner `M inverse M^T`.
+
+    Each D is a difference: `(D u)[i] = sum(taps[k] * u[i + offsets[k]])`, within one component.
+    """
 
     bases: tuple[np.ndarray, ...]  # B along each axis, `(cell, coefficient)` in float32
     tensor: np.ndarray  # `(i, j, cell)`
-    prior: tuple[np.ndarray, np.ndarray, np.ndarray]  # in CSR form, the same for each component
+    taps: np.ndarray  # `(difference, k)`; those of 0 are left out
+    offsets: np.ndarray
+    weights: np.ndarray  # `(difference, coefficient)`; 0 where it would reach past the lattice
     modes: tuple[np.ndarray, ...]  # M^T along each axis
     inverse: np.ndarray  # `(mode, component)`; where it is 0, the start stays as it is
 
@@ -48,24 +53,33 @@ def solve(
 
 @kernel
 def _apply(system: System, u: np.ndarray) -> np.ndarray:
-    tensor, (values, columns, starts) = system.tensor, system.prior
-    ndim, count = len(system.bases), len(starts) - 1
+    tensor, ndim = system.tensor, len(system.bases)
     field = _along_axes(system.bases, u.astype(np.float32))
     pull = np.zeros_like(field)
     for i, j in np.ndindex(ndim, ndim):
         for cell in range(tensor.shape[2]):
             pull[unsigned(cell * ndim + i)] += tensor[i, j, cell] * field[unsigned(cell * ndim + j)]
     result = _back_along_axes(system.bases, pull).astype(np.float64)
-    for row in range(count):
-        a = b = c = 0.0
-        for k in range(starts[row], starts[row + 1]):
-            value, column = values[unsigned(k)], columns[unsigned(k)]
-            a += value * u[unsigned(column)]
-            b += value * u[unsigned(column + count)]
-            c += value * u[unsigned(column + 2 * count)] if ndim == 3 else 0.0
-        for i in range(ndim):
-            result[i * count + row] += (a, b, c)[i]
+    count = system.weights.shape[1]
+    difference = np.empty(count)
+    for start in range(0, len(u), count):
+        for term in range(len(system.taps)):
+            taps, offsets = system.taps[term], system.offsets[term]
+            weights, n = system.weights[term], count - offsets.max()
+            difference[:] = 0
+            for k in range(len(taps)):
+                _add(difference, taps[k], u[start + offsets[k] :], n)
+            for i in range(n):
+                difference[i] *= weights[i]
+            for k in range(len(taps)):
+                _add(result[start + offsets[k] :], taps[k], difference, n)
     return result
+
+
+@inline
+def _add(target: np.ndarray, factor: float, values: np.ndarray, n: int) -> None:
+    for i in range(n if factor else 0):
+        target[i] += factor * values[i]
 
 
 @kernel

@@ -13,7 +13,8 @@ from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.flow.timeline import Timeline
 from napari_flowct.compute.noise import robust_deviation
 from napari_flowct.compute.progress import part
-from napari_flowct.compute.reconstruction.fusion import Fusion, undersampling
+from napari_flowct.compute.reconstruction.fusion import Fusion
+from napari_flowct.compute.reconstruction.quality import undersampling
 
 _STEPS, _ROWS = 3, 16
 _CLEARLY_WORSE = 1.15
@@ -69,6 +70,6 @@ def jumping_share(
 
 
 def _misfit_by_view(fusion: Fusion, k: int) -> np.ndarray:
-    scan = fusion.scans[k]
+    scan = fusion.scan(k)
     misfit = blur(scan.misfit(fusion.images[k])[..., scan.margin : -scan.margin], _BLUR)
     return np.square(gradient(misfit)[-1], dtype=float).reshape(len(misfit), -1).sum(axis=1)

@@ -4,13 +4,13 @@ A profile has a velocity at each of `KNOTS` times per scan, and then a jump at e
 between scans. An observation is the distance that it covers between two scans' sights of a wedge.
 """
 
-from collections.abc import Iterator
+import itertools
 
 import numpy as np
-from scipy import linalg
 
 from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.flow.evidence import WEDGES, wedge_shares
+from napari_flowct.compute.threads import thread_map
 
 KNOTS = 4
 # A jump is a burst of velocity that ends as the next scan begins, far shorter than a view.
@@ -20,6 +20,7 @@ JUMP = 2.0**-15
 # units of one scan's, is its own, because matter moves from cell to cell.
 _UNSHARED = 0.2
 _DURATIONS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)  # scans over which a velocity changes
+_SIZES = np.logspace(-5, 1, 25)  # variances tried for a prior, of the largest observation squared
 _BURST = 0.3  # scans
 # Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
 _STEADY_BONUS, _BURST_COST = 5.0, 4.0
@@ -113,50 +114,61 @@ class Timeline:
         noise += (_WEDGE_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
         spread = self.with_jumps(self.jumping)
         steady = np.outer(spread.sum(axis=1), spread.sum(axis=1))
-        score, profile = self._regress(seen, noise, steady, 0 * steady)
+        with_steady, without = (
+            _Regression(self.observe, seen, noise, b) for b in (steady, 0 * steady)
+        )
+        score, profile = with_steady.fit(0 * steady)
         if motion == "steady":
             return profile * scale
-        best = score + _STEADY_BONUS, profile
-        for prior, cost in self._priors(seen, noise, steady, motion):
-            for base in steady, 0 * steady:
-                score, profile = self._regress(seen, noise, base, prior)
-                best = max(best, (score - cost, profile), key=lambda pair: pair[0])
-        return best[1] * scale
 
-    def _priors(
-        self, seen: np.ndarray, noise: np.ndarray, steady: np.ndarray, motion: str
-    ) -> Iterator[tuple[np.ndarray, float]]:
-        """Covariances of the changing part of a profile, each with a cost for its freedom."""
+        def attempt(candidate: tuple[np.ndarray, bool]) -> list[tuple[float, np.ndarray]]:
+            even, gathers = candidate
+            prior, cost = self._gathered(even, with_steady) if gathers else (even, 0.0)
+            fits = with_steady.fit(prior), without.fit(prior)
+            return [(score - cost, profile) for score, profile in fits]
+
+        fits = itertools.chain(*thread_map(attempt, self._priors(motion)))
+        return max((score + _STEADY_BONUS, profile), *fits, key=lambda pair: pair[0])[1] * scale
+
+    def _priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:
+        """Covariances of the changing part of a profile, and whether each may gather in bursts."""
         spread = self.with_jumps(self.jumping)
         gaps = np.abs(self.knots[:, None] - self.knots)
-        for duration in _DURATIONS:
-            yield spread @ np.exp(-0.5 * (gaps / duration) ** 2) @ spread.T, 0.0
-        sudden = [spread @ np.exp(-0.5 * (gaps / _BURST) ** 2) @ spread.T]
-        if motion != "smooth":
-            sudden.append(np.diag(np.arange(self.size) >= len(self.knots)).astype(float))
-        for even in sudden:
-            if even is sudden[0]:
-                yield even, 0.0
-            prior = even
-            for _ in range(3):  # let the prior gather where the last fit was active
-                profile = self._regress(seen, noise, steady, prior)[1]
-                active = profile - spread.sum(axis=1) * np.median(profile[: len(self.knots)])
-                size = np.sqrt(np.square(even) @ active**2)
-                size = size / (size.max() or 1) + 0.01
-                prior = even * np.outer(size, size)
-            yield prior, _BURST_COST + np.square(size).sum() / np.square(even).sum(axis=1).max()
+        *slow, quick = (
+            spread @ np.exp(-0.5 * (gaps / duration) ** 2) @ spread.T
+            for duration in (*_DURATIONS, _BURST)
+        )
+        jumps = np.diag(np.arange(self.size) >= len(self.knots)).astype(float)
+        sudden = [quick] if motion == "smooth" else [quick, jumps]
+        return [(prior, True) for prior in sudden] + [(prior, False) for prior in (*slow, quick)]
 
-    def _regress(
-        self, seen: np.ndarray, noise: np.ndarray, base: np.ndarray, prior: np.ndarray
-    ) -> tuple[float, np.ndarray]:
+    def _gathered(self, even: np.ndarray, regression: "_Regression") -> tuple[np.ndarray, float]:
+        """Let a prior gather where its fit is active. Also returns the cost of that freedom."""
+        steady, prior = self.with_jumps(self.jumping).sum(axis=1), even
+        for _ in range(3):
+            profile = regression.fit(prior)[1]
+            active = profile - steady * np.median(profile[: len(self.knots)])
+            size = np.sqrt(np.square(even) @ active**2)
+            size = size / (size.max() or 1) + 0.01
+            prior = even * np.outer(size, size)
+        return prior, _BURST_COST + np.square(size).sum() / np.square(even).sum(axis=1).max()
+
+
+class _Regression:
+    """Observations `seen` of a profile whose prior is `base` plus a multiple of another."""
+
+    def __init__(
+        self, observe: np.ndarray, seen: np.ndarray, noise: np.ndarray, base: np.ndarray
+    ) -> None:
+        root = np.linalg.cholesky(noise + observe @ base @ observe.T)
+        self._observe, self._seen = np.linalg.solve(root, observe), np.linalg.solve(root, seen)
+        self._base, self._offset = base, np.log(np.diag(root)).sum()
+
+    def fit(self, prior: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-likelihood and the mean for the prior `base + s prior`, at the likeliest s."""
-        fixed = noise + self.observe @ base @ self.observe.T
-        values, vectors = linalg.eigh(self.observe @ prior @ self.observe.T, fixed)
-        sizes = np.logspace(-5, 1, 25)[:, None]
-        variances, parts = 1 + sizes * np.maximum(values, 0), vectors.T @ seen
+        values, vectors = np.linalg.eigh(self._observe @ prior @ self._observe.T)
+        variances, parts = 1 + _SIZES[:, None] * np.maximum(values, 0), vectors.T @ self._seen
         scores = -0.5 * (np.log(variances) + parts**2 / variances).sum(axis=1)
         best = int(np.argmax(scores))
-        mean = (base + sizes[best] * prior) @ (
-            self.observe.T @ (vectors @ (parts / variances[best]))
-        )
-        return float(scores[best] - 0.5 * np.linalg.slogdet(fixed)[1]), mean
+        pulls = self._observe.T @ (vectors @ (parts / variances[best]))
+        return float(scores[best] - self._offset), (self._base + _SIZES[best] * prior) @ pulls

@@ -24,7 +24,7 @@ _BORDER, _BORDER_SLICES = 4, 2
 # The filter that turns samples into coefficients, cut where it has fallen to 2e-6.
 _PREFILTER = (np.sqrt(3) - 2) ** np.abs(np.arange(-10, 11))
 _PREFILTER = (_PREFILTER / _PREFILTER.sum()).astype(np.float32)
-_PIXELS_PER_JOB = 2**22
+_PIXELS_PER_JOB = 2**17
 
 
 def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> np.ndarray:

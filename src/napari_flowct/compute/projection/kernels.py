@@ -264,23 +264,22 @@ def _parallel(beam: Beam, crosses_rows: bool) -> Beam:
 def scatter(
     image: np.ndarray,
     nodes: np.ndarray,
-    stretches: np.ndarray,
+    stretch: np.ndarray,
     views: np.ndarray,
     beam: Beam,
     detector: np.ndarray,
     first: int,
     stop: int,
 ) -> None:
-    """Add slices `first` to `stop` of the image to the detector, in the views of the stretches."""
+    """Add slices `first` to `stop` of the image to the detector, in the views of a stretch."""
     table, spare = np.empty(_TABLE, np.float32), np.empty(SIZE, np.float32)
-    for stretch in stretches:
-        rays = detector, views, stretch
-        for z in range(first, stop):
-            for y in range(0, image.shape[1], SIDE):
-                for x in range(0, image.shape[2], SIDE):
-                    values = read_tile(image, z, y, x, spare)
-                    if highest(abs(values)):  # air casts no shadow
-                        _visit((z, y, x), values, image, nodes, rays, beam, table, True)
+    rays = detector, views, stretch
+    for z in range(first, stop):
+        for y in range(0, image.shape[1], SIDE):
+            for x in range(0, image.shape[2], SIDE):
+                values = read_tile(image, z, y, x, spare)
+                if highest(abs(values)):  # air casts no shadow
+                    _visit((z, y, x), values, image, nodes, rays, beam, table, True)
 
 
 @kernel

@@ -11,7 +11,7 @@ from napari_flowct.compute.patches import node_axes
 from napari_flowct.compute.progress import checkpoint
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.straight import smear_straight
-from napari_flowct.compute.threads import pieces, spread
+from napari_flowct.compute.threads import free_threads, pieces, spread, thread_map
 from napari_flowct.compute.tiles import RUN, SIDE, SIZE
 
 CONSERVED = ("brightness", "mass")
@@ -19,7 +19,7 @@ CONSERVED = ("brightness", "mass")
 # Pixels move in straight lines for one of this many stretches of a scan. A velocity that changes
 # by a pixel per scan within a scan then misplaces them by 1/8 of a stretch squared, in pixels.
 _STEADY_STRETCHES, _CHANGING_STRETCHES = 4, 6
-_WORK_PER_JOB = 2**27  # pixels times views between two chances to cancel
+_WORK_PER_JOB = 2**22  # pixels times views between two chances to cancel or to get help
 
 
 class Rays:
@@ -96,16 +96,15 @@ class Rays:
             volume = np.pad(volume, [(self._beyond,) * 2, (0, 0), (0, 0)], "edge")
         detector, beam = self._detector(), self._beam._replace(top=-self._beyond)
 
-        def job(views: slice) -> None:
-            stretches = self._stretches.copy()
-            stretches[:, :2] = stretches[:, :2].clip(views.start, views.stop)
-            rays = self._nodes, stretches[stretches[:, 0] < stretches[:, 1]], self._views, beam
-            work = volume[0].size * (views.stop - views.start)
+        def job(stretch: tuple[int, int, int, int]) -> None:
+            rays = self._nodes, np.array(stretch), self._views, beam
+            work = volume[0].size * (stretch[1] - stretch[0])
             for slab in pieces(len(volume), _WORK_PER_JOB // work):
                 checkpoint()
                 kernels.scatter(volume, *rays, detector, slab.start, slab.stop)
 
-        spread(job, len(detector), _WORK_PER_JOB // volume[0].size)
+        # Each job has views of its own to add to, so more threads need shorter stretches.
+        thread_map(job, _cut(self._stretches.tolist(), -(-len(detector) // (2 * free_threads()))))
         return (detector[..., :-RUN] * self.slant).reshape(self.data_shape)
 
     def transpose(self, data: np.ndarray) -> np.ndarray:
@@ -172,12 +171,17 @@ def _stretches(times: np.ndarray, flow: Flow | None) -> tuple[np.ndarray, np.nda
             same_scan = stop < len(times) and int(times[stop]) == int(times[start])
             spans.append((start, stop, stop if same_scan else stop - 1))
     ends = sorted({view for start, _, end in spans for view in (start, end)})
-    stretches = [
-        (start + some.start, start + some.stop, ends.index(start), ends.index(end))
-        for start, stop, end in spans
-        for some in pieces(stop - start, kernels.LONGEST)
+    whole = [(start, stop, ends.index(start), ends.index(end)) for start, stop, end in spans]
+    return np.array(_cut(whole, kernels.LONGEST)), times[ends]
+
+
+def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[int, int, int, int]]:
+    """Split stretches into ones of at most so many views."""
+    return [
+        (start + some.start, start + some.stop, first, last)
+        for start, stop, first, last in stretches
+        for some in pieces(stop - start, most)
     ]
-    return np.array(stretches), times[ends]
 
 
 def _slices_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...]) -> int:

@@ -1,5 +1,7 @@
 """Correction: reconstructing again along rays bent by the flow."""
 
+import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,9 @@ from napari_flowct.compute.reconstruction.frames import (
     image_series,
     notice_limited_arc,
 )
-from napari_flowct.compute.reconstruction.fusion import Fusion, frame_noise, undersampling
+from napari_flowct.compute.reconstruction.fusion import Fusion
+from napari_flowct.compute.reconstruction.quality import frame_noise, undersampling
+from napari_flowct.compute.threads import thread_map
 
 METHODS = ("fused", "fbp", "lsqr")
 
@@ -95,20 +99,18 @@ def correct(
         return lsqr_image(acquisition, flow, time, iterations=iterations, extra_points=extra_points)
 
     if method != "fused":
-        return image_series(_STAGE, from_one_scan, acquisition, times)
+        return image_series(_STAGE, from_one_scan, acquisition, times, quick=method == "fbp")
+    given = {
+        "smoothing": smoothing,
+        "neighbors": neighbors,
+        "iterations": iterations,
+        "noise": noise,
+    }
+    jobs: list[Any] = [partial(correction_settings, acquisition, flow, conserve=conserve, **given)]
     if noise is None and acquisition.n_scans > 1:  # whoever gives the noise is past a first look
-        with part(_STAGE, 0, 0.03):
-            notice_harm(acquisition, flow, conserve)
-    with part(_STAGE, 0.03, 0.05):
-        settings = correction_settings(
-            acquisition,
-            flow,
-            conserve=conserve,
-            smoothing=smoothing,
-            neighbors=neighbors,
-            iterations=iterations,
-            noise=noise,
-        )
+        jobs.append(partial(notice_harm, acquisition, flow, conserve))
+    with part(_STAGE, 0, 0.05):
+        settings = thread_map(operator.call, jobs)[0]
     with part(_STAGE, 0.05, 1):
         return _fused(acquisition, flow, times, conserve, **settings)
 
@@ -161,7 +163,7 @@ def _sampled_noise(acquisition: Acquisition, flow: Flow, conserve: str) -> float
     part_ = {"scans": middle_scans(acquisition.n_scans), "rows": slice(top, top + _SAMPLE_ROWS)}
     sample, flow = acquisition.select(**part_), select_flow(flow, **part_)
     scans = [Backprojector(sample, flow, k + 0.5, conserve=conserve) for k in range(sample.n_scans)]
-    return frame_noise(scans, flow, conserve)
+    return frame_noise(sample, scans.__getitem__, flow, conserve)
 
 
 def _fused(

@@ -7,10 +7,11 @@ import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, image_times, views_around
 from napari_flowct.compute.errors import require_choice, require_count
-from napari_flowct.compute.memory import require_memory
-from napari_flowct.compute.progress import each, notify
+from napari_flowct.compute.memory import require_memory, scans_at_once
+from napari_flowct.compute.progress import each, notify, report
 from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
 from napari_flowct.compute.reconstruction.weights import covered_arc
+from napari_flowct.compute.threads import thread_map
 
 METHODS = ("fbp", "lsqr", "sirt", "sart", "cgls")
 
@@ -60,13 +61,22 @@ def reconstruct(
 
         return astra_image(acquisition, time, method=method, iterations=iterations)
 
-    return image_series("Reconstructing", frame, acquisition, image_times(acquisition, times))
+    times = image_times(acquisition, times)
+    return image_series("Reconstructing", frame, acquisition, times, quick=method == "fbp")
 
 
 def image_series(
-    stage: str, image_at: Callable[[float], np.ndarray], acquisition: Acquisition, times: np.ndarray
+    stage: str,
+    image_at: Callable[[float], np.ndarray],
+    acquisition: Acquisition,
+    times: np.ndarray,
+    *,
+    quick: bool,
 ) -> np.ndarray:
-    """Stack the images at `times`, after checking that they fit and that their arcs are whole."""
+    """Stack the images at `times`, after checking that they fit and that their arcs are whole.
+
+    Small images that are `quick` to make, with no progress of their own, are made side by side.
+    """
     require_memory(4 * (len(times) + 4) * int(np.prod(acquisition.image_shape)))
     notice_limited_arc(acquisition, times)
     images = np.empty((len(times), *acquisition.image_shape), np.float32)
@@ -74,7 +84,11 @@ def image_series(
     def fill(index: int) -> None:
         images[index] = image_at(float(times[index]))
 
-    each(stage, fill, range(len(times)))
+    if quick and (most := scans_at_once(acquisition)) > 2:
+        thread_map(fill, range(len(times)), stage=stage, most=most)
+        report(stage, 1.0)
+    else:
+        each(stage, fill, range(len(times)))
     return images
 
 

@@ -13,22 +13,22 @@ neighbors there are.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, middle_scans
+from napari_flowct.compute.acquisition import Acquisition
 from napari_flowct.compute.filters import as_volume, blur, blurred, slope_squares
 from napari_flowct.compute.flow.field import Flow
 from napari_flowct.compute.flow.warping import interpolant, trace, unwarped, warp
-from napari_flowct.compute.geometry import ParallelBeam
 from napari_flowct.compute.jit import float32, kernel
-from napari_flowct.compute.noise import noise_level, robust_deviation
+from napari_flowct.compute.memory import scans_at_once
 from napari_flowct.compute.progress import each
 from napari_flowct.compute.projection.rays import circle_mask
 from napari_flowct.compute.reconstruction.fbp import Backprojector
+from napari_flowct.compute.reconstruction.quality import NOISE_BLUR, frame_noise, undersampling
 from napari_flowct.compute.reconstruction.variation import denoise
-from napari_flowct.compute.reconstruction.weights import angular_step
 from napari_flowct.compute.threads import thread_map
 
 T = TypeVar("T")
@@ -36,7 +36,6 @@ T = TypeVar("T")
 # With V views of n columns, FBP(A x) overshoots above V / (pi n) cycles per pixel. The ramp is
 # leveled from this multiple of that frequency on, which keeps the iteration stable.
 _LEVEL_FROM = 1.5
-_NOISE_BLUR = 1.0  # pixels: noise and agreement are judged after this blur
 _NOISE_FREQUENCY = 0.2  # cycles per pixel: where that noise is strongest
 _AGREEMENT_BLUR = 1.5  # pixels over which disagreement is pooled
 _DISAGREEMENT = 2.5  # a neighbor counts half at this many times the difference that noise makes
@@ -45,9 +44,6 @@ _KEPT_BLUR = 2.5  # pixels: features coarser than this keep their contrast throu
 # With s the noise left after fusion and g the local slope, the weight of total variation is
 # _PRIOR s^2 / (g + _FLAT s): that of a Laplace prior whose scale is the image's own local slope.
 _PRIOR, _FLAT, _SLOPE_BLUR = 38.0, 7.0, 0.8
-# Streaks, not noise, limit clean data: this share of the image's scale per unit of undersampling.
-_STREAKS = 0.003
-_PIXELS_SIDE_BY_SIDE = 2**20  # larger images take the threads in turn, to save memory
 
 
 class Fusion:
@@ -55,6 +51,8 @@ class Fusion:
 
     Attributes
     ----------
+    scan
+        Gives the `Backprojector` of a scan, by its index.
     noise
         The standard deviation of one scan's FBP after a one-pixel blur.
     images
@@ -81,7 +79,7 @@ class Fusion:
         self.images: list[np.ndarray] = []
         self._level = _LEVEL_FROM / (np.pi * undersampling(acquisition))
         self._aim(flow)
-        self.noise = frame_noise(self.scans, flow, conserve) if noise is None else noise
+        self.noise = frame_noise(acquisition, self.scan, flow, conserve) if noise is None else noise
         self._step_noise = np.float32(self.noise * self._window(np.array(_NOISE_FREQUENCY)))
 
     def follow(self, flow: Flow) -> None:
@@ -90,19 +88,16 @@ class Fusion:
             self._aim(flow)
 
     def _aim(self, flow: Flow) -> None:
-        self.flow = flow
-        self.scans = self.map(
-            lambda k: Backprojector(self.acquisition, flow, k + 0.5, conserve=self.conserve)
-        )
-        self._maps = self.map(lambda k: trace(flow, k + 0.5, np.add(self._others[k], 0.5)))
-        self._ahead, self._pace = list(self.images), 1.0
+        acquisition, conserve, others = self.acquisition, self.conserve, self._others
+        # Each is made by the first job that needs it, while other threads are in their kernels.
+        self.scan = cache(lambda k: Backprojector(acquisition, flow, k + 0.5, conserve=conserve))
+        self._maps = cache(lambda k: trace(flow, k + 0.5, np.add(others[k], 0.5)))
+        self.flow, self._ahead, self._pace = flow, list(self.images), 1.0
 
     def map(self, job: Callable[[int], T], count: int | None = None) -> list[T]:
         """Do a job for each scan, or for the first `count`."""
         scans = range(count or self.acquisition.n_scans)
-        if np.prod(self.acquisition.image_shape) > _PIXELS_SIDE_BY_SIDE:
-            return [job(k) for k in scans]
-        return thread_map(job, scans)
+        return thread_map(job, scans, most=scans_at_once(self.acquisition))
 
     def run(self, steps: int) -> list[np.ndarray]:
         """Take some steps, and return the images."""
@@ -129,7 +124,7 @@ class Fusion:
         return 1 / np.hypot(1, frequency / self._level)
 
     def _toward_data(self, k: int) -> np.ndarray:
-        scan = self.scans[k]
+        scan = self.scan(k)
         if not self.images:
             return scan.invert(scan.measured(), self._window)
         return self._ahead[k] + scan.invert(scan.misfit(self._ahead[k]), self._window)
@@ -139,7 +134,7 @@ class Fusion:
         own = unwarped(splines[k])
         total, count = np.zeros_like(own), np.ones_like(own)
         scale = np.float32(1 / (np.sqrt(2) * _DISAGREEMENT * self._step_noise))
-        for j, nodes in zip(self._others[k], self._maps[k], strict=True):
+        for j, nodes in zip(self._others[k], self._maps(k), strict=True):
             other, inside = warp(splines[j], nodes, conserve=self.conserve)
             _add_agreeing(*map(as_volume, (total, count, own, other)), inside.ravel(), scale)
         total /= count
@@ -150,7 +145,7 @@ class Fusion:
     ) -> np.ndarray:
         clean = image
         if self.smoothing:
-            guide = blur(image, _NOISE_BLUR) if guide is None else guide
+            guide = blur(image, NOISE_BLUR) if guide is None else guide
             unit = self._step_noise
             weight = _prior_weight(as_volume(guide / unit), as_volume(count), float(self.smoothing))
             clean = denoise(image / unit, weight) * unit
@@ -171,7 +166,7 @@ def _add_agreeing(
     sums, counts, mine, difference = total.ravel(), count.ravel(), own.ravel(), other.ravel()
     for i in range(len(mine)):
         difference[i] = (difference[i] - mine[i]) * float32(inside[i])
-    smooth = blurred(other, _NOISE_BLUR)
+    smooth = blurred(other, NOISE_BLUR)
     squares = smooth.ravel()
     for i in range(len(mine)):
         squares[i] = (squares[i] * scale) ** 2
@@ -191,39 +186,3 @@ def _prior_weight(guide: np.ndarray, count: np.ndarray, smoothing: float) -> np.
         spread = weight[i] * counts[i] + float32(_FLAT) * np.sqrt(counts[i])
         weight[i] = float32(_PRIOR * smoothing) / spread
     return slope
-
-
-def undersampling(acquisition: Acquisition) -> float:
-    """Detector columns per direction of view in a half turn, for a typical scan."""
-    parallel = isinstance(acquisition.geometry, ParallelBeam)
-    steps = [angular_step(acquisition.angles[scan], parallel) for scan in acquisition.scans]
-    return acquisition.data.shape[-1] * float(np.median(steps)) / np.pi
-
-
-def frame_noise(scans: list[Backprojector], flow: Flow, conserve: str) -> float:
-    """The noise of a scan's FBP after a one-pixel blur, within the object.
-
-    It is measured between successive scans, so it includes correlated noise and streaks. A lone
-    scan has only the white noise of its views to go by.
-    """
-    middle = middle_scans(len(scans))
-    first, some = middle.start, scans[middle]
-    frames = [scan.invert(scan.measured()) for scan in some]
-    smooth = blur(frames[0], 3.0)
-    scale = float(np.quantile(np.abs(smooth[::2, ::2]), 0.99))
-    matter = np.abs(smooth) >= 0.2 * scale
-    if len(frames) == 1:
-        views = some[0].measured()
-        white = np.random.default_rng(0).standard_normal(views.shape, np.float32)
-        unit = robust_deviation(blur(some[0].invert(white), _NOISE_BLUR)[matter])
-        noise = unit * noise_level(views[..., some[0].margin : -some[0].margin])
-    else:
-        levels = []
-        for k in range(len(frames) - 1):
-            nodes = trace(flow, first + k + 0.5, [first + k + 1.5])[0]
-            carried, inside = warp(interpolant(frames[k + 1]), nodes, conserve=conserve)
-            difference = blur(carried - frames[k], _NOISE_BLUR)
-            levels.append(robust_deviation((difference - blur(difference, 6.0))[matter & inside]))
-        noise = min(levels) / np.sqrt(2)
-    floor = _STREAKS * scale * max(undersampling(some[0].acquisition), 0.5)
-    return float(max(noise, floor)) or 1.0

@@ -4,7 +4,7 @@
 
 volume: 4 scans of SIZE^3 with SIZE views each, under a budget of 4 GB.
 budget: a series whose input file is four times its memory budget.
-length: 3, 30 and 300 scans of 20^3.
+length: 3, 30 and 300 scans of 48^3.
 
 The object is a cloud of Gaussian blobs that turns and is squeezed along the axis. Its views have a
 closed form, so they owe nothing to the projectors and are quick to write at any size.
@@ -116,7 +116,7 @@ def main():
         scans = math.ceil(parse_bytes(args.budget) / (columns * rows * views))
         measure(folder, columns, rows, scans, views, args.budget, "--flow-binning", "3")
     if "length" in args.cases:
-        small = 20
+        small = 48
         runs = {n: measure(folder, small, small, n, small, "4GB") for n in (3, 30, 300)}
         for few, many in pairwise(runs):
             seconds, memory = np.divide(runs[many], runs[few])

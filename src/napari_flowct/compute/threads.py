@@ -7,11 +7,11 @@ Numba's own thread pool may abort when two computations enter it at once, so no 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import Context, ContextVar, copy_context
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -23,9 +23,11 @@ T = TypeVar("T")
 _PIECES_PER_THREAD = (
     4  # so that a thread that starts late or runs slowly leaves its share to others
 )
-_NESTING = 4  # calls within calls
+_SHORTEST = 4  # the longest piece over the shortest that is still worth handing over
 
 _chosen: int | None = None
+_current: "_Crew | None" = None
+_batches: ContextVar[tuple["_Batch", ...]] = ContextVar("batches", default=())
 _blas_lock = threading.Lock()
 _quiet_runs = 0
 _restore_blas: Callable[[], None]
@@ -45,91 +47,119 @@ def thread_count() -> int:
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"FLOWCT_THREADS is {text!r}. Set it to 1 or more, or unset it.")
         return int(text)
+    return _cores(os.getpid())
+
+
+@lru_cache(maxsize=1)
+def _cores(process: int) -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-class _Crew:
-    """The threads of a process, and a count of the cores that none of them is using.
+@dataclass(eq=False)
+class _Batch:
+    """The jobs of one call, and the batches of the calls that it was made from."""
 
-    A thread that waits for its helpers lends its core out meanwhile. So the calls inside the last
-    job of a batch get help from the threads that ran out of jobs.
+    job: Callable[[int], None]
+    count: int
+    most: int
+    outer: tuple["_Batch", ...]
+    context: Context = field(default_factory=copy_context)
+    taken: int = 0
+    running: int = 0
+    errors: list[BaseException] = field(default_factory=list)
+
+    @property
+    def has_more(self) -> bool:
+        return self.taken < self.count and not self.errors
+
+    def do(self, index: int) -> None:
+        _batches.set((*self.outer, self))
+        try:
+            self.job(index)
+        except BaseException as error:
+            self.errors.append(error)
+
+
+class _Crew:
+    """The threads that help callers.
+
+    A caller does the jobs of its own batch, and then helps with the calls made inside the jobs that
+    are still running. So no core idles while the last of a few long jobs finishes.
     """
 
     def __init__(self, count: int) -> None:
-        self.spare, self._lock = count - 1, threading.Lock()
-        # Threads start only when needed. Those that wait for helpers of their own use no core.
-        self.pool = ThreadPoolExecutor(_NESTING * count, "flowct")
+        self.count, self.process, self.idle = count, os.getpid(), 0
+        self._changed, self._retired = threading.Condition(), False
+        self._open: list[_Batch] = []
+        for rank in range(1, count):
+            threading.Thread(None, self._serve, "flowct", (None, rank), daemon=True).start()
 
-    def claim(self) -> bool:
-        with self._lock:
-            free = self.spare > 0
-            self.spare -= free
-        return free
-
-    def lend(self, cores: int) -> None:
-        with self._lock:
-            self.spare += cores
-
-
-@lru_cache(maxsize=1)
-def _crew(count: int, process: int) -> _Crew:
-    # A forked process inherits the pool but not its threads, hence the process id in the key.
-    return _Crew(count)
-
-
-class _Batch(Generic[T]):
-    """The jobs of one call. Whoever takes one also calls for help with the rest."""
-
-    def __init__(self, job: Callable[[Any], T], items: list[Any], most: int) -> None:
-        self.results: list[Any] = [None] * len(items)
-        self._job, self._items, self._most = job, items, most
-        self._crew, self._changed = _crew(thread_count(), os.getpid()), threading.Condition()
-        self._taken = self._helpers = 0
-        self._waiting = False
-        self._calls: list[Future[None]] = []
-        self._errors: list[BaseException] = []
-
-    def run(self, stage: str | None) -> None:
-        self._work(stage)
+    def run(self, batch: _Batch) -> None:
         with self._changed:
-            unstarted = sum(call.cancel() for call in self._calls)
-            self._helpers -= unstarted
-            self._waiting = bool(self._helpers)
-            self._crew.lend(unstarted + self._waiting)
-            self._changed.wait_for(lambda: not self._helpers)
-        if self._errors:
-            raise self._errors.pop(0)
-
-    def _work(self, stage: str | None) -> None:
+            self._open.append(batch)
+            self._changed.notify_all()
         try:
-            while (index := self._take()) is not None:
-                if stage:
-                    report(stage, index / len(self._items))
-                checkpoint()
-                self.results[index] = self._job(self._items[index])
-        except BaseException as error:
-            self._errors.append(error)
+            self._serve(batch, 0)
+        finally:
+            with self._changed:
+                self._open.remove(batch)
+        if batch.errors:
+            raise batch.errors.pop(0)
 
-    def _take(self) -> int | None:
+    def retire(self) -> None:
         with self._changed:
-            index, self._taken = self._taken, self._taken + 1
-            if self._errors or index >= len(self._items):
-                return None
-            wanted = min(self._most - 1, len(self._items) - self._taken)
-            while self._helpers < wanted and self._crew.claim():
-                self._helpers += 1
-                self._calls.append(self._crew.pool.submit(copy_context().run, self._help))
-            return index
+            self._retired = True
+            self._changed.notify_all()
 
-    def _help(self) -> None:
-        self._work(None)
+    def _serve(self, own: _Batch | None, rank: int) -> None:
+        while self._do_one(own, rank):
+            pass
+
+    def _do_one(self, own: _Batch | None, rank: int) -> bool:
+        """Wait for a job and do it. False once the `own` batch is done, or the crew retired."""
         with self._changed:
-            self._helpers -= 1
-            # The last helper hands its core to a caller that waits.
-            self._crew.lend(bool(self._helpers) or not self._waiting)
-            self._changed.notify()
+            while not (batch := self._next(own, rank)):
+                if (not own.has_more and not own.running) if own else self._retired:
+                    return False
+                self.idle += 1
+                try:
+                    self._changed.wait()
+                finally:
+                    self.idle -= 1
+            index, batch.taken, batch.running = batch.taken, batch.taken + 1, batch.running + 1
+        try:
+            batch.context.copy().run(batch.do, index)
+        finally:
+            with self._changed:
+                batch.running -= 1
+                if not batch.running or batch.most < self.count:
+                    self._changed.notify_all()
+        return True
+
+    def _next(self, own: _Batch | None, rank: int) -> _Batch | None:
+        """Jobs that are limited to a few threads always get the same ones, by their `rank`.
+
+        The allocator keeps for each thread the most that it has used.
+        """
+        for batch in self._open:
+            mine = own is None or own is batch or own in batch.outer
+            if mine and batch.has_more and max(batch.running, rank) < batch.most:
+                return batch
+        return None
+
+
+def _crew() -> _Crew:
+    global _current
+    count, crew = thread_count(), _current
+    # A forked process inherits the crew but not its threads.
+    if crew is None or crew.process != os.getpid():
+        _current = crew = _Crew(count)
+    elif crew.count != count:
+        crew.retire()
+        _current = crew = _Crew(count)
+    return crew
 
 
 def thread_map(
@@ -144,9 +174,22 @@ def thread_map(
     No more than `most` jobs run at once. Progress is reported if a `stage` is named.
     """
     items = list(items)
-    batch = _Batch(job, items, most or len(items))
-    batch.run(stage)
-    return batch.results
+    results: list[Any] = [None] * len(items)
+    caller = threading.get_ident()
+
+    def do(index: int) -> None:
+        if stage and threading.get_ident() == caller:  # a single reporter never goes back
+            report(stage, index / len(items))
+        checkpoint()
+        results[index] = job(items[index])
+
+    crew = _crew()
+    if min(crew.count, len(items), most or len(items)) <= 1:
+        for index in range(len(items)):
+            do(index)
+    else:
+        crew.run(_Batch(do, len(items), most or crew.count, _batches.get()))
+    return results
 
 
 def spread(job: Callable[[slice], object], length: int, longest: int) -> None:
@@ -160,12 +203,12 @@ def spread(job: Callable[[slice], object], length: int, longest: int) -> None:
         job(slice(0, length))
         return
     size = length if free == 1 else -(-length // (_PIECES_PER_THREAD * free))
-    thread_map(job, pieces(length, min(size, longest)))
+    thread_map(job, pieces(length, min(max(size, longest // _SHORTEST), longest)))
 
 
 def free_threads() -> int:
     """How many threads would start on jobs now, counting this one."""
-    return 1 + max(0, _crew(thread_count(), os.getpid()).spare)
+    return 1 + _crew().idle
 
 
 @contextmanager

@@ -15,8 +15,9 @@ from dask.utils import parse_bytes
 
 from napari_flowct.compute.acquisition import Acquisition, center_row, image_times
 from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.flow.estimation import default_binning, flow_bytes, flow_windows
+from napari_flowct.compute.flow.estimation import default_binning, flow_bytes
 from napari_flowct.compute.flow.field import Flow
+from napari_flowct.compute.flow.windows import flow_windows
 from napari_flowct.compute.projection.matrix import matrix_bytes
 from napari_flowct.compute.reconstruction.correction import (
     SLAB_MARGIN,
@@ -30,7 +31,7 @@ from napari_flowct.pipeline.workers import connect
 
 # Python, the libraries and the compiled kernels take this much before any data.
 BASE_BYTES = 350_000_000
-# Over the many rounds of the flow's estimation, freed memory is not all used again.
+# Over the many steps of the flow and the correction, freed memory is not all used again.
 _FRAGMENTATION = 1.25
 # The default budget leaves the rest of the free memory to other programs.
 _FREE_SHARE = 0.6
@@ -123,9 +124,10 @@ def plan_for(
     pixels = {stage: layout.scan_rows * math.prod(shape[1:]) for stage, layout in layouts.items()}
     binning = None
     if "flow" in stages:
-        binning = settings.flow.get("binning") or _binning_within(acquisition, room)
-        peaks["flow"] = _flow_peak(acquisition, binning)
-        windows = flow_windows(acquisition.n_scans, settings.keywords("flow")["method"])
+        method = settings.keywords("flow")["method"]
+        binning = settings.flow.get("binning") or _binning_within(acquisition, method, room)
+        peaks["flow"] = _flow_peak(acquisition, binning, method)
+        windows = flow_windows(acquisition.n_scans, method)
         scans = sum(window.stop - window.start for window in windows)
         pixels["flow"] = scans * math.prod(max(1, n // binning) for n in shape)
     greediest = max(peaks, key=lambda stage: peaks[stage])
@@ -166,9 +168,8 @@ def correction_cutter(
         return replace(frame_cutter(acquisition, times, options), row_margin=margin)
 
     def bytes_needed(part: Acquisition, count: int) -> int:
-        return correction_bytes(part) + 4 * max(0, count - part.n_scans) * math.prod(
-            part.image_shape
-        )
+        extra = 4 * max(0, count - part.n_scans) * math.prod(part.image_shape)
+        return int(_FRAGMENTATION * correction_bytes(part)) + extra
 
     # With the noise given, no data are read.
     chosen = correction_settings(acquisition, flow, neighbors=options["neighbors"], noise=1.0)
@@ -184,13 +185,13 @@ def _no_flow(shape: tuple[int, ...]) -> Flow:
     return Flow(coefficients, np.zeros(1), shape=shape, spacing=max(shape), origin=(0,) * ndim)
 
 
-def _flow_peak(acquisition: Acquisition, binning: int) -> int:
-    return int(_FRAGMENTATION * flow_bytes(acquisition, binning))
+def _flow_peak(acquisition: Acquisition, binning: int, method: str) -> int:
+    return int(_FRAGMENTATION * flow_bytes(acquisition, binning, method))
 
 
-def _binning_within(acquisition: Acquisition, room: int) -> int:
+def _binning_within(acquisition: Acquisition, method: str, room: int) -> int:
     binning, coarsest = default_binning(acquisition), acquisition.image_shape[-1] // _FEWEST_COLUMNS
-    while binning < coarsest and _flow_peak(acquisition, binning) > room:
+    while binning < coarsest and _flow_peak(acquisition, binning, method) > room:
         binning += 1
     return binning
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scenes import changing, simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.flow.estimation import flow_windows
+from napari_flowct.compute.flow.windows import flow_windows
 
 
 def miss(flow, simulation, *, velocity=False):

@@ -1,20 +1,19 @@
-"""Estimating the flow of an acquisition: the choice of method, binning, and windows of scans."""
+"""Estimating the flow of an acquisition: the choice of method and of binning."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from napari_flowct.compute.acquisition import Acquisition, binned, binning_within
 from napari_flowct.compute.errors import InputError, require_choice, require_count, require_number
-from napari_flowct.compute.flow.field import Flow, coefficients_at, rescaled, resized_map
+from napari_flowct.compute.flow.field import Flow, rescaled, resized_map
 from napari_flowct.compute.flow.horn_schunck import DEFAULT_DEPTH, DEFAULT_SMOOTHNESS, horn_schunck
 from napari_flowct.compute.flow.lattice import FEWEST_ROWS, Lattice
 from napari_flowct.compute.flow.refinement import refine
 from napari_flowct.compute.flow.registration import default_depth, register
 from napari_flowct.compute.flow.rings import without_rings
+from napari_flowct.compute.flow.windows import flow_windows, join_flows
 from napari_flowct.compute.memory import require_memory
 from napari_flowct.compute.progress import each, notify, part
 from napari_flowct.compute.projection.rays import CONSERVED
@@ -25,7 +24,6 @@ METHODS = ("spline", "horn-schunck")
 MOTIONS = ("auto", "steady", "smooth", "steps")
 
 _STAGE = "Estimating flow"
-_WINDOW, _OVERLAP = 12, 3  # scans
 # Larger images are binned. A flow has far fewer degrees of freedom than they have pixels.
 _MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
 _FEWEST_COLUMNS = 16
@@ -92,6 +90,7 @@ def estimate_flow(
     shape, factor = acquisition.image_shape, int(binning or default_binning(acquisition))
     static = _checked_mask(static, shape)
     _require_estimable(acquisition, factor, spacing)
+    require_memory(flow_bytes(acquisition, factor, method))
 
     def estimate(scans: slice) -> Flow:
         with part(_STAGE, 0, 0.03):
@@ -190,59 +189,16 @@ def _require_estimable(acquisition: Acquisition, binning: int, spacing: float | 
         )
     if spacing is not None and spacing < 2 * binning:
         raise InputError(f"spacing is {spacing:g} pixels. Give {2 * binning} or more, or bin less.")
-    require_memory(flow_bytes(acquisition, binning))
 
 
 def default_binning(acquisition: Acquisition) -> int:
     return binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS)
 
 
-def flow_bytes(acquisition: Acquisition, binning: int) -> int:
+def flow_bytes(acquisition: Acquisition, binning: int, method: str) -> int:
     """About the most memory that `estimate_flow` takes."""
     pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
-    count = min(acquisition.n_scans, _WINDOW)
+    count = max(window.stop - window.start for window in flow_windows(acquisition.n_scans, method))
     views = max(scan.stop - scan.start for scan in acquisition.scans)
     values = views * pixels // max(1, acquisition.data.shape[-1] // binning)
     return 4 * (pixels * (8 * count + 50) + values * (count + 12)) + 2**26
-
-
-def flow_windows(n_scans: int, method: str | None = None) -> list[slice]:
-    """Overlapping runs of scans whose flows are estimated apart. Memory then does not grow."""
-    if method == "horn-schunck":  # one system over all frames
-        return [slice(0, n_scans)]
-    count = max(1, -(-(n_scans - _OVERLAP) // (_WINDOW - _OVERLAP)))
-    starts = [(n_scans - _OVERLAP) * k // count for k in range(count + 1)]
-    return [slice(start, stop + _OVERLAP) for start, stop in pairwise(starts)]
-
-
-def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
-    """One flow from those of the windows, which fade into each other where they overlap."""
-    if len(flows) == 1:
-        return flows[0]
-    starts = [window.start for window in windows]
-    fades = [t for start in starts[1:] for t in (start + 1.0, start + _OVERLAP - 1.0)]
-    times = np.unique(
-        np.concatenate([fades, *(f.times + s for f, s in zip(flows, starts, strict=True))])
-    )
-    places = np.interp(times, fades, np.repeat(np.arange(len(flows)), 2)[1:-1])
-    coefficients = np.zeros((len(times), *flows[0].coefficients.shape[1:]), np.float32)
-    for index, (flow, start) in enumerate(zip(flows, starts, strict=True)):
-        for knot in np.flatnonzero(np.abs(places - index) < 1):
-            share = 1 - abs(places[knot] - index)
-            coefficients[knot] += share * coefficients_at(flow, times[knot] - start)
-    if flows[0].report.get("motion_asked") == "steady":
-        coefficients, times = np.mean([flow.coefficients for flow in flows], axis=0), np.zeros(1)
-    masks = [flow.static for flow in flows if flow.static is not None]
-    maps = [flow.confidence for flow in flows if flow.confidence is not None]
-    report = {}
-    for key, first in flows[0].report.items():
-        values = [flow.report[key] for flow in flows]
-        report[key] = first if values.count(first) == len(values) else values
-    return replace(
-        flows[0],
-        coefficients=coefficients,
-        times=times,
-        static=np.all(masks, axis=0) if masks else None,
-        confidence=np.max(maps, axis=0) if maps else None,
-        report={**report, "windows": len(flows)},
-    )

@@ -7,6 +7,7 @@ step. It vanishes at the true flow, whatever the artifacts of the frames.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from napari_flowct.compute.flow.steps import jumping_share
 from napari_flowct.compute.flow.timeline import Timeline
 from napari_flowct.compute.progress import notify, part
 from napari_flowct.compute.reconstruction.fusion import Fusion
-from napari_flowct.compute.reconstruction.quality import undersampling
 
 _STAGE = "Refining"
 _NEIGHBORS = 2
@@ -47,64 +47,94 @@ def refine(
     conserve: str,
 ) -> Flow:
     """The flow, from `register`'s displacements. The settings are those of `estimate_flow`."""
-    timeline = Timeline(acquisition, jumping=float(motion == "steps"))
-    fit = ModeFit(lattice, timeline, motion, smoothness)
+    state = _Estimate(acquisition, lattice, pairs, motion, smoothness, static, conserve)
     limit = rounds or _MOST_ROUNDS
     tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
-
-    def observed(amounts: np.ndarray) -> np.ndarray:
-        return lattice.at_cells(np.tensordot(timeline.observe.astype(np.float32), amounts, 1))
-
-    amounts = timeline.through(pairs, timeline.jumping)
-    mask = static if isinstance(static, np.ndarray) else None
-    flow = best = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
-    fusion = Fusion(acquisition, flow, neighbors=_NEIGHBORS, conserve=conserve)
-    least_misfit, anchors = np.inf, None
-    look_for_jumps = 0 if motion == "auto" else None
+    fusion = Fusion(acquisition, state.flow, neighbors=_NEIGHBORS, conserve=conserve)
+    least_misfit, best = np.inf, state.flow
 
     for done, tolerance in enumerate(tolerances):
         # How many rounds there will be is not known, so each takes a share of what is left.
         start, width = 1 - 0.7**done, 0.3 * 0.7**done
         with part(_STAGE, start, start + width / 2):
-            fusion.follow(flow)
-            fusion.run(int(np.clip(undersampling(acquisition) / 2, 1, 6)))
-        evidence, before = _compare(fusion, lattice), observed(amounts)
+            fusion.follow(state.flow)
+            fusion.run(int(np.clip(fusion.undersampling / 2, 1, 6)))
+        evidence = _compare(fusion, lattice)
         if done > len(_TOLERANCES) and evidence.misfit > _WORSE * least_misfit:
             notify(_UNSETTLED)
-            flow = best
+            state.flow = best
             break
         if evidence.misfit < least_misfit and (done or motion != "steady"):
-            least_misfit, best = evidence.misfit, flow
-        if anchors is not None:  # static cells were not measured again, and still say "no motion"
-            evidence = evidence.plus(anchors.shifted(-before))
-        fit.fit(evidence, before, tolerance)
-        amounts = fit.amounts()
-        if done == look_for_jumps and fit.modes:
-            pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
-            with part(_STAGE, start + 0.8 * width, start + width):
-                share = jumping_share(acquisition, lattice, timeline, pairs, conserve)
-            if 0 < share < 1 and not done:  # a rough flow can mimic a mixture: look again later
-                look_for_jumps = len(_TOLERANCES)
-            elif share:
-                timeline.jumping, amounts = share, timeline.through(pairs, share)
-
-        after, sure = observed(amounts), confidence(fusion.images, fusion.noise, lattice.cell)
-        if static is None and not (tolerance and fit.modes):
-            mask = find_static(after, fit.errors(), sure)
-            anchors = evidence.at_rest(mask)
-        flow = replace(lattice.flow(*timeline.as_knots(amounts)), static=mask)
-        settled = not tolerance and _change(evidence, after - before) < _SETTLED
-        if not fit.modes or (settled and rounds is None):
+            least_misfit, best = evidence.misfit, state.flow
+        with part(_STAGE, start + 0.8 * width, start + width):
+            sure = confidence(fusion.images, fusion.noise, lattice.cell)
+            change = state.improve(evidence, sure, tolerance, done)
+        if not state.fit.modes or (rounds is None and not tolerance and change < _SETTLED):
             break
+    return replace(state.flow, confidence=sure, report={**state.report(), "rounds": done + 1})
 
-    report: dict[str, Any] = {
-        "motion": _kind(flow, timeline),
-        "modes": len(fit.modes),
-        "smoothness": [mode.length for mode in fit.modes],
-        "priors": [mode.prior for mode in fit.modes],
-        "rounds": done + 1,
-    }
-    return replace(flow, confidence=sure, report=report)
+
+class _Estimate:
+    """The flow so far, with what has been learned about its jumps and its static regions."""
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        lattice: Lattice,
+        pairs: np.ndarray,
+        motion: str,
+        smoothness: float | None,
+        static: np.ndarray | bool | None,
+        conserve: str,
+    ) -> None:
+        self._lattice, self._finds_static = lattice, static is None
+        self._timeline = Timeline(acquisition, jumping=float(motion == "steps"))
+        self._jumping_share = partial(jumping_share, acquisition, lattice, self._timeline, conserve)
+        self._round_for_jumps = 0 if motion == "auto" else None
+        self._amounts = self._timeline.through(pairs, self._timeline.jumping)
+        self._anchors: Evidence | None = None
+        self.fit = ModeFit(lattice, self._timeline, motion, smoothness)
+        self.flow = self._flow(static if isinstance(static, np.ndarray) else None)
+
+    def improve(self, evidence: Evidence, sure: np.ndarray, tolerance: float, done: int) -> float:
+        """Fit the evidence of a round, and return by how many pixels the flow changed."""
+        before, mask = self._observed(), self.flow.static
+        if self._anchors is not None:  # static cells were not measured, and still say "no motion"
+            evidence = evidence.plus(self._anchors.shifted(-before))
+        self.fit.fit(evidence, before, tolerance)
+        self._amounts = self.fit.amounts()
+        if done == self._round_for_jumps and self.fit.modes:
+            self._look_for_jumps(again=not done)
+        after = self._observed()
+        if self._finds_static and not (tolerance and self.fit.modes):
+            mask = find_static(after, self.fit.errors(), sure)
+            self._anchors = evidence.at_rest(mask)
+        self.flow = self._flow(mask)
+        return _change(evidence, after - before)
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "motion": _kind(self.flow, self._timeline),
+            "modes": len(self.fit.modes),
+            "smoothness": [mode.length for mode in self.fit.modes],
+            "priors": [mode.prior for mode in self.fit.modes],
+        }
+
+    def _look_for_jumps(self, again: bool) -> None:
+        timeline = self._timeline
+        pairs = np.tensordot(timeline.between_middles.astype(np.float32), self._amounts, 1)
+        share = self._jumping_share(pairs)
+        if 0 < share < 1 and again:  # a rough flow can mimic a mixture
+            self._round_for_jumps = len(_TOLERANCES)
+        elif share:
+            timeline.jumping, self._amounts = share, timeline.through(pairs, share)
+
+    def _observed(self) -> np.ndarray:
+        observe = self._timeline.observe.astype(np.float32)
+        return self._lattice.at_cells(np.tensordot(observe, self._amounts, 1))
+
+    def _flow(self, static: np.ndarray | None) -> Flow:
+        return replace(self._lattice.flow(*self._timeline.as_knots(self._amounts)), static=static)
 
 
 def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
@@ -112,7 +142,7 @@ def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     clean, unit = fusion.images, np.float32(fusion.noise)
     # With few views the clean images bend to the last flow, so that its errors come back as
     # evidence, like more noise.
-    missed = max(1, undersampling(fusion.acquisition) / 3) ** 0.7
+    missed = max(1, fusion.undersampling / 3) ** 0.7
     moving = ~fusion.flow.static_mask()
 
     def unsmoothed(k: int) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.jit import inline, kernel, unsigned
+from napari_flowct.compute.jit import float32, inline, kernel, unsigned
 
 _MOST_STEPS = 60
 
@@ -55,10 +55,13 @@ def solve(
 def _apply(system: System, u: np.ndarray) -> np.ndarray:
     tensor, ndim = system.tensor, len(system.bases)
     field = _along_axes(system.bases, u.astype(np.float32))
-    pull = np.zeros_like(field)
-    for i, j in np.ndindex(ndim, ndim):
-        for cell in range(tensor.shape[2]):
-            pull[unsigned(cell * ndim + i)] += tensor[i, j, cell] * field[unsigned(cell * ndim + j)]
+    pull = np.empty_like(field)
+    for cell in range(tensor.shape[2]):
+        for i in range(ndim):
+            total = float32(0)
+            for j in range(ndim):
+                total += tensor[i, j, cell] * field[unsigned(cell * ndim + j)]
+            pull[unsigned(cell * ndim + i)] = total
     result = _back_along_axes(system.bases, pull).astype(np.float64)
     count = system.weights.shape[1]
     difference = np.empty(count)

@@ -26,7 +26,7 @@ _NEARLY = 0.2  # shares this close to 0 or 1 are taken as that
 
 
 def jumping_share(
-    acquisition: Acquisition, lattice: Lattice, timeline: Timeline, pairs: np.ndarray, conserve: str
+    acquisition: Acquisition, lattice: Lattice, timeline: Timeline, conserve: str, pairs: np.ndarray
 ) -> float:
     """The share of the motion, from 0 to 1, that happens between the scans.
 

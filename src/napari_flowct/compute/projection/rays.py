@@ -1,5 +1,6 @@
 """The rays of some views, bent by a flow: feeds the kernels and spreads them over the threads."""
 
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -19,6 +20,7 @@ CONSERVED = ("brightness", "mass")
 # Pixels move in straight lines for one of this many stretches of a scan. A velocity that changes
 # by a pixel per scan within a scan then misplaces them by 1/8 of a stretch squared, in pixels.
 _STEADY_STRETCHES, _CHANGING_STRETCHES = 4, 6
+_SHORTEST_STRETCH = 16  # views: with fewer, finding a tile's path is a large part of the work
 _WORK_PER_JOB = 2**22  # pixels times views between two chances to cancel or to get help
 
 
@@ -104,7 +106,8 @@ class Rays:
                 kernels.scatter(volume, *rays, detector, slab.start, slab.stop)
 
         # Each job has views of its own to add to, so more threads need shorter stretches.
-        thread_map(job, _cut(self._stretches.tolist(), -(-len(detector) // (2 * free_threads()))))
+        most = max(_SHORTEST_STRETCH, -(-len(detector) // (2 * free_threads())))
+        thread_map(job, _cut(self._stretches.tolist(), most))
         return (detector[..., :-RUN] * self.slant).reshape(self.data_shape)
 
     def transpose(self, data: np.ndarray) -> np.ndarray:
@@ -151,10 +154,13 @@ class Rays:
         return image.reshape(self.image_shape)
 
 
+@lru_cache(maxsize=2)
 def circle_mask(n: int) -> np.ndarray:
-    """The circle inscribed in an n by n image."""
+    """The circle inscribed in an n by n image. It is shared, and read-only."""
     squares = np.square(np.arange(n, dtype=np.float32) - (n - 1) / 2)
-    return squares <= (n / 2) ** 2 - squares[:, None]
+    mask = squares <= (n / 2) ** 2 - squares[:, None]
+    mask.flags.writeable = False
+    return mask
 
 
 def _stretches(times: np.ndarray, flow: Flow | None) -> tuple[np.ndarray, np.ndarray]:

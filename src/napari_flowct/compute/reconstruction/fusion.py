@@ -77,7 +77,8 @@ class Fusion:
         ]
         self._circle = circle_mask(acquisition.image_shape[-1])
         self.images: list[np.ndarray] = []
-        self._level = _LEVEL_FROM / (np.pi * undersampling(acquisition))
+        self.undersampling = undersampling(acquisition)
+        self._level = _LEVEL_FROM / (np.pi * self.undersampling)
         self._aim(flow)
         self.noise = frame_noise(acquisition, self.scan, flow, conserve) if noise is None else noise
         self._step_noise = np.float32(self.noise * self._window(np.array(_NOISE_FREQUENCY)))

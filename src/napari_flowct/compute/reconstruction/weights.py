@@ -13,7 +13,8 @@ def _gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np
     order = np.argsort(angles % period, kind="stable")
     around = angles[order] % period
     gaps = np.diff(around, append=around[0] + period)
-    typical = np.quantile(gaps[gaps > 1e-6], 0.75, method="lower")
+    distinct = np.sort(gaps[gaps > 1e-6])
+    typical = distinct[3 * (len(distinct) - 1) // 4]
     return order, gaps, np.where(gaps > max(_GAP_STEPS * typical, _GAP_ANGLE), typical, gaps)
 
 

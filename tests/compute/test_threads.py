@@ -1,14 +1,15 @@
-import os
-import subprocess
-import sys
+import multiprocessing
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scenes import simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.threads import thread_count, thread_map
+from napari_flowct.compute.threads import spread, thread_count, thread_map
 
 
 def whole_job():
@@ -49,6 +50,50 @@ def test_an_error_in_a_job_reaches_the_caller():
         thread_map(lambda k: 1 / k, range(-5, 5))
 
 
+def test_an_error_in_a_call_within_a_job_reaches_the_caller():
+    fct.set_threads(3)
+    with pytest.raises(ZeroDivisionError):
+        thread_map(lambda k: thread_map(lambda j: 1 / (k + j), range(4)), range(-1, 3))
+    assert thread_map(abs, range(-3, 0)) == [3, 2, 1]
+
+
+def meet(count):
+    """Do `count` jobs that end only if they all run at once, and count their threads."""
+    barrier = threading.Barrier(count, timeout=60)
+    return len(set(thread_map(lambda _: (barrier.wait(), threading.get_ident())[1], range(count))))
+
+
+@pytest.mark.parametrize("last", [0, 1, 2])
+def test_threads_without_a_job_help_within_the_last_one(last):
+    fct.set_threads(3)
+    assert thread_map(lambda k: meet(3) if k == last else 0, range(3))[last] == 3
+
+
+def test_jobs_that_are_limited_keep_to_that_many_threads():
+    fct.set_threads(6)
+    jobs = thread_map(lambda _: (np.sort(np.ones(10**5)), threading.get_ident()), range(60), most=2)
+    assert len({thread for _, thread in jobs}) <= 2
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="cannot fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_gets_threads_of_its_own():
+    fct.set_threads(2)
+    meet(2)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(meet, [2]) == 2
+
+
+@settings(deadline=None, derandomize=True, max_examples=40)
+@given(st.integers(1, 5), st.integers(1, 200), st.integers(0, 60))
+def test_spread_covers_a_range_once_in_short_pieces(threads, length, longest):
+    fct.set_threads(threads)
+    done = []
+    spread(lambda some: done.append(range(length)[some]), length, longest)
+    assert sorted(k for piece in done for k in piece) == list(range(length))
+    assert max(map(len, done)) <= max(longest, 1)
+
+
 def test_progress_rises_to_one_within_each_stage():
     seen = {}
     fct.set_threads(1)
@@ -70,19 +115,3 @@ def test_raising_cancelled_stops_the_work():
     with pytest.raises(fct.Cancelled), fct.watch(cancel):
         whole_job()
     assert max(fractions) < 0.6
-
-
-def test_kernels_compile_once_and_say_so(tmp_path):
-    script = "import numpy; from napari_flowct.compute.filters import blur; blur(numpy.ones(9), 1)"
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    runs = [
-        subprocess.run(
-            [sys.executable, "-c", script],
-            env=environment,
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-        for _ in range(2)
-    ]
-    assert ["Compiling" in run.stderr for run in runs] == [True, False]

@@ -20,9 +20,16 @@ def test_a_plan_keeps_to_its_budget_by_chunks_and_by_binning_the_flow():
 
 
 def test_ten_times_the_scans_need_no_more_memory():
+    short, long = (fct.plan(unreadable(64, scans), memory="4GB") for scans in (30, 300))
+    assert long.memory == short.memory
     short, long = (fct.plan(unreadable(64, scans), memory="4GB") for scans in (96, 960))
-    assert long.memory < 1.05 * short.memory
     assert sum(long.seconds.values()) == pytest.approx(10 * sum(short.seconds.values()), rel=0.1)
+
+
+def test_the_published_flow_needs_memory_for_all_scans_at_once():
+    settings = fct.Settings(flow={"method": "horn-schunck"}, until="flow")
+    short, long = (fct.plan(unreadable(64, n), settings, memory="64GB") for n in (96, 960))
+    assert long.memory - short.memory > (960 - 96) * 4 * 64**3
 
 
 def test_a_job_that_cannot_fit_is_refused_with_its_size_and_the_remedy():

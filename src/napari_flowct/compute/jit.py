@@ -1,7 +1,9 @@
 """How every kernel is compiled: once, cached on disk, without the GIL, and with a word about it."""
 
 import tempfile
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -15,8 +17,22 @@ int32: Callable[[float], int] = numba.int32  # type: ignore[assignment]
 #: An index that is not negative. Numba then leaves out the wraparound, which stops vectorization.
 unsigned: Callable[[int], int] = numba.uintp  # type: ignore[assignment]
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-_INLINE_OPTIONS: dict[str, Any] = {**_OPTIONS, "forceinline": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # wrappers that nothing calls would take much of the compiling time
+}
+_INLINE_OPTIONS: dict[str, Any] = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "forceinline": True,
+    "_nrt": False,
+}
+
+# Numba compiles a kernel again when its own file changes, but not when one of these does.
+_SHARED = "jit.py", "tiles.py", "patches.py", "filters.py", "flow/splines.py"
+_STAMP = zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -24,6 +40,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     Numba caches beside the source, or in the user's cache folder when the install is read-only.
     """
+    function.__qualname__ += f"_{_STAMP:08x}"  # which names the cached files
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither place can be written to
@@ -48,7 +65,7 @@ class _Announcer(event.Listener):
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("napari_flowct") and not self.announced:
             self.announced = True
-            notify("Compiling kernels for this computer. This happens once and takes a moment.")
+            notify("Compiling kernels for this computer. This happens once and takes a minute.")
 
     def on_end(self, compilation: Any) -> None:
         pass

@@ -1,8 +1,8 @@
 """A number type for kernels: 4 by 4 float32 values, held in vector registers.
 
-Arithmetic, `abs`, `min`, `max` and comparisons (which give 1 or 0) act on all 16 values, and take
-plain numbers too. The compiler splits a tile over whatever vectors the processor has.
-`tile[i]` reads one value, counted row by row.
+Arithmetic, `abs`, `min`, `max` and inequalities (which give 1 or 0) act on all 16 values, and take
+plain numbers too. `tile[i]` reads one value, counted row by row. The compiler splits a tile over
+whatever vectors the processor has. Tiles live in variables and tuples: a list would misalign them.
 
 Functions that take an array and an index treat the array as flat. It must be C-contiguous float32,
 and no bounds are checked.
@@ -85,6 +85,8 @@ _BINARY: dict[tuple[Any, ...], Callable[..., Any]] = {
     (operator.truediv, operator.itruediv): _arithmetic("fdiv"),
     (operator.lt,): _comparison("<"),
     (operator.le,): _comparison("<="),
+    (operator.gt,): _comparison(">"),
+    (operator.ge,): _comparison(">="),
     (min,): lambda builder, a, b: _call(builder, "minnum", _VECTOR, a, b),
     (max,): lambda builder, a, b: _call(builder, "maxnum", _VECTOR, a, b),
 }

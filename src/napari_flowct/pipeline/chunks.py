@@ -71,6 +71,8 @@ class Cutter:
         How far an image reaches beyond its own scan, and a row beyond the rays through it.
     iterative
         Whether a voxel also depends on the other voxels that its rays meet.
+    longest
+        The most images in a window.
     """
 
     acquisition: Acquisition
@@ -79,6 +81,7 @@ class Cutter:
     scan_margin: int = 0
     row_margin: int = 0
     iterative: bool = False
+    longest: int = _WINDOW_LENGTHS[0]
 
     def cut(self, budget: float) -> Layout:
         """The layout within the budget that spends least on margins, or else the smallest.
@@ -106,7 +109,7 @@ class Cutter:
             return Layout(windows, chosen, self._peak(windows, chosen))
 
         return min(
-            map(thickest, _WINDOW_LENGTHS),
+            (thickest(length) for length in _WINDOW_LENGTHS if length <= self.longest),
             key=lambda layout: (max(layout.peak, budget), layout.scan_rows),
         )
 

@@ -31,17 +31,23 @@ _DIGESTED_VALUES = 2**21
 class Draft:
     """The work of a run that has no output path."""
 
+    def __init__(self) -> None:
+        self._held: dict[int, Flow] = {}
+
     def images(self, name: str, shape: tuple[int, ...]) -> Any:
         return np.empty(shape, np.float32)
 
     def lacks(self, images: Any, chunk: Chunk) -> bool:
         return True
 
-    def kept_flow(self, window: slice) -> Flow | None:
-        return None
+    def lacks_flow(self, window: slice) -> bool:
+        return True
 
     def keep_flow(self, window: slice, flow: Flow) -> None:
-        pass
+        self._held[window.start] = flow
+
+    def flow(self, window: slice) -> Flow:
+        return self._held[window.start]
 
     def finish(self, result: Result) -> Result:
         return result
@@ -77,11 +83,15 @@ class DiskDraft(Draft):
         except store.DAMAGE:  # a file that a power cut left half written
             return True
 
-    def kept_flow(self, window: slice) -> Flow | None:
+    def lacks_flow(self, window: slice) -> bool:
         try:
-            return store.read_flow(self._flows, str(window.start))
+            self.flow(window)
         except store.DAMAGE:
-            return None
+            return True
+        return False
+
+    def flow(self, window: slice) -> Flow:
+        return store.read_flow(self._flows, str(window.start))
 
     def keep_flow(self, window: slice, flow: Flow) -> None:
         store.write_flow(self._flows, str(window.start), flow)

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_flowct.compute.flow.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows
 from napari_flowct.compute.flow.measures import unit_of
+from napari_flowct.compute.progress import each
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.result import Result
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _ARROWS_ACROSS = 28
+_SPEED_SAMPLES = 2**14
 # A volume with fewer rows is shown by its middle slice alone.
 _ROWS_FOR_SIDE_VIEW = 8
 _PANEL_INCHES = 4.4
@@ -34,8 +36,8 @@ def plot_misfit(axes: "Axes", result: Result) -> None:
 def plot_speed(axes: "Axes", result: Result) -> None:
     """Draw the mean speed from the middle of each scan to the middle of the next."""
     factor, unit = unit_of("speed", result)
-    if arrows := _between_scans(result):
-        axes.plot(np.arange(1, result.n_scans), factor * _mean_speeds(arrows), "o-C2", ms=3)
+    if speeds := _mean_speeds(result):
+        axes.plot(np.arange(1, result.n_scans), factor * np.array(speeds), "o-C2", ms=3)
     _label(axes, result, f"mean speed ({unit})")
 
 
@@ -44,24 +46,27 @@ def _label(axes: "Axes", result: Result, quantity: str) -> None:
     axes.set_ylabel(quantity, parse_math=False)
 
 
-def _between_scans(result: Result) -> Arrows | None:
-    if result.flow is None or result.n_scans < 2:
-        return None
-    return sample_arrows(result.flow, np.arange(result.n_scans - 1) + 0.5, result.n_scans)
+def _mean_speeds(result: Result) -> list[float]:
+    """After each scan but the last. Weighted by confidence, so that air does not count."""
+    if (flow := result.flow) is None:
+        return []
 
+    def mean_speed(scan: int) -> float:
+        arrows = sample_arrows(flow, np.array([scan + 0.5]), result.n_scans, most=_SPEED_SAMPLES)
+        speeds = np.linalg.norm(arrows.velocity[0], axis=0)
+        return float(np.average(speeds, weights=arrows.confidence + 1e-9))
 
-def _mean_speeds(arrows: Arrows) -> np.ndarray:
-    """Weighted by confidence, so that air does not count."""
-    speeds = np.linalg.norm(arrows.velocity, axis=1).reshape(len(arrows.velocity), -1)
-    return np.average(speeds, axis=1, weights=arrows.confidence.ravel() + 1e-9)
+    return each("Measuring speeds", mean_speed, range(result.n_scans - 1))
 
 
 def save_picture(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
     """Write a PNG of the scan in which most moves, with whichever parts the result has."""
     from matplotlib.figure import Figure
 
-    arrows = _between_scans(result)
-    scan = int(np.argmax(_mean_speeds(arrows))) if arrows else result.n_scans // 2
+    scan, arrows = result.n_scans // 2, None
+    if result.flow is not None and (speeds := _mean_speeds(result)):
+        scan = int(np.argmax(speeds))
+        arrows = sample_arrows(result.flow, np.array([scan + 0.5]), result.n_scans)
     shape = result.image_shape
     # The axis across which each row of panels is cut, and the row's height.
     sections = {0 if len(shape) == 3 else None: _PANEL_INCHES}
@@ -108,15 +113,15 @@ def _draw_section(
         axes.set_title(titles[name])
         axes.set_axis_off()
         if name == "flow" and arrows:
-            _draw_arrows(axes, result, arrows, scan, axis)
+            _draw_arrows(axes, result, arrows, axis)
 
 
-def _draw_arrows(axes: "Axes", result: Result, arrows: Arrows, scan: int, axis: int | None) -> None:
+def _draw_arrows(axes: "Axes", result: Result, arrows: Arrows, axis: int | None) -> None:
     """Arrows show the motion within the section, and their color the full speed."""
     grid = arrows.confidence.shape
     every = max(1, round(max(grid) / _ARROWS_ACROSS))
     cut = _middle(grid, axis)
-    velocity = arrows.velocity[scan][:, *cut][:, ::every, ::every]
+    velocity = arrows.velocity[0][:, *cut][:, ::every, ::every]
     speed = np.linalg.norm(velocity, axis=0)
     shown = (arrows.confidence[cut][::every, ::every] >= LEAST_CONFIDENCE) & (speed > 0)
     down, right = (k for k in range(len(grid)) if k != axis)

@@ -31,8 +31,10 @@ from napari_flowct.pipeline.workers import connect
 
 # Python, the libraries and the compiled kernels take this much before any data.
 BASE_BYTES = 350_000_000
-# Over the many steps of the flow and the correction, freed memory is not all used again.
+# Over the many rounds of the flow's estimation, freed memory is not all used again.
 _FRAGMENTATION = 1.25
+# With its margins, such a window takes no more memory than one of the flow's.
+_VOLUMES_PER_WINDOW = 24
 # The default budget leaves the rest of the free memory to other programs.
 _FREE_SHARE = 0.6
 # The flow is not binned to fewer columns than this to meet a budget.
@@ -40,14 +42,14 @@ _FEWEST_COLUMNS = 16
 # Microseconds of one core for each pixel of an image, and nanoseconds more for each of its views.
 _COSTS: dict[str, dict[str, tuple[float, float]]] = {
     "reconstruct": {
-        "fbp": (0.05, 1.5),
+        "fbp": (0.05, 0.7),
         "lsqr": (0, 170),
         "sirt": (0, 1400),
         "sart": (0, 90),
         "cgls": (0, 160),
     },
-    "flow": {"spline": (25, 20), "horn-schunck": (1, 2)},
-    "correct": {"fused": (1.5, 7), "fbp": (0.15, 1.5), "lsqr": (0, 230)},
+    "flow": {"spline": (4, 15), "horn-schunck": (1, 2)},
+    "correct": {"fused": (1, 7), "fbp": (0.1, 1), "lsqr": (0, 230)},
 }
 
 
@@ -169,13 +171,14 @@ def correction_cutter(
 
     def bytes_needed(part: Acquisition, count: int) -> int:
         extra = 4 * max(0, count - part.n_scans) * math.prod(part.image_shape)
-        return int(_FRAGMENTATION * correction_bytes(part)) + extra
+        return correction_bytes(part) + extra
 
     # With the noise given, no data are read.
     chosen = correction_settings(acquisition, flow, neighbors=options["neighbors"], noise=1.0)
     neighbors = chosen["neighbors"]
     margin = largest_rise(flow, acquisition.n_scans, neighbors + 1) + SLAB_MARGIN
-    return Cutter(acquisition, times, bytes_needed, neighbors, margin, iterative=True)
+    cutter = Cutter(acquisition, times, bytes_needed, neighbors, margin, iterative=True)
+    return replace(cutter, longest=_VOLUMES_PER_WINDOW) if len(flow.shape) == 3 else cutter
 
 
 def _no_flow(shape: tuple[int, ...]) -> Flow:

@@ -154,20 +154,14 @@ class _Stages:
 
     def _flow(self, options: dict[str, Any]) -> Flow:
         windows = flow_windows(self.acquisition.n_scans, options.get("method"))
-        flows = {window.start: self.draft.kept_flow(window) for window in windows}
-
-        def keep(window: slice, flow: Flow) -> None:
-            self.draft.keep_flow(window, flow)
-            flows[window.start] = flow
-
         workers.run_jobs(
             self.client,
             "Estimating flow",
-            [window for window in windows if flows[window.start] is None],
+            [window for window in windows if self.draft.lacks_flow(window)],
             lambda window: partial(estimate_flow, self.acquisition.select(scans=window), **options),
-            keep,
+            self.draft.keep_flow,
         )
-        return join_flows([flow for flow in flows.values() if flow], windows)
+        return join_flows([self.draft.flow(window) for window in windows], windows)
 
     def _correction_options(self, flow: Flow) -> dict[str, Any]:
         """Choose from the data once, so that all chunks are corrected alike."""

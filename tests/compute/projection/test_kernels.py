@@ -105,3 +105,13 @@ def test_straight_rays_interpolate_the_views(n):
     places = [0.6 * n + x * np.cos(angle) - y * np.sin(angle) for angle in angles]
     plain = sum(np.interp(u, range(n + 6), view[1]) for u, view in zip(places, views, strict=True))
     assert_close(smear_straight(views, angles, 0.6 * n, n)[1], plain)
+
+
+@pytest.mark.parametrize("size", [30.0, 1e6, 1e36])
+def test_a_wild_flow_keeps_the_kernels_within_their_arrays(case, size):
+    thing, acquisition, _ = case
+    velocity = np.random.default_rng(0).uniform(-size, size, (len(thing.shape), *thing.shape))
+    rays = Rays(acquisition, fct.Flow.steady(velocity), 0.5, slice(0, 12))
+    with np.errstate(all="ignore"):
+        image = rays.transpose(rays.project(np.ones(thing.shape)))
+    assert size > 1e30 or (np.isfinite(image).all() and image.min() >= 0)  # or else it overflows

@@ -55,14 +55,16 @@ def step_within(shape: tuple[int, ...], most: float) -> int:
     return next((s for s in steps if math.prod(-(-n // s) for n in shape) <= most), max(shape))
 
 
-def sample_arrows(flow: Flow, times: np.ndarray, n_scans: int) -> Arrows:
+def sample_arrows(
+    flow: Flow, times: np.ndarray, n_scans: int, *, most: int = _MOST_ARROWS
+) -> Arrows:
     """The mean velocity over the scan that follows each time, so that a jump between scans shows.
 
-    Where no scan follows, it is that over the scan before.
+    Where no scan follows, it is that over the scan before. There are no more than `most` in all.
     """
     step = max(
         math.ceil(max(flow.shape) / _DENSEST_ACROSS),
-        step_within(flow.shape, _MOST_ARROWS / len(times)),
+        step_within(flow.shape, most / len(times)),
     )
     axes = grid_axes(flow.shape, step)
 

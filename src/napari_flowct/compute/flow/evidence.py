@@ -172,26 +172,16 @@ def _divided(
     The tensors stay definite and the pulls keep their sum.
     """
     n = len(tensor)
+    flat_shapes, flat_pulls = shapes.reshape(WEDGES, n, n, -1), pulls.reshape(WEDGES, n, 2, -1)
     root, inverse = roots(tensor.reshape(n, n, -1).copy(), _FLATTEST)
-    _, whiten = roots(shapes.sum(axis=0).reshape(n, n, -1), _FLATTEST)
-    rest = product(inverse - whiten, pulls.sum(axis=0).reshape(n, 2, -1))
+    _, whiten = roots(flat_shapes.sum(axis=0), _FLATTEST)
+    rest = product(inverse - whiten, flat_pulls.sum(axis=0))
     tensors, matched = [], []
-    for shape, pull in zip(shapes, pulls, strict=True):
-        tensor, pull = _reshaped(
-            root, whiten, rest, shape.reshape(n, n, -1), pull.reshape(n, 2, -1)
-        )
-        tensors.append(tensor)
-        matched.append(pull)
+    for shape, pull in zip(flat_shapes, flat_pulls, strict=True):
+        share = product(product(whiten, shape), whiten)
+        tensors.append(product(product(root, share), root))
+        matched.append(product(root, product(whiten, pull) + product(share, rest)))
     return np.reshape(tensors, shapes.shape), np.reshape(matched, pulls.shape)
-
-
-@kernel
-def _reshaped(
-    root: np.ndarray, whiten: np.ndarray, rest: np.ndarray, shape: np.ndarray, pull: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    share = product(product(whiten, shape), whiten)
-    tensor = product(product(root, share), root)
-    return tensor, product(root, product(whiten, pull) + product(share, rest))
 
 
 def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:

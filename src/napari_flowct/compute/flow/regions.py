@@ -12,7 +12,7 @@ _SURE = 0.3  # pixels: confidence is one half where the data nearby fix a displa
 _ERRORS, _SLOWEST, _FASTEST, _ROOM = 3.0, 0.01, 0.03, 3
 
 
-def confidence(images: list[np.ndarray], noise: float, cell: int) -> np.ndarray:
+def confidence(images: np.ndarray, noise: float, cell: int) -> np.ndarray:
     """From 0 to 1 for each cell: how well its edges, in any scan, fix the motion across them.
 
     `noise` is that of a scan after a one-pixel blur, in the unit of the clean `images`.

@@ -43,7 +43,7 @@ def _judged(sums: np.ndarray, ndim: int, width: float) -> tuple[np.ndarray, np.n
         return weight, excess
     _eliminate(local, ndim, strength, mean)
     unexplained = local[ndim, ndim]
-    typical = _quantile(unexplained, np.sqrt(strength), _TYPICAL)
+    typical = _quantile(unexplained, strength, _TYPICAL)
     taps = gaussian(2 * width, int(8 * width + 0.5))
     noise = convolved(local[-1, -1].reshape(sums.shape[2:]), taps).reshape(-1)
     for cell in range(size):
@@ -72,14 +72,14 @@ def _eliminate(local: np.ndarray, ndim: int, strength: np.ndarray, mean: float) 
 
 @inline
 def _quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
-    """The value below which a share of the weight lies, by bisecting its logarithm."""
+    """The value below which a share of the roots of `weights` lies, by bisecting its logarithm."""
     high, total = 0.0, 0.0
     for k in range(len(values)):
-        high, total = max(high, values[k]), total + weights[k]
+        high, total = max(high, values[k]), total + np.sqrt(weights[k])
     low = 1e-20 * high
     for _ in range(20):
         middle, below = float32(np.sqrt(low * high)), float32(0)
         for k in range(len(values)):
-            below += weights[k] * float32(values[k] <= middle)
+            below += np.sqrt(weights[k]) * float32(values[k] <= middle)
         low, high = (middle, high) if below < share * total else (low, middle)
     return high

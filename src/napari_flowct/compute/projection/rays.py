@@ -113,7 +113,8 @@ class Rays:
     def transpose(self, data: np.ndarray) -> np.ndarray:
         """The exact transpose of `project`."""
         detector = self._detector()
-        np.multiply(data.reshape(-1, *self.slant.shape), self.slant, out=detector[..., :-RUN])
+        views = np.asarray(data).reshape(-1, *self.slant.shape)
+        np.multiply(views, self.slant, out=detector[..., :-RUN])
         return self._gather(detector, self._beam, np.ones(self._volume[1:], bool))
 
     def smear(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:

@@ -37,6 +37,8 @@ SLAB_MARGIN = 12
 _STAGE = "Correcting"
 # The noise left falls only with the root of the scans used, and a volume's prior is stronger.
 _NEIGHBORS = {2: 5, 3: 3}
+# Three images, and the maps to a scan's moments and neighbors, which are denser in a slice.
+_IMAGES_PER_SCAN = {2: 5.5, 3: 4}
 _SAMPLE_ROWS = 16
 
 
@@ -100,7 +102,7 @@ def correct(
 
     if method != "fused":
         return image_series(_STAGE, from_one_scan, acquisition, times, quick=method == "fbp")
-    given = {
+    given: dict[str, Any] = {
         "smoothing": smoothing,
         "neighbors": neighbors,
         "iterations": iterations,
@@ -155,7 +157,8 @@ def correction_bytes(acquisition: Acquisition) -> int:
     """About the most memory that `correct` takes for "fused"."""
     pixels, values = int(np.prod(acquisition.image_shape)), int(np.prod(acquisition.data.shape))
     count = acquisition.n_scans
-    return 4 * (pixels * (4 * count + 16) + values + 8 * values // count)
+    kept = _IMAGES_PER_SCAN[len(acquisition.image_shape)] * count
+    return 4 * int(pixels * (kept + 16) + values + 8 * values // count)
 
 
 def _sampled_noise(acquisition: Acquisition, flow: Flow, conserve: str) -> float:

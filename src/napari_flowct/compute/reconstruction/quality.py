@@ -11,12 +11,11 @@ from napari_flowct.compute.flow.warping import interpolant, trace, warp
 from napari_flowct.compute.geometry import ParallelBeam
 from napari_flowct.compute.memory import scans_at_once
 from napari_flowct.compute.noise import noise_level, robust_deviation
+from napari_flowct.compute.reconstruction.blending import NOISE_BLUR
 from napari_flowct.compute.reconstruction.fbp import Backprojector
 from napari_flowct.compute.reconstruction.weights import angular_step
 from napari_flowct.compute.threads import thread_map
 
-#: Pixels: noise and agreement are judged after this blur.
-NOISE_BLUR = 1.0
 # Streaks, not noise, limit clean data: this share of the image's scale per unit of undersampling.
 _STREAKS = 0.003
 

@@ -9,8 +9,8 @@ from napari_flowct.compute.errors import InputError
 
 # Less than this is never worth asking the system about.
 _SMALL_BYTES = 2**27
-# Scans side by side hold this many values in all, or else there are two of up to the second size.
-_SHARED_VALUES, _PAIRED_VALUES = 2**19, 2**22
+# More than two scans run side by side only if they hold no more than this many values in all.
+_SHARED_VALUES = 2**19
 
 
 def scans_at_once(acquisition: Acquisition) -> int:
@@ -20,7 +20,7 @@ def scans_at_once(acquisition: Acquisition) -> int:
     """
     views = math.prod(acquisition.data.shape) // acquisition.n_scans
     size = max(math.prod(acquisition.image_shape), views)
-    return max(_SHARED_VALUES // size, 2 if size <= _PAIRED_VALUES else 1)
+    return max(_SHARED_VALUES // size, 2)
 
 
 def require_memory(needed: int, what: str = "This") -> None:

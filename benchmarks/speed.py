@@ -18,6 +18,9 @@ import psutil
 import napari_flowct as fct
 from napari_flowct.compute.threads import thread_count
 
+SLICES = {"phantom": "logo", "motion": "rotation", "size": 256, "scans": 10, "noise": 2}
+VOLUMES = {"size": 96, "rows": 64, "scans": 4, "views": 96, "noise": 1}
+
 
 def seconds(job):
     start = time.perf_counter()
@@ -92,13 +95,13 @@ def fbp():
         row(f"FBP, {n} x {n}, {views} views", *times, "algotom")
 
 
-def whole_job():
-    acquisition = fct.simulate("logo", "rotation", size=256, scans=10, noise=2).acquisition
+def whole_job(**scene):
+    acquisition = fct.simulate(**scene).acquisition
     return acquisition, lambda: fct.correct(acquisition, fct.estimate_flow(acquisition))
 
 
 def job():
-    acquisition, ours = whole_job()
+    acquisition, ours = whole_job(**SLICES)
 
     def theirs():
         for scan in acquisition.scans:
@@ -152,10 +155,12 @@ def threads():
 
     scan = random_scan((1024, 1024), 720)
     for what, work, repeats in [
-        ("Bent pair, 256 x 256", bent_pair((256, 256), 180), 25),
-        ("Bent pair, 1024 x 1024", bent_pair((1024, 1024), 720), 3),
-        ("FBP, 1024 x 1024", lambda: fct.reconstruct(scan), 5),
-        ("Flow and correction", whole_job()[1], 3),
+        ("Bent pair, 256 x 256", bent_pair((256, 256), 180), 201),
+        ("Bent pair, 1024 x 1024", bent_pair((1024, 1024), 720), 9),
+        ("Bent pair, 128 x 128 x 128", bent_pair((128, 128, 128), 128), 9),
+        ("FBP, 1024 x 1024", lambda: fct.reconstruct(scan), 51),
+        ("Flow and correction, 10 scans of 256 x 256", whole_job(**SLICES)[1], 15),
+        ("Flow and correction, 4 scans of 64 x 96 x 96", whole_job(**VOLUMES)[1], 11),
     ]:
         times = medians(on(2, work), on(1, work), repeats=repeats)
         row(f"{what}, two threads", *times, "One thread")

@@ -2,7 +2,7 @@
 
     python benchmarks/volumes.py [volume] [budget] [length] [--size 256] [--folder FOLDER]
 
-volume: 4 scans of SIZE^3 with SIZE views each, under a budget of 4 GB.
+volume: 4 scans of SIZE^3 with SIZE views each, under budgets of 4 GB and of 1 GB.
 budget: a series whose input file is four times its memory budget.
 length: 3, 30 and 300 scans of 48^3.
 
@@ -109,7 +109,8 @@ def main():
     print("| Images | Views a scan | Input | Budget | Peak | Time | Error before | after |")
     print("|---" * 8 + "|")
     if "volume" in args.cases:
-        measure(folder, size, size, 4, size, "4GB")
+        for budget in "4GB", "1GB":
+            measure(folder, size, size, 4, size, budget)
     if "budget" in args.cases:
         # Small images, many views and a binned flow give the most data for the least computing.
         columns, rows, views = 48, 32, 512

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from napari_flowct.compute.reconstruction import variation
 from napari_flowct.compute.reconstruction.variation import denoise
 
 
@@ -19,3 +20,11 @@ def test_denoising_finds_the_minimum(shape):
     rng = np.random.default_rng(0)
     image, weight = rng.normal(0.5, 1, shape), rng.uniform(0.1, 0.4, shape)
     assert abs(denoise(image, weight, steps=600) - plain_denoise(image, weight)).max() < 0.01
+
+
+def test_a_volume_cut_into_pieces_is_denoised_alike(monkeypatch):
+    image, weight = np.random.default_rng(0).random((2, 6, 9, 20))
+    whole = denoise(image, weight)
+    monkeypatch.setattr(variation, "_SMALL", 0)
+    monkeypatch.setattr(variation, "_PIXELS_PER_JOB", 100)
+    np.testing.assert_allclose(denoise(image, weight), whole, atol=1e-6)

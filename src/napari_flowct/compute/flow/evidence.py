@@ -144,18 +144,22 @@ def wedge_evidence(
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
     whitening, wedges = _filters(padded, first_angle)
     stacks = slopes(as_volume(template), ndim), changes.reshape(2, *weights.shape)
-    spectra = fft.rfft2(_softened(*stacks, weights, _FINEST).reshape(-1, *seen.shape), padded)
-    spectra *= whitening
+    images = _softened(*stacks, weights, _FINEST).reshape(-1, *seen.shape)
+    spectra = np.empty((*images.shape[:-2], *whitening.shape), np.complex64)
+
+    def whiten(k: int) -> None:
+        np.multiply(fft.rfft2(images[k], padded), whitening, out=spectra[k])
+        images[k] = restored(spectra[k])
 
     def restored(spectra: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
 
     def sums_in(wedge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         directed = restored(spectra[:ndim] * wedge)
-        return _sums(directed, directed, cell), _sums(directed, white[ndim:], cell)
+        return _sums(directed, directed, cell), _sums(directed, images[ndim:], cell)
 
-    white = restored(spectra)
-    whole = _sums(white, white, cell)
+    thread_map(whiten, range(len(images)), most=2)
+    whole = _sums(images, images, cell)
     shapes, pulls = zip(*thread_map(sums_in, wedges, most=2), strict=True)
     weight, excess = trust(whole, ndim, _NEARBY / cell)
     tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(pulls))
@@ -173,8 +177,8 @@ def _divided(
     """
     n = len(tensor)
     flat_shapes, flat_pulls = shapes.reshape(WEDGES, n, n, -1), pulls.reshape(WEDGES, n, 2, -1)
-    root, inverse = roots(tensor.reshape(n, n, -1).copy(), _FLATTEST)
-    _, whiten = roots(flat_shapes.sum(axis=0), _FLATTEST)
+    both = tensor.reshape(n, n, -1).copy(), flat_shapes.sum(axis=0)
+    (root, inverse), (_, whiten) = thread_map(lambda matrices: roots(matrices, _FLATTEST), both)
     rest = product(inverse - whiten, flat_pulls.sum(axis=0))
     tensors, matched = [], []
     for shape, pull in zip(flat_shapes, flat_pulls, strict=True):

@@ -1,6 +1,10 @@
+import gc
 import multiprocessing
 import threading
+import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from scenes import simulated
 
 import napari_flowct as fct
 from napari_flowct.compute.threads import spread, thread_count, thread_map
+from napari_flowct.io.lazy import from_fetch
 
 
 def whole_job():
@@ -55,6 +60,45 @@ def test_an_error_in_a_call_within_a_job_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         thread_map(lambda k: thread_map(lambda j: 1 / (k + j), range(4)), range(-1, 3))
     assert thread_map(abs, range(-3, 0)) == [3, 2, 1]
+
+
+def test_a_failed_job_stops_the_one_beside_it_and_frees_what_they_held():
+    fct.set_threads(2)
+    both = threading.Barrier(2, timeout=60)
+    held, finished = [], []
+
+    def job(k):
+        array = np.ones(1)
+        held.append(weakref.ref(array))
+        both.wait()
+        for _ in range(10**6 // k):
+            spread(lambda _: None, 1, 1)
+        finished.append(k)
+
+    gc.disable()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            thread_map(job, range(2))
+        meet(2)  # the helper has left the failed jobs
+        assert (finished, [array() for array in held]) == ([], [None, None])
+    finally:
+        gc.enable()
+
+
+def test_a_lazy_array_is_read_by_one_thread_at_a_time():
+    simulation, reading = simulated(motion="rotation", size=48, scans=3, views=40), threading.Lock()
+    data = simulation.acquisition.data
+
+    def fetch(box):
+        assert reading.acquire(blocking=False)
+        time.sleep(0.02)
+        reading.release()
+        return data[box]
+
+    fct.set_threads(3)
+    lazy = fct.Acquisition(from_fetch(fetch, data.shape, data.dtype), simulation.acquisition.angles)
+    for stage in fct.reconstruct, partial(fct.correct, flow=simulation.flow):
+        np.testing.assert_allclose(stage(lazy), stage(simulation.acquisition), atol=1e-5)
 
 
 def meet(count):

@@ -13,7 +13,6 @@ from napari_flowct.compute.progress import notify
 
 # The casts that kernels use, which take and give plain numbers as far as a reader is concerned.
 float32: Callable[[float], float] = numba.float32  # type: ignore[assignment]
-int32: Callable[[float], int] = numba.int32  # type: ignore[assignment]
 #: An index that is not negative. Numba then leaves out the wraparound, which stops vectorization.
 unsigned: Callable[[int], int] = numba.uintp  # type: ignore[assignment]
 

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import psutil
 
 from napari_flowct.compute.acquisition import Acquisition
@@ -18,6 +19,8 @@ def scans_at_once(acquisition: Acquisition) -> int:
 
     Further threads help within a scan.
     """
+    if not isinstance(acquisition.data, np.ndarray):  # a lazy array may not bear two readers
+        return 1
     views = math.prod(acquisition.data.shape) // acquisition.n_scans
     size = max(math.prod(acquisition.image_shape), views)
     return max(_SHARED_VALUES // size, 2)

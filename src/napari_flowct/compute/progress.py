@@ -39,7 +39,7 @@ def watch(
         Called often, possibly from worker threads, with the name of the stage and the fraction of
         it that is done. Raise `Cancelled` in it to stop the computation.
     on_notice
-        Receives the messages that would otherwise be `Notice` warnings.
+        Receives the messages that would otherwise be `Notice` warnings, also from worker threads.
 
     A callback that is left out stays that of the enclosing block.
     """

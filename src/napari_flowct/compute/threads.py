@@ -10,12 +10,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from napari_flowct.compute.errors import InputError, require_count
+from napari_flowct.compute.errors import Cancelled, InputError, require_count
 from napari_flowct.compute.progress import checkpoint, report
 
 T = TypeVar("T")
@@ -26,7 +25,7 @@ _PIECES_PER_THREAD = (
 _SHORTEST = 4  # the longest piece over the shortest that is still worth handing over
 
 _chosen: int | None = None
-_current: "_Crew | None" = None
+_crews: dict[int, "tuple[threading.Lock, list[_Crew]]"] = {}
 _batches: ContextVar[tuple["_Batch", ...]] = ContextVar("batches", default=())
 _blas_lock = threading.Lock()
 _quiet_runs = 0
@@ -47,11 +46,6 @@ def thread_count() -> int:
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"FLOWCT_THREADS is {text!r}. Set it to 1 or more, or unset it.")
         return int(text)
-    return _cores(os.getpid())
-
-
-@lru_cache(maxsize=1)
-def _cores(process: int) -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -68,11 +62,12 @@ class _Batch:
     context: Context = field(default_factory=copy_context)
     taken: int = 0
     running: int = 0
+    failed: bool = False
     errors: list[BaseException] = field(default_factory=list)
 
     @property
     def has_more(self) -> bool:
-        return self.taken < self.count and not self.errors
+        return self.taken < self.count and not self.failed
 
     def do(self, index: int) -> None:
         _batches.set((*self.outer, self))
@@ -80,6 +75,7 @@ class _Batch:
             self.job(index)
         except BaseException as error:
             self.errors.append(error)
+            self.failed = True
 
 
 class _Crew:
@@ -90,7 +86,7 @@ class _Crew:
     """
 
     def __init__(self, count: int) -> None:
-        self.count, self.process, self.idle = count, os.getpid(), 0
+        self.count, self.idle = count, 0
         self._changed, self._retired = threading.Condition(), False
         self._open: list[_Batch] = []
         for rank in range(1, count):
@@ -102,11 +98,15 @@ class _Crew:
             self._changed.notify_all()
         try:
             self._serve(batch, 0)
+            if batch.errors:
+                raise batch.errors[0]
+        except BaseException:
+            batch.failed = True
+            raise
         finally:
+            batch.errors.clear()  # their tracebacks lead back to the batch, and hold its arrays
             with self._changed:
                 self._open.remove(batch)
-        if batch.errors:
-            raise batch.errors.pop(0)
 
     def retire(self) -> None:
         with self._changed:
@@ -139,27 +139,35 @@ class _Crew:
         return True
 
     def _next(self, own: _Batch | None, rank: int) -> _Batch | None:
-        """Jobs that are limited to a few threads always get the same ones, by their `rank`.
+        """The jobs of an outermost call that is limited to a few threads go to the lowest ranks.
 
-        The allocator keeps for each thread the most that it has used.
+        They are the largest, and the allocator keeps for each thread the most that it has used.
         """
         for batch in self._open:
             mine = own is None or own is batch or own in batch.outer
-            if mine and batch.has_more and max(batch.running, rank) < batch.most:
+            allowed = batch.running < batch.most and (batch.outer or rank < batch.most)
+            if mine and allowed and batch.has_more:
                 return batch
         return None
 
 
 def _crew() -> _Crew:
-    global _current
-    count, crew = thread_count(), _current
-    # A forked process inherits the crew but not its threads.
-    if crew is None or crew.process != os.getpid():
-        _current = crew = _Crew(count)
-    elif crew.count != count:
-        crew.retire()
-        _current = crew = _Crew(count)
-    return crew
+    count = thread_count()
+    # A forked process inherits the crew and the state of its lock, but not its threads.
+    lock, crews = _crews.setdefault(os.getpid(), (threading.Lock(), []))
+    with lock:
+        if crews and crews[0].count != count:
+            crews.pop().retire()
+        if not crews:
+            crews.append(_Crew(count))
+        return crews[0]
+
+
+def _go_on() -> None:
+    """Stop if the user cancels, or if a job beside the one that this call is part of has failed."""
+    if any(batch.failed for batch in _batches.get()):
+        raise Cancelled
+    checkpoint()
 
 
 def thread_map(
@@ -180,7 +188,7 @@ def thread_map(
     def do(index: int) -> None:
         if stage and threading.get_ident() == caller:  # a single reporter never goes back
             report(stage, index / len(items))
-        checkpoint()
+        _go_on()
         results[index] = job(items[index])
 
     crew = _crew()
@@ -199,7 +207,7 @@ def spread(job: Callable[[slice], object], length: int, longest: int) -> None:
     """
     free = free_threads()
     if free == 1 and length <= longest:
-        checkpoint()
+        _go_on()
         job(slice(0, length))
         return
     size = length if free == 1 else -(-length // (_PIECES_PER_THREAD * free))

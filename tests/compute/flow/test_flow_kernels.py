@@ -12,7 +12,7 @@ from scipy import linalg, ndimage
 import napari_flowct as fct
 from napari_flowct.compute.flow import matrices
 from napari_flowct.compute.flow.evidence import coarse_evidence
-from napari_flowct.compute.flow.field import coefficients_at, integrated
+from napari_flowct.compute.flow.field import coefficients_at, displacements_on, integrated
 from napari_flowct.compute.flow.lattice import Lattice
 from napari_flowct.compute.flow.trust import trust
 from napari_flowct.compute.flow.warping import interpolant, unwarped, warp
@@ -130,3 +130,14 @@ def test_a_warp_that_conserves_mass_brightens_what_it_compresses():
     nodes = np.indices((4, 4, 4), np.float32) * np.float32([1, 2, -1])[:, None, None, None]
     warped, _ = warp(interpolant(np.ones((12, 12, 12))), nodes, conserve="mass")
     np.testing.assert_allclose(warped, 1.25 * 1.5 * 0.75, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(40, 43), (9, 22, 22)])
+def test_points_go_the_same_way_in_shared_tiles_and_in_their_own(shape):
+    noise = np.random.default_rng(0).normal(size=(len(shape), *shape))
+    flow = fct.Flow.steady(20 * ndimage.gaussian_filter(noise, 3, axes=range(1, noise.ndim)))
+    dense, sparse = (
+        displacements_on(flow, [np.arange(0, n, step) for n in shape], 0.5, [0, 2, 1])
+        for step in (1, 7)
+    )
+    np.testing.assert_allclose(sparse, dense[..., *[slice(None, None, 7)] * len(shape)], atol=1e-4)

@@ -10,10 +10,13 @@ from scipy import ndimage
 
 from napari_flowct.compute.errors import InputError
 from napari_flowct.compute.flow import advection, splines
+from napari_flowct.compute.threads import pieces
 from napari_flowct.compute.tiles import SIDE
 
 # Beyond this many pixels, displacements are traced on a coarser grid and interpolated.
 _TRACED_PIXELS = 2**20
+_FAR_APART = 6  # spacings: points of a coarser grid share too few coefficients to share a tile
+_TILES_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,11 +200,14 @@ def displacements_on(
     flow: Flow, axes: Sequence[np.ndarray], t0: float, times: Sequence[float] | np.ndarray
 ) -> np.ndarray:
     """`(time, component, *grid)`: how far the grid of points `axes` at `t0` is at each time."""
-    counts = [len(axis) for axis in axes]
-    whole = [np.asarray(axis) for axis in axes]
-    for k in -2, -1:
-        whole[k] = whole[k].take(np.arange(-(-counts[k] // SIDE) * SIDE), mode="clip")
-    moved = _carried(flow, np.ix_(*whole), t0, times, tuple(counts[-2:]))
+    counts, whole = [len(axis) for axis in axes], [np.asarray(axis) for axis in axes]
+    if np.ptp(whole[-1][:2]) > _FAR_APART * flow.spacing:
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        moved = _carried_apart(flow, points, t0, times)
+    else:
+        for k in -2, -1:
+            whole[k] = whole[k].take(np.arange(-(-counts[k] // SIDE) * SIDE), mode="clip")
+        moved = _carried(flow, np.ix_(*whole), t0, times, tuple(counts[-2:]))
     return moved.reshape(len(moved), len(axes), *counts)
 
 
@@ -209,9 +215,20 @@ def trajectories(
     flow: Flow, points: np.ndarray, t0: float, times: Sequence[float] | np.ndarray
 ) -> np.ndarray:
     """`(time, point, component)`: where `(point, component)` pixel positions at `t0` then are."""
-    tiles = [np.broadcast_to(axis[:, None, None], (len(axis), SIDE, SIDE)) for axis in points.T]
-    moved = _carried(flow, tiles, t0, times, (1, 1))[..., 0, 0]
-    return (points + moved.swapaxes(1, 2)).astype(np.float32)
+    paths = np.ascontiguousarray(_carried_apart(flow, points, t0, times).swapaxes(1, 2))
+    paths += points
+    return paths
+
+
+def _carried_apart(
+    flow: Flow, points: np.ndarray, t0: float, times: Sequence[float] | np.ndarray
+) -> np.ndarray:
+    """`(time, component, point)` displacements, with each point filling a tile of its own."""
+    moved = np.empty((len(times), *points.T.shape), np.float32)
+    for some in pieces(len(points), _TILES_AT_ONCE):
+        tiles = np.repeat(points[some].T[..., None, None], SIDE, axis=2).repeat(SIDE, axis=3)
+        moved[..., some] = _carried(flow, list(tiles), t0, times, (1, 1))[..., 0, 0]
+    return moved
 
 
 def _carried(

@@ -17,7 +17,7 @@ from napari_flowct.compute.assessment import notice_harm
 from napari_flowct.compute.errors import require_choice, require_count, require_number
 from napari_flowct.compute.flow.field import Flow, require_fit, select_flow
 from napari_flowct.compute.flow.warping import interpolant, trace, warp
-from napari_flowct.compute.memory import require_memory
+from napari_flowct.compute.memory import require_memory, scans_at_once
 from napari_flowct.compute.progress import part
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
 from napari_flowct.compute.reconstruction.fbp import Backprojector, fbp_image
@@ -112,7 +112,7 @@ def correct(
     if noise is None and acquisition.n_scans > 1:  # whoever gives the noise is past a first look
         jobs.append(partial(notice_harm, acquisition, flow, conserve))
     with part(_STAGE, 0, 0.05):
-        settings = thread_map(operator.call, jobs)[0]
+        settings = thread_map(operator.call, jobs, most=scans_at_once(acquisition))[0]
     with part(_STAGE, 0.05, 1):
         return _fused(acquisition, flow, times, conserve, **settings)
 

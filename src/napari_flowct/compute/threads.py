@@ -25,7 +25,7 @@ _PIECES_PER_THREAD = (
 _SHORTEST = 4  # the longest piece over the shortest that is still worth handing over
 
 _chosen: int | None = None
-_crews: dict[int, "tuple[threading.Lock, list[_Crew]]"] = {}
+_crews: dict[int, "tuple[threading.Lock, dict[int, _Crew]]"] = {}
 _batches: ContextVar[tuple["_Batch", ...]] = ContextVar("batches", default=())
 _blas_lock = threading.Lock()
 _quiet_runs = 0
@@ -87,7 +87,7 @@ class _Crew:
 
     def __init__(self, count: int) -> None:
         self.count, self.idle = count, 0
-        self._changed, self._retired = threading.Condition(), False
+        self._changed = threading.Condition()
         self._open: list[_Batch] = []
         for rank in range(1, count):
             threading.Thread(None, self._serve, "flowct", (None, rank), daemon=True).start()
@@ -108,20 +108,15 @@ class _Crew:
             with self._changed:
                 self._open.remove(batch)
 
-    def retire(self) -> None:
-        with self._changed:
-            self._retired = True
-            self._changed.notify_all()
-
     def _serve(self, own: _Batch | None, rank: int) -> None:
         while self._do_one(own, rank):
             pass
 
     def _do_one(self, own: _Batch | None, rank: int) -> bool:
-        """Wait for a job and do it. False once the `own` batch is done, or the crew retired."""
+        """Wait for a job and do it. False once the `own` batch is done."""
         with self._changed:
             while not (batch := self._next(own, rank)):
-                if (not own.has_more and not own.running) if own else self._retired:
+                if own and not own.has_more and not own.running:
                     return False
                 self.idle += 1
                 try:
@@ -152,15 +147,12 @@ class _Crew:
 
 
 def _crew() -> _Crew:
-    count = thread_count()
-    # A forked process inherits the crew and the state of its lock, but not its threads.
-    lock, crews = _crews.setdefault(os.getpid(), (threading.Lock(), []))
+    # A forked process inherits the crews and the state of the lock, but no threads.
+    count, (lock, crews) = thread_count(), _crews.setdefault(os.getpid(), (threading.Lock(), {}))
     with lock:
-        if crews and crews[0].count != count:
-            crews.pop().retire()
-        if not crews:
-            crews.append(_Crew(count))
-        return crews[0]
+        if count not in crews:
+            crews[count] = _Crew(count)
+        return crews[count]
 
 
 def _go_on() -> None:

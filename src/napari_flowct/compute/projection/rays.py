@@ -136,14 +136,15 @@ class Rays:
         return self._gather(detector, beam, wanted)
 
     def _detector(self) -> np.ndarray:
+        """Not `np.zeros`, whose pages stall all threads when they are read and then written."""
         n_rows, n_columns = self.slant.shape
-        return np.zeros((self.data_shape[0], n_rows, n_columns + RUN), np.float32)
+        return np.full((self.data_shape[0], n_rows, n_columns + RUN), np.float32(0))
 
     def _gather(self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray) -> np.ndarray:
         n_rows, _, n = self._volume
         nodes = np.ascontiguousarray(self._nodes[:, :, self._beyond // SIDE :])
         image, rays = (
-            np.zeros(self._volume, np.float32),
+            np.full(self._volume, np.float32(0)),
             (nodes, self._stretches, self._views, beam),
         )
         mask = wanted[None].astype(np.float32)

@@ -8,20 +8,19 @@ Views whose rays run more along the rows than across them do the same with colum
 import numpy as np
 
 from napari_flowct.compute.jit import float32, kernel, unsigned
-from napari_flowct.compute.threads import pieces, thread_map
+from napari_flowct.compute.threads import pieces, spread, thread_map
 
 # Blending between this many shifts a pixel blurs 1/16 as much as interpolation itself.
 _PHASES = 4
-_ROWS_PER_JOB = 256
+_ROWS_PER_JOB, _JOINED_PER_JOB = 256, 2**18
 
 
 def smear_straight(filtered: np.ndarray, angles: np.ndarray, center: float, n: int) -> np.ndarray:
     """Sum `(view, row, column)` views, interpolated linearly, over `(row, n, n)` pixels."""
     cos, sin = np.cos(angles), np.sin(angles)
     by_rows = np.abs(cos) >= np.abs(sin)
-    padded = np.zeros((*filtered.shape[:2], filtered.shape[2] + 3), np.float32)
-    padded[..., 1:-2] = filtered
-    image, turned = np.zeros((2, filtered.shape[1], n, n), np.float32)
+    filtered = np.ascontiguousarray(filtered, np.float32)
+    image, turned = (np.empty((filtered.shape[1], n, n), np.float32) for _ in range(2))
     halves = [
         (np.flatnonzero(by_rows), cos, -sin, image),
         (np.flatnonzero(~by_rows), -sin, cos, turned),
@@ -30,18 +29,23 @@ def smear_straight(filtered: np.ndarray, angles: np.ndarray, center: float, n: i
     def job(work: tuple[int, slice, int]) -> None:
         z, rows, half = work
         views, along, across, target = halves[half]
-        _add_views(padded, z, views, along, across, center + 1, target[z, rows], rows.start)
+        target[z, rows] = 0  # reading fresh pages before writing them would stall all threads
+        _add_views(filtered, z, views, along, across, center + 1, target[z, rows], rows.start)
+
+    def join(some: slice) -> None:
+        np.add(image[:, some], turned[:, :, some].swapaxes(1, 2), out=image[:, some])
 
     blocks = pieces(n, _ROWS_PER_JOB)
     thread_map(
         job, [(z, rows, half) for z in range(len(image)) for rows in blocks for half in (0, 1)]
     )
-    return image + turned.swapaxes(1, 2)
+    spread(join, n, _JOINED_PER_JOB // (len(image) * n))
+    return image
 
 
 @kernel
 def _add_views(
-    padded: np.ndarray,
+    filtered: np.ndarray,
     z: int,
     views: np.ndarray,
     along: np.ndarray,
@@ -50,12 +54,18 @@ def _add_views(
     block: np.ndarray,
     top: int,
 ) -> None:
-    """Pixel (y, x), both from the image's middle, reads column `center + along x + across y`."""
+    """Pixel (y, x), both from the image's middle, reads column `center + along x + across y`.
+
+    Columns count from 1 here, with zeros beyond both ends.
+    """
     count, n = block.shape
-    middle, last = (n - 1) / 2, padded.shape[2] - 2.0
+    middle, last = (n - 1) / 2, filtered.shape[2] + 1.0
+    values = np.zeros(filtered.shape[2] + 3, np.float32)
     table = np.empty((_PHASES + 1, n + count + 1), np.float32)
     for view in views:
-        pitch, slope, values = along[view], across[view] / along[view], padded[view, z]
+        for j in range(filtered.shape[2]):
+            values[unsigned(j + 1)] = filtered[view, z, j]
+        pitch, slope = along[view], across[view] / along[view]
         lowest = min(slope * (top - middle), slope * (top + count - 1 - middle))
         for phase in range(_PHASES + 1):
             start = center + pitch * (lowest + phase / _PHASES - middle)

@@ -111,6 +111,5 @@ def fbp_image(
 ) -> np.ndarray:
     """The image at `time` from the scan around it, in attenuation per unit of length."""
     scan = Backprojector(acquisition, flow, time, conserve=conserve)
-    image = scan.invert(scan.measured(), FILTERS[filter])
-    image /= np.float32(acquisition.image_pixel_size)
-    return image
+    window, length = FILTERS[filter], acquisition.image_pixel_size
+    return scan.invert(scan.measured(), lambda frequency: window(frequency) / length)

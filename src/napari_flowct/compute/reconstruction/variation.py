@@ -23,7 +23,7 @@ def denoise(image: np.ndarray, weight: np.ndarray, steps: int = 24) -> np.ndarra
     """
     volume = as_volume(image)
     x, ahead = volume.copy(), volume.copy()
-    limit, dual = as_volume(weight), np.zeros((3, *volume.shape), np.float32)
+    limit, dual = as_volume(weight), np.full((3, *volume.shape), np.float32(0))
     lengths = [1.0]  # of the primal steps
     for _ in range(steps):
         lengths.append(lengths[-1] / math.sqrt(1 + lengths[-1]))

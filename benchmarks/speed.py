@@ -35,7 +35,7 @@ def medians(*jobs, repeats=5):
 
 
 def row(what, ours, theirs, peer):
-    print(f"| {what} | {peer} | {theirs / ours:.1f} | {ours:.3g} s | {theirs:.3g} s |", flush=True)
+    print(f"| {what} | {peer} | {theirs / ours:.3g} | {ours:.3g} s | {theirs:.3g} s |", flush=True)
 
 
 def random_scan(shape, views, geometry=None):

@@ -19,9 +19,7 @@ from napari_flowct.compute.progress import checkpoint, report
 
 T = TypeVar("T")
 
-_PIECES_PER_THREAD = (
-    4  # so that a thread that starts late or runs slowly leaves its share to others
-)
+_PIECES_PER_THREAD = 4  # a thread that starts late or runs slowly leaves its share to others
 _SHORTEST = 4  # the longest piece over the shortest that is still worth handing over
 
 _chosen: int | None = None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_flowct.compute.filters import as_volume, blurred, slope_squares
+from napari_flowct.compute.filters import as_volume, blur, blurred, squared_slope
 from napari_flowct.compute.jit import float32, kernel
 
 #: Pixels: noise and agreement are judged after this blur.
@@ -55,8 +55,8 @@ def _add(
 
 def prior_weight(guide: np.ndarray, count: np.ndarray, noise: float) -> np.ndarray:
     """The weight of total variation for an image like `guide`, made from `count` noisy scans."""
-    slope = slope_squares(as_volume(guide / noise))
-    weight = blurred(np.sqrt(slope, out=slope), _SLOPE_BLUR).reshape(guide.shape)
+    squares = squared_slope(guide / noise)
+    weight = blur(np.sqrt(squares, out=squares), _SLOPE_BLUR)
     weight *= count
     weight += _FLAT * np.sqrt(count)
     return np.divide(_PRIOR * noise, weight, out=weight)

@@ -110,7 +110,7 @@ class Fusion:
         def update(k: int) -> None:
             image, ahead = self.images[k], self._ahead[k]
             new = self._denoised(*self._fused(k, splines), image if self._started else None)
-            ahead[:] = new + momentum * (new - image) if self._started else new
+            ahead[:] = new + momentum * (new - image)
             image[:] = new
 
         self.map(update)

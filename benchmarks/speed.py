@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 import napari_flowct as fct
-from napari_flowct.compute.threads import thread_count
+from napari_flowct.compute.runtime.threads import thread_count
 
 SLICES = {"phantom": "logo", "motion": "rotation", "size": 256, "scans": 10, "noise": 2}
 VOLUMES = {"size": 96, "rows": 64, "scans": 4, "views": 96, "noise": 1}

@@ -7,9 +7,9 @@ import pytest
 from discs import projections, sinogram
 
 from napari_flowct import Acquisition, ConeBeam, FanBeam, InputError, Notice, read, reconstruct
-from napari_flowct.compute.acquisition import binned
+from napari_flowct.compute.measurement.acquisition import binned
 
-pytestmark = pytest.mark.filterwarnings("ignore::napari_flowct.compute.errors.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::napari_flowct.compute.runtime.errors.Notice")
 
 
 @pytest.mark.parametrize("order", permutations(range(3)))

@@ -61,7 +61,7 @@ def test_large_scans_stay_on_disk_and_pickle_by_path(tmp_path, scan, same, stay_
     same(pickle.loads(pickled))
 
 
-@pytest.mark.filterwarnings("ignore::napari_flowct.compute.errors.Notice")
+@pytest.mark.filterwarnings("ignore::napari_flowct.compute.runtime.errors.Notice")
 def test_a_lazy_part_is_the_same_as_that_part_of_the_whole(tmp_path, scan, stay_lazy):
     scan.counts[:, 2], scan.counts[20], scan.counts[21, 3, 30] = 0, 0, 0
     np.save(tmp_path / "a.npy", scan.counts)
@@ -180,7 +180,7 @@ def test_what_is_no_scan_is_told_apart(tmp_path):
             read(tmp_path / name)
 
 
-@pytest.mark.filterwarnings("ignore::napari_flowct.compute.errors.Notice")
+@pytest.mark.filterwarnings("ignore::napari_flowct.compute.runtime.errors.Notice")
 @pytest.mark.parametrize(
     ("name", "options", "n_scans", "center"),
     [

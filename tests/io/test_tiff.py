@@ -99,7 +99,7 @@ def test_a_folder_is_read_in_numeric_order_and_stray_files_are_sorted_out(tmp_pa
         [f"p_{4.5 * k - 90:g}.tif" for k in range(40)],
     ],
 )
-@pytest.mark.filterwarnings("error::napari_flowct.compute.errors.Notice")
+@pytest.mark.filterwarnings("error::napari_flowct.compute.runtime.errors.Notice")
 def test_other_names_keep_the_order_taken(tmp_path, scan, same, names):
     for name, view in zip(names, scan.integrals, strict=True):
         tifffile.imwrite(tmp_path / name, view)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_flowct as fct
-from napari_flowct.compute.acquisition import views_around
+from napari_flowct.compute.measurement.acquisition import views_around
 from napari_flowct.pipeline.chunks import Cutter, largest_rise
 
 

@@ -138,7 +138,7 @@ def scan_file(simulation, tmp_path):
 @pytest.fixture
 def held_flow(monkeypatch):
     """Make estimate_flow report progress until the test sets the event that it gets."""
-    from napari_flowct.compute.progress import report
+    from napari_flowct.compute.runtime.progress import report
 
     go = threading.Event()
     go.left = threading.Event()

@@ -108,7 +108,7 @@ def test_names_are_shown_as_plain_text(user, simulation):
 QUITTING = """
 import sys, time, napari, napari_flowct as fct
 from qtpy.QtCore import QTimer
-from napari_flowct.compute.progress import report
+from napari_flowct.compute.runtime.progress import report
 from napari_flowct.plugin.__main__ import start_demo
 
 def endless(acquisition):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from napari_flowct.cli.arguments import parse
 from napari_flowct.cli.commands import COMMANDS
 from napari_flowct.cli.terminal import Terminal, explain
-from napari_flowct.compute.progress import watch
+from napari_flowct.compute.runtime.progress import watch
 
 _INTERRUPTED = 130  # what a shell reports after Ctrl+C
 

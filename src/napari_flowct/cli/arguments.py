@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_flowct import __version__
-from napari_flowct.compute.flow.measures import SCALARS
+from napari_flowct.compute.motion.measures import SCALARS
 from napari_flowct.pipeline import paper
 from napari_flowct.pipeline.options import IMAGE_OPTIONS, OPTIONS, Option
 from napari_flowct.pipeline.outputs import Outputs

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from napari_flowct.cli.arguments import outputs_of, settings_of
 from napari_flowct.cli.terminal import Terminal, explain
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.progress import notify
-from napari_flowct.compute.simulation import simulate
-from napari_flowct.compute.threads import set_threads
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
+from napari_flowct.compute.runtime.threads import set_threads
+from napari_flowct.compute.simulation.scanner import simulate
 from napari_flowct.io.acquisition_file import save_acquisition
 from napari_flowct.io.atomic import require_room
 from napari_flowct.io.raw import noting

@@ -7,7 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 from napari_flowct.cli.arguments import with_flags
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 
 
 def explain(error: Exception) -> str:

@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 
 from napari_flowct import __version__
-from napari_flowct.compute.acquisition import Acquisition, load_views
-from napari_flowct.compute.progress import each
-from napari_flowct.compute.threads import pieces
+from napari_flowct.compute.measurement.acquisition import Acquisition, load_views
+from napari_flowct.compute.runtime.progress import each
+from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io import hdf5
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.lazy import PIECE_VALUES

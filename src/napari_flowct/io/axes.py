@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.scans import spread
+from napari_flowct.compute.measurement.scans import spread
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.lazy import LazyArray, joined, transposed
 from napari_flowct.io.options import AXES
 

@@ -7,13 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute import preprocessing
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.memory import require_memory
-from napari_flowct.compute.preprocessing import MENDING_REACH, Calibration
-from napari_flowct.compute.progress import each, notify
-from napari_flowct.compute.scans import GOLDEN_RATIO, spread
-from napari_flowct.compute.threads import pieces
+from napari_flowct.compute.measurement.calibration import (
+    MENDING_REACH,
+    Calibration,
+    air_columns,
+    bin_pixels,
+    faulty_pixels,
+    gains_of,
+    guess_values,
+    line_integrals,
+    mend_lines,
+    mend_pixels,
+    open_beam,
+    stripes_of,
+)
+from napari_flowct.compute.measurement.scans import GOLDEN_RATIO, spread
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.progress import each, notify
+from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io.axes import in_order
 from napari_flowct.io.formats import images_at
 from napari_flowct.io.lazy import PIECE_VALUES, Box, LazyArray, from_fetch, lazy
@@ -71,18 +83,18 @@ def _fetch(
     parts = []
     for piece in _pieces(data[box[0], rows]):
         views = slice(box[0].start + piece.start, box[0].start + piece.stop)
-        values = preprocessing.mend_pixels(_line_integrals(data, calibration, views, rows))
+        values = mend_pixels(_line_integrals(data, calibration, views, rows))
         if np.isnan(values[..., 0]).any():
             wider = [
                 slice(max(0, s.start - MENDING_REACH), s.stop + MENDING_REACH)
                 for s in (views, rows)
             ]
-            around = preprocessing.mend_pixels(_line_integrals(data, calibration, *wider))
-            around = preprocessing.mend_lines(around)
+            around = mend_pixels(_line_integrals(data, calibration, *wider))
+            around = mend_lines(around)
             values = around[views.start - wider[0].start :, rows.start - wider[1].start :][
                 : values.shape[0], : values.shape[1]
             ]
-        parts.append(preprocessing.bin_pixels(values, block)[..., box[2]])
+        parts.append(bin_pixels(values, block)[..., box[2]])
     return np.concatenate(parts)
 
 
@@ -90,7 +102,7 @@ def _line_integrals(
     data: LazyArray, calibration: Calibration, views: Any, rows: slice = slice(None)
 ) -> np.ndarray:
     stored = np.asarray(data[views, rows])
-    return preprocessing.line_integrals(stored, calibration, np.arange(len(data))[views], rows)
+    return line_integrals(stored, calibration, np.arange(len(data))[views], rows)
 
 
 def _calibration(
@@ -108,7 +120,7 @@ def _calibration(
         kind = "counts"
     dark, positions = np.zeros((1, 1), np.float32), None
     if kind is None:
-        kind, is_sure = preprocessing.guess_values(_sample(data, dark, raw.name))
+        kind, is_sure = guess_values(_sample(data, dark, raw.name))
         guess = f"The values are taken to be {kind}, from the data."
         if is_sure:
             notes.append(guess)
@@ -122,7 +134,7 @@ def _calibration(
         groups = darks if isinstance(darks, tuple) else (darks,)
         dark = np.mean(np.broadcast_arrays(*(_mean(images(g, "dark")) for g in groups)), axis=0)
     if options.flat is None and raw.flats is None:
-        level = preprocessing.open_beam(_sample(data, dark, raw.name))
+        level = open_beam(_sample(data, dark, raw.name))
         notify(
             f"{raw.name} has no flat, so the open beam is estimated at {level:.6g} counts from the "
             "brightest part of the views. Give a flat for true gray values and fewer rings."
@@ -143,7 +155,7 @@ def _calibration(
     )
     require_memory(12 * len(stacks) * data[0].size, f"{len(stacks)} flats")
     flats = np.stack(np.broadcast_arrays(*map(_mean, stacks)))
-    return Calibration(preprocessing.gains_of(flats, dark), positions, dark)
+    return Calibration(gains_of(flats, dark), positions, dark)
 
 
 def _sample(data: LazyArray, dark: np.ndarray, name: str) -> np.ndarray:
@@ -154,7 +166,7 @@ def _sample(data: LazyArray, dark: np.ndarray, name: str) -> np.ndarray:
     sample[np.isinf(sample)] = np.nan
     if not np.nan_to_num(sample).any():
         raise InputError(f"The views of {name} are blank. Choose another file or dataset.")
-    return preprocessing.mend_lines(preprocessing.mend_pixels(sample))
+    return mend_lines(mend_pixels(sample))
 
 
 def _images(
@@ -206,9 +218,9 @@ def _drift(data: LazyArray, calibration: Calibration, crop: Box) -> np.ndarray |
 
     def lines(views: Any) -> np.ndarray:
         values = _line_integrals(data, calibration, views, rows)
-        return preprocessing.mend_lines(preprocessing.mend_pixels(values))
+        return mend_lines(mend_pixels(values))
 
-    air = preprocessing.air_columns(-lines(spread(len(data), _SAMPLE_VIEWS)))
+    air = air_columns(-lines(spread(len(data), _SAMPLE_VIEWS)))
     if not air.size:
         notify("Beam drift was not removed, because the views show no air beside the object.")
         return None
@@ -230,8 +242,8 @@ def _stripes(data: LazyArray, calibration: Calibration) -> np.ndarray:
 
     def band(rows: slice) -> np.ndarray:
         runs = (_line_integrals(data, calibration, slice(k, k + length), rows) for k in starts)
-        means = [np.nan_to_num(preprocessing.mend_pixels(run)).mean(axis=0) for run in runs]
-        return preprocessing.stripes_of(np.stack(means))
+        means = [np.nan_to_num(mend_pixels(run)).mean(axis=0) for run in runs]
+        return stripes_of(np.stack(means))
 
     bands = pieces(data.shape[1], PIECE_VALUES // (_STRIPE_RUNS * data.shape[2]))
     return np.concatenate(each("Measuring stripes", band, bands))
@@ -245,14 +257,14 @@ def _faulty(data: LazyArray, calibration: Calibration, name: str) -> np.ndarray 
 
     def look(piece: slice) -> None:
         stored = np.asarray(data[views[piece]])
-        values = preprocessing.line_integrals(stored, calibration, views[piece], slice(None))
+        values = line_integrals(stored, calibration, views[piece], slice(None))
         failures[...] += np.isnan(values).sum(axis=0)
         is_constant[...] &= (stored == first).all(axis=0)
 
     each("Looking for bad pixels", look, _pieces(data[views]))
     shares = failures / len(views)
     are_counts = calibration.gains is not None
-    faulty = preprocessing.faulty_pixels(shares, is_constant & are_counts)
+    faulty = faulty_pixels(shares, is_constant & are_counts)
     causes = "dead, hot or no brighter than the dark" if are_counts else "not finite"
     if shares.mean() > 0.5:
         raise InputError(

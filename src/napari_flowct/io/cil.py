@@ -7,9 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
-from napari_flowct.compute.progress import notify
+from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import hdf5, units
 from napari_flowct.io.axes import axes_named
 from napari_flowct.io.lazy import Box, LazyArray, from_fetch

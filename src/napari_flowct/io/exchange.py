@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_flowct.compute.progress import notify
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import hdf5, units
 from napari_flowct.io.axes import axes_named, in_order
 from napari_flowct.io.lazy import lazy

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_flowct.compute.errors import InputError, require_count
-from napari_flowct.compute.flow.arrows import grid_axes
-from napari_flowct.compute.flow.field import Flow, sample_map, velocity_on
-from napari_flowct.compute.progress import part, report
+from napari_flowct.compute.motion.arrows import grid_axes
+from napari_flowct.compute.motion.field import Flow, sample_map, velocity_on
+from napari_flowct.compute.runtime.errors import InputError, require_count
+from napari_flowct.compute.runtime.progress import part, report
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.result import Result, blocks_of
 

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io import (
     acquisition_file,
     cil,

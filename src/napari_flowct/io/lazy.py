@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.memory import require_memory
-from napari_flowct.compute.progress import checkpoint
-from napari_flowct.compute.threads import pieces
+from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.progress import checkpoint
+from napari_flowct.compute.runtime.threads import pieces
 
 # So many values are read at a time.
 PIECE_VALUES = 2**22

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from napari_flowct.compute.errors import Cancelled, InputError
+from napari_flowct.compute.runtime.errors import Cancelled, InputError
 
 MOST_VIEWS = 10_000_000
 MOST_PIXELS_A_SIDE = 32_768

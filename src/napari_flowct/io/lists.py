@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io import units
 from napari_flowct.io.limits import MOST_TEXT_BYTES, reading
 

@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 from scipy.io import loadmat
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry
-from napari_flowct.compute.memory import require_memory
+from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.io import hdf5, named, units
 from napari_flowct.io.axes import in_order
 from napari_flowct.io.lazy import LazyArray, joined, lazy, squeezed, transposed

@@ -6,9 +6,9 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import ParallelBeam
-from napari_flowct.compute.progress import notify
+from napari_flowct.compute.measurement.geometry import ParallelBeam
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import units
 from napari_flowct.io.axes import axes_named
 from napari_flowct.io.raw import RawScan, Stored

@@ -5,8 +5,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import ConeBeam, Geometry
+from napari_flowct.compute.measurement.geometry import ConeBeam, Geometry
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io import hdf5, units
 from napari_flowct.io.named import parallel_beam, usable_times
 from napari_flowct.io.raw import RawScan

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from napari_flowct.compute.errors import InputError, require_choice, require_count
-from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
 
 AXES = ("scan", "view", "row", "column")
 BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}

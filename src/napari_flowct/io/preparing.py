@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.center import find_center
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import ConeBeam, FanBeam, Geometry
-from napari_flowct.compute.progress import notify
-from napari_flowct.compute.scans import HOW_TO_GIVE_ANGLES
+from napari_flowct.compute.estimation.center import find_center
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry
+from napari_flowct.compute.measurement.scans import HOW_TO_GIVE_ANGLES
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import lists, units
 from napari_flowct.io.axes import checked_axes, guess_axes, in_order
 from napari_flowct.io.calibrating import calibrated

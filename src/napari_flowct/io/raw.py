@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.geometry import Geometry, ParallelBeam
-from napari_flowct.compute.progress import notify, watch
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.geometry import Geometry, ParallelBeam
+from napari_flowct.compute.runtime.progress import notify, watch
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from difflib import get_close_matches
 from os import PathLike
 from typing import Any
 
-from napari_flowct.compute.acquisition import Acquisition, checked_geometry
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import Geometry
+from napari_flowct.compute.measurement.acquisition import Acquisition, checked_geometry
+from napari_flowct.compute.measurement.geometry import Geometry
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.formats import SUFFIXES, is_scan, open_scan
 from napari_flowct.io.options import ReadOptions
 from napari_flowct.io.preparing import prepare

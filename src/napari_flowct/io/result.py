@@ -11,13 +11,13 @@ import numpy as np
 import zarr
 
 from napari_flowct import __version__
-from napari_flowct.compute.acquisition import Acquisition, image_times
-from napari_flowct.compute.assessment import Assessment
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.geometry import Geometry, image_pixel_size
-from napari_flowct.compute.progress import report
-from napari_flowct.compute.threads import pieces
+from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
+from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.reconstruction.assessment import Assessment
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import report
+from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io import units
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.limits import require_version

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.memory import require_memory
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.io import units
 from napari_flowct.io.lazy import Box, from_fetch, squeezed
 from napari_flowct.io.limits import damaged, reading

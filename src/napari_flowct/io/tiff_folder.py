@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.progress import checkpoint, notify
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import checkpoint, notify
 from napari_flowct.io import lists, named, tiff
 from napari_flowct.io.lazy import Box, LazyArray, from_fetch, joined, transposed
 from napari_flowct.io.raw import RawScan, Stored

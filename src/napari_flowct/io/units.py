@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.progress import notify
-from napari_flowct.compute.scans import TURN, is_whole, typical_step
+from napari_flowct.compute.measurement.scans import TURN, is_whole, typical_step
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 
 _MILLIMETERS = {
     r"m|met(er|re)s?": 1e3,

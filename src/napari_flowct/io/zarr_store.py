@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.progress import notify
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import units
 from napari_flowct.io.lazy import Box, from_fetch, squeezed
 from napari_flowct.io.limits import damaged, reading

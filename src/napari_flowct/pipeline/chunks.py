@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, center_row
-from napari_flowct.compute.flow.field import Flow, integrated
-from napari_flowct.compute.geometry import ConeBeam, source_distance
-from napari_flowct.compute.threads import pieces
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_row
+from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
+from napari_flowct.compute.motion.field import Flow, integrated
+from napari_flowct.compute.runtime.threads import pieces
 
 # Images per window. The longest loses little when a run is interrupted, gives a cluster enough to
 # share, and keeps the memory of any longer series the same.

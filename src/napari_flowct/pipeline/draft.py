@@ -14,11 +14,11 @@ import numpy as np
 import zarr
 
 from napari_flowct import __version__
-from napari_flowct.compute.acquisition import Acquisition, load_views
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.progress import checkpoint, notify
-from napari_flowct.compute.threads import pieces
+from napari_flowct.compute.measurement.acquisition import Acquisition, load_views
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import checkpoint, notify
+from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io import atomic
 from napari_flowct.io import result as store
 from napari_flowct.io.result import Result

@@ -10,9 +10,9 @@ from typing import Any, get_args
 
 import numpy as np
 
-from napari_flowct.compute.errors import InputError, require_choice, require_number
-from napari_flowct.compute.flow import estimation
+from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.reconstruction import correction, fbp, frames
+from napari_flowct.compute.runtime.errors import InputError, require_choice, require_number
 from napari_flowct.io.options import BEAMS, VALUES, ReadOptions, Span
 
 # These take a number in place of an image, and a tuple of several.

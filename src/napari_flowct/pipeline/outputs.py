@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, image_times
-from napari_flowct.compute.flow.field import select_flow
-from napari_flowct.compute.flow.measures import FIRST_IMAGE_TIME, measure, track
-from napari_flowct.compute.progress import notify, part
+from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
+from napari_flowct.compute.motion.field import select_flow
+from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, measure, track
+from napari_flowct.compute.runtime.progress import notify, part
 from napari_flowct.io.export import flow_of, save_tiff, save_tracks, save_vectors
 from napari_flowct.io.marks import read_points
 from napari_flowct.io.result import IMAGE_PARTS, Result

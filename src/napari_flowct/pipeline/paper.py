@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.errors import require_count
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.flow.horn_schunck import horn_schunck
-from napari_flowct.compute.metrics import flow_error, image_error, informative_set
-from napari_flowct.compute.progress import each, part
+from napari_flowct.compute.estimation.horn_schunck import horn_schunck
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.lsqr import lsqr_image
-from napari_flowct.compute.simulation import Simulation, simulate
+from napari_flowct.compute.runtime.errors import require_count
+from napari_flowct.compute.runtime.progress import each, part
+from napari_flowct.compute.simulation.metrics import flow_error, image_error, informative_set
+from napari_flowct.compute.simulation.scanner import Simulation, simulate
 from napari_flowct.io.atomic import require_room, writing
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_flowct.compute.flow.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows
-from napari_flowct.compute.flow.measures import unit_of
-from napari_flowct.compute.progress import each
+from napari_flowct.compute.motion.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows
+from napari_flowct.compute.motion.measures import unit_of
+from napari_flowct.compute.runtime.progress import each
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.result import Result
 

@@ -13,18 +13,18 @@ import numpy as np
 import psutil
 from dask.utils import parse_bytes
 
-from napari_flowct.compute.acquisition import Acquisition, center_row, image_times
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.flow.estimation import default_binning, flow_bytes
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.flow.windows import flow_windows
+from napari_flowct.compute.estimation.flow import default_binning, flow_bytes
+from napari_flowct.compute.estimation.windows import flow_windows
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
+from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.projection.matrix import matrix_bytes
 from napari_flowct.compute.reconstruction.correction import (
     SLAB_MARGIN,
     correction_bytes,
     correction_settings,
 )
-from napari_flowct.compute.threads import thread_count
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.threads import thread_count
 from napari_flowct.pipeline.chunks import Cutter, largest_rise
 from napari_flowct.pipeline.settings import STAGES, Settings
 from napari_flowct.pipeline.workers import connect

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from napari_flowct.compute.errors import InputError, require_choice, require_count
+from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
 from napari_flowct.io.atomic import writing
 from napari_flowct.io.limits import require_version
 from napari_flowct.io.lists import read_text

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, image_times
-from napari_flowct.compute.assessment import assess
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.flow.estimation import default_binning, estimate_flow
-from napari_flowct.compute.flow.field import Flow, select_flow
-from napari_flowct.compute.flow.windows import flow_windows, join_flows
-from napari_flowct.compute.progress import notify, watch
+from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
+from napari_flowct.compute.estimation.windows import flow_windows, join_flows
+from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
+from napari_flowct.compute.motion.field import Flow, select_flow
+from napari_flowct.compute.reconstruction.assessment import assess
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify, watch
 from napari_flowct.io.atomic import require_room
 from napari_flowct.io.marks import read_mask
 from napari_flowct.io.reading import read

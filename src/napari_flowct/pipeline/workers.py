@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.progress import each, notify, report, watch
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import each, notify, report, watch
 from napari_flowct.io.lazy import Box, from_fetch
 
 T = TypeVar("T")

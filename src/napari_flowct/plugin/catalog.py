@@ -2,11 +2,12 @@
 
 from functools import partial
 
-from napari_flowct.compute.flow import estimation, measures
-from napari_flowct.compute.motions import MOTIONS, TIMINGS
-from napari_flowct.compute.phantoms import PHANTOMS
+from napari_flowct.compute.estimation import flow as estimation
+from napari_flowct.compute.motion import measures
 from napari_flowct.compute.reconstruction import correction, fbp, frames
-from napari_flowct.compute.simulation import DEFAULT_SIZE, simulate
+from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
+from napari_flowct.compute.simulation.phantoms import PHANTOMS
+from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
 from napari_flowct.io.options import BEAMS, VALUES, ReadOptions
 from napari_flowct.pipeline.stages import run
 from napari_flowct.plugin.controls import Control, Kind, Stage

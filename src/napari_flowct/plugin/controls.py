@@ -9,7 +9,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.pipeline.settings import parse_span
 
 # What the user has typed or chosen, by the control's name. An untouched control has no entry.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.result import Result
 from napari_flowct.plugin.layers import slider_times
 from napari_flowct.plugin.record import FromLayer

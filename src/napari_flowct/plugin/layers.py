@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pint
 
-from napari_flowct.compute.flow.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows, step_within
-from napari_flowct.compute.flow.field import Flow, sample_map
-from napari_flowct.compute.flow.measures import unit_of
+from napari_flowct.compute.motion.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows, step_within
+from napari_flowct.compute.motion.field import Flow, sample_map
+from napari_flowct.compute.motion.measures import unit_of
 from napari_flowct.io.options import beam_name
 from napari_flowct.io.raw import RawScan
 from napari_flowct.io.result import Result

@@ -6,7 +6,7 @@ from pathlib import Path
 import napari
 import numpy as np
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.raw import RawScan
 from napari_flowct.io.reading import is_scan, open_scan
 from napari_flowct.io.result import is_result

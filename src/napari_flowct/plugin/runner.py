@@ -8,8 +8,8 @@ from queue import SimpleQueue
 from psygnal import Signal
 from qtpy.QtCore import QObject, QTimer
 
-from napari_flowct.compute.errors import Cancelled
-from napari_flowct.compute.progress import watch
+from napari_flowct.compute.runtime.errors import Cancelled
+from napari_flowct.compute.runtime.progress import watch
 
 # A job runs on its own thread, and yields what the GUI thread is to call for it.
 Job = Iterator[Callable[[], object]]

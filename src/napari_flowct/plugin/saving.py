@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.acquisition_file import save_acquisition
 from napari_flowct.io.export import save_tiff, save_tracks, save_vectors
 from napari_flowct.io.result import Result, save

@@ -7,7 +7,7 @@ import numpy as np
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QOpenGLWidget
 
-from napari_flowct.compute.flow.measures import SCALARS
+from napari_flowct.compute.motion.measures import SCALARS
 from napari_flowct.plugin.catalog import DEFORMATIONS
 from napari_flowct.plugin.layers import TAG, ArrowStyle, LayerData, arrow_layer
 from napari_flowct.plugin.study import Study, tag_of, units_of

@@ -17,7 +17,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 import napari_flowct as fct
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.plugin import catalog, scene
 from napari_flowct.plugin.controls import Entries, Stage
 from napari_flowct.plugin.layers import ArrowStyle, LayerData, Tag

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, center_column, center_row
-from napari_flowct.compute.center import center_previews, find_center
-from napari_flowct.compute.errors import InputError, require_choice
-from napari_flowct.compute.flow.arrows import step_within
-from napari_flowct.compute.progress import notify
+from napari_flowct.compute.estimation.center import center_previews, find_center
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
+from napari_flowct.compute.motion.arrows import step_within
 from napari_flowct.compute.reconstruction.correction import correction_bytes
+from napari_flowct.compute.runtime.errors import InputError, require_choice
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.result import Result
 from napari_flowct.pipeline.planning import plan
 from napari_flowct.pipeline.settings import Settings

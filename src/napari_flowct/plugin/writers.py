@@ -7,7 +7,7 @@ from typing import Any
 
 import npe2
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.acquisition_file import save_acquisition
 from napari_flowct.io.result import save
 from napari_flowct.plugin.layers import TAG, LayerData, Tag

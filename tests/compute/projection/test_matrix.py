@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import napari_flowct as fct
-from napari_flowct.compute.acquisition import views_around
-from napari_flowct.compute.phantoms import centered_axes
+from napari_flowct.compute.measurement.acquisition import views_around
 from napari_flowct.compute.projection.matrix import moved_ray_matrix
+from napari_flowct.compute.simulation.phantoms import centered_axes
 
 N = 64
 GEOMETRIES = [fct.ParallelBeam(), fct.ParallelBeam(29.2), fct.FanBeam(30, 20, 33.7, pixel_size=0.5)]

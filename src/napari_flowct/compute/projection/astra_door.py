@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, center_column, load_views, views_around
-from napari_flowct.compute.errors import InputError
-from napari_flowct.compute.geometry import ConeBeam, ParallelBeam, source_distance
-from napari_flowct.compute.progress import report
-from napari_flowct.compute.threads import thread_map
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    center_column,
+    load_views,
+    views_around,
+)
+from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam, source_distance
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import report
+from napari_flowct.compute.runtime.threads import thread_map
 
 # Passes over all views. At these counts the three methods are about equally sharp.
 DEFAULT_ITERATIONS = {"sirt": 150, "sart": 8, "cgls": 15}

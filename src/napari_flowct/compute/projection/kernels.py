@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.jit import inline, kernel
-from napari_flowct.compute.patches import (
+from napari_flowct.compute.simd.jit import inline, kernel
+from napari_flowct.compute.simd.patches import (
     COLUMNS,
     ROWS,
     displacement,
@@ -31,7 +31,7 @@ from napari_flowct.compute.patches import (
     weighed,
     write_tile,
 )
-from napari_flowct.compute.tiles import (
+from napari_flowct.compute.simd.tiles import (
     RUN,
     SIDE,
     SIZE,

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from scipy import sparse
 
-from napari_flowct.compute.acquisition import Acquisition, center_column, views_around
-from napari_flowct.compute.errors import InputError, require_count
-from napari_flowct.compute.flow.field import Flow, integrated, require_fit, spline_on
-from napari_flowct.compute.geometry import source_distance
-from napari_flowct.compute.jit import inline, kernel
-from napari_flowct.compute.memory import require_memory
-from napari_flowct.compute.progress import report
-from napari_flowct.compute.threads import thread_map
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, views_around
+from napari_flowct.compute.measurement.geometry import source_distance
+from napari_flowct.compute.motion.field import Flow, integrated, require_fit, spline_on
+from napari_flowct.compute.runtime.errors import InputError, require_count
+from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.progress import report
+from napari_flowct.compute.runtime.threads import thread_map
+from napari_flowct.compute.simd.jit import inline, kernel
 
 # A ray crosses 1.2 pixels per column on average; an entry takes 8 bytes, twice while it is stacked.
 # The rest is room for the solver.

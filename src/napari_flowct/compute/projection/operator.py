@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from napari_flowct.compute.acquisition import Acquisition, image_times, views_around
-from napari_flowct.compute.errors import require_choice
-from napari_flowct.compute.flow.field import Flow, require_fit
+from napari_flowct.compute.measurement.acquisition import Acquisition, image_times, views_around
+from napari_flowct.compute.motion.field import Flow, require_fit
 from napari_flowct.compute.projection.rays import CONSERVED, Rays
+from napari_flowct.compute.runtime.errors import require_choice
 
 
 def projector(

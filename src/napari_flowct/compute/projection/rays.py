@@ -5,15 +5,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, center_column, center_row
-from napari_flowct.compute.flow.field import Flow, displacements_on
-from napari_flowct.compute.geometry import ConeBeam, source_distance
-from napari_flowct.compute.patches import node_axes
-from napari_flowct.compute.progress import checkpoint
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
+from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
+from napari_flowct.compute.motion.field import Flow, displacements_on
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.straight import smear_straight
-from napari_flowct.compute.threads import free_threads, pieces, spread, thread_map
-from napari_flowct.compute.tiles import RUN, SIDE, SIZE
+from napari_flowct.compute.runtime.progress import checkpoint
+from napari_flowct.compute.runtime.threads import free_threads, pieces, spread, thread_map
+from napari_flowct.compute.simd.patches import node_axes
+from napari_flowct.compute.simd.tiles import RUN, SIDE, SIZE
 
 CONSERVED = ("brightness", "mass")
 

@@ -7,8 +7,8 @@ Views whose rays run more along the rows than across them do the same with colum
 
 import numpy as np
 
-from napari_flowct.compute.jit import float32, kernel, unsigned
-from napari_flowct.compute.threads import pieces, spread, thread_map
+from napari_flowct.compute.runtime.threads import pieces, spread, thread_map
+from napari_flowct.compute.simd.jit import float32, kernel, unsigned
 
 # Blending between this many shifts a pixel blurs 1/16 as much as interpolation itself.
 _PHASES = 4

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_flowct.compute.filters import as_volume, blur, blurred, squared_slope
-from napari_flowct.compute.jit import float32, kernel
+from napari_flowct.compute.simd.filters import as_volume, blur, blurred, squared_slope
+from napari_flowct.compute.simd.jit import float32, kernel
 
 #: Pixels: noise and agreement are judged after this blur.
 NOISE_BLUR = 1.0

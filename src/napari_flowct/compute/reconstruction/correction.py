@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import (
+from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     binned,
     center_row,
     image_times,
     middle_scans,
+    scans_at_once,
 )
-from napari_flowct.compute.assessment import notice_harm
-from napari_flowct.compute.errors import require_choice, require_count, require_number
-from napari_flowct.compute.flow.field import Flow, require_fit, select_flow
-from napari_flowct.compute.flow.warping import interpolant, trace, warp
-from napari_flowct.compute.memory import require_memory, scans_at_once
-from napari_flowct.compute.progress import part
+from napari_flowct.compute.motion.field import Flow, require_fit, select_flow
+from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
+from napari_flowct.compute.reconstruction.assessment import notice_harm
 from napari_flowct.compute.reconstruction.fbp import Backprojector, fbp_image
 from napari_flowct.compute.reconstruction.frames import (
     image_series,
@@ -27,7 +25,10 @@ from napari_flowct.compute.reconstruction.frames import (
 )
 from napari_flowct.compute.reconstruction.fusion import Fusion
 from napari_flowct.compute.reconstruction.quality import frame_noise, undersampling
-from napari_flowct.compute.threads import thread_map
+from napari_flowct.compute.runtime.errors import require_choice, require_count, require_number
+from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.progress import part
+from napari_flowct.compute.runtime.threads import thread_map
 
 METHODS = ("fused", "fbp", "lsqr")
 

@@ -6,12 +6,17 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_flowct.compute.acquisition import Acquisition, center_column, load_views, views_around
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.geometry import source_distance
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    center_column,
+    load_views,
+    views_around,
+)
+from napari_flowct.compute.measurement.geometry import source_distance
+from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.projection.rays import Rays
 from napari_flowct.compute.reconstruction.weights import ray_weights
-from napari_flowct.compute.threads import spread
+from napari_flowct.compute.runtime.threads import spread
 
 # Windows on the ramp, of the frequency in cycles per pixel; later ones smooth more.
 FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {

@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, image_times, views_around
-from napari_flowct.compute.errors import require_choice, require_count
-from napari_flowct.compute.memory import require_memory, scans_at_once
-from napari_flowct.compute.progress import each, notify, report
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    image_times,
+    scans_at_once,
+    views_around,
+)
 from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
 from napari_flowct.compute.reconstruction.weights import covered_arc
-from napari_flowct.compute.threads import thread_map
+from napari_flowct.compute.runtime.errors import require_choice, require_count
+from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.progress import each, notify, report
+from napari_flowct.compute.runtime.threads import thread_map
 
 METHODS = ("fbp", "lsqr", "sirt", "sart", "cgls")
 

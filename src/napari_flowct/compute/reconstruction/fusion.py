@@ -18,18 +18,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition
-from napari_flowct.compute.filters import blur
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.flow.warping import interpolant, trace, unwarped, warp
-from napari_flowct.compute.memory import scans_at_once
-from napari_flowct.compute.progress import each
+from napari_flowct.compute.measurement.acquisition import Acquisition, scans_at_once
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.warping import interpolant, trace, unwarped, warp
 from napari_flowct.compute.projection.rays import circle_mask
 from napari_flowct.compute.reconstruction.blending import NOISE_BLUR, Blend, prior_weight
 from napari_flowct.compute.reconstruction.fbp import Backprojector
 from napari_flowct.compute.reconstruction.quality import frame_noise, undersampling
 from napari_flowct.compute.reconstruction.variation import denoise
-from napari_flowct.compute.threads import thread_map
+from napari_flowct.compute.runtime.progress import each
+from napari_flowct.compute.runtime.threads import thread_map
+from napari_flowct.compute.simd.filters import blur
 
 T = TypeVar("T")
 

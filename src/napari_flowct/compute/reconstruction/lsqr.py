@@ -6,11 +6,11 @@ from itertools import islice
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from napari_flowct.compute.acquisition import Acquisition, load_views, views_around
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.progress import checkpoint, part, report
+from napari_flowct.compute.measurement.acquisition import Acquisition, load_views, views_around
+from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.projection.matrix import moved_ray_matrix
 from napari_flowct.compute.projection.operator import projector
+from napari_flowct.compute.runtime.progress import checkpoint, part, report
 
 _STAGE = "Solving"
 # A trial run leaves out one view in so many, to see how well it predicts them.

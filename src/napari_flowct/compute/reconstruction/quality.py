@@ -4,17 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_flowct.compute.acquisition import Acquisition, middle_scans
-from napari_flowct.compute.filters import blur
-from napari_flowct.compute.flow.field import Flow
-from napari_flowct.compute.flow.warping import interpolant, trace, warp
-from napari_flowct.compute.geometry import ParallelBeam
-from napari_flowct.compute.memory import scans_at_once
-from napari_flowct.compute.noise import noise_level, robust_deviation
+from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans, scans_at_once
+from napari_flowct.compute.measurement.geometry import ParallelBeam
+from napari_flowct.compute.measurement.noise import noise_level, robust_deviation
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.reconstruction.blending import NOISE_BLUR
 from napari_flowct.compute.reconstruction.fbp import Backprojector
 from napari_flowct.compute.reconstruction.weights import angular_step
-from napari_flowct.compute.threads import thread_map
+from napari_flowct.compute.runtime.threads import thread_map
+from napari_flowct.compute.simd.filters import blur
 
 # Streaks, not noise, limit clean data: this share of the image's scale per unit of undersampling.
 _STREAKS = 0.003

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.filters import as_volume
-from napari_flowct.compute.jit import float32, kernel, unsigned
-from napari_flowct.compute.progress import checkpoint
-from napari_flowct.compute.threads import spread
+from napari_flowct.compute.runtime.progress import checkpoint
+from napari_flowct.compute.runtime.threads import spread
+from napari_flowct.compute.simd.filters import as_volume
+from napari_flowct.compute.simd.jit import float32, kernel, unsigned
 
 _SMALL, _PIXELS_PER_JOB = 2**18, 2**20
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 from qtpy.QtWidgets import QApplication
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.plugin import catalog
 from napari_flowct.plugin.controls import Stage
 from napari_flowct.plugin.session import Session

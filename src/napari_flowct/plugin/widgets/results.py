@@ -7,7 +7,7 @@ from magicgui.widgets import Container, FloatSlider, Label
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QSizePolicy
 
-from napari_flowct.compute.flow.measures import unit_of
+from napari_flowct.compute.motion.measures import unit_of
 from napari_flowct.plugin.layers import TAG
 from napari_flowct.plugin.scene import compare
 from napari_flowct.plugin.session import Session

@@ -7,7 +7,7 @@ import numpy as np
 from magicgui.widgets import Container, Slider
 from napari.layers import Labels, Layer, Points
 
-from napari_flowct.compute.errors import InputError
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.options import BEAMS
 from napari_flowct.plugin import catalog
 from napari_flowct.plugin.controls import Stage

@@ -1,0 +1,263 @@
+"""Finding the rotation axis: opposite views are mirror images about it."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, load_views
+from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, source_distance
+from napari_flowct.compute.measurement.scans import TURN, spread, typical_step
+from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.progress import each, notify
+
+# So much of a series is looked at, whatever its size: stretches, views of each, rows of a band.
+_STRETCHES, _VIEWS, _BAND_ROWS = 4, 360, 4
+# Each half turn is matched in this many groups of angles, so that motion can be told from the axis.
+_GROUPS = 12
+# No view is made up between views further apart than this.
+_WIDEST_GAP = np.deg2rad(25)
+# Below this correlation, opposites do not show the same thing.
+_LEAST_MATCH = 0.2
+# Ends of a half turn that are further than this from facing each other give a rough center.
+_NEAR_MISS = np.deg2rad(4)
+# Sharper lines that keep less than this share of the correlation show mostly noise.
+_SHARP_MATCH = 0.7
+
+# Lines `(line, band, column)` and their opposites; NaN where nothing was measured.
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+def find_center(acquisition: Acquisition) -> float:
+    """Find the zero-based detector column of the rotation axis.
+
+    Views are matched with the mirror images of their opposites, or in half a turn the last views
+    with the first. Motion shifts the match back and forth with the angle, and is fitted out.
+    Only a few rows and scans are read. Where the data cannot tell, as on a limited arc, the
+    result is the middle of the detector, with a notice.
+    """
+    n_columns = acquisition.data.shape[-1]
+    center = (n_columns - 1) / 2
+    stretches = each(
+        "Finding the axis", lambda views: _load(acquisition, views), _stretches(acquisition)
+    )
+    # The fan angle of a column depends a little on the center.
+    found = None
+    for _ in range(2 if isinstance(acquisition.geometry, FanBeam) else 1):
+        columns = np.arange(n_columns) - (center if found is None else found)
+        fan = np.arctan(columns / source_distance(acquisition.geometry))
+        pairs, directions = _opposites(stretches, fan)
+        found = _from_opposites(pairs, directions) if pairs else _from_ends(acquisition)
+    if found is None:
+        notify(
+            "The rotation axis could not be found, because no views face each other or they show "
+            "nothing alike. The middle of the detector is used; set center if you know it."
+        )
+        return center
+    return round(float(np.clip(found, 0, n_columns - 1)), 2)
+
+
+def center_previews(acquisition: Acquisition, centers: Any) -> np.ndarray:
+    """One slice of the first scan for each candidate center: `(center, y, x)`."""
+    row = _nearest_row(acquisition, center_row(acquisition))
+    part = acquisition.select(scans=slice(1), rows=slice(row, row + 1))
+    data = load_views(part, slice(None))
+
+    def preview(center: float) -> np.ndarray:
+        moved = replace(part, data=data, geometry=replace(part.geometry, center=float(center)))
+        return reconstruct(moved).reshape(part.image_shape[-2:])
+
+    return np.stack(each("Trying centers", preview, centers))
+
+
+def _nearest_row(acquisition: Acquisition, row: float) -> int:
+    return int(np.clip(round(row), 0, acquisition.data.shape[1] - 1))
+
+
+def _load(acquisition: Acquisition, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The angles of some views, and their lines `(view, band, column)` in a few bands of rows."""
+    data = acquisition.data
+    if len(data.shape) == 2:
+        bands = [np.asarray(data[views], np.float32)]
+    else:
+        # Only the rays level with the source of a cone have opposites.
+        is_cone = isinstance(acquisition.geometry, ConeBeam)
+        rows = [center_row(acquisition)] if is_cone else data.shape[1] * np.array([1, 3, 5]) / 6
+        firsts = {_nearest_row(acquisition, row - (_BAND_ROWS - 1) / 2) for row in rows}
+        bands = [
+            np.asarray(data[:, first : first + _BAND_ROWS][views], np.float32).mean(axis=1)
+            for first in sorted(firsts)
+        ]
+    return acquisition.angles[views], np.nan_to_num(np.stack(bands, axis=1))
+
+
+def _stretches(acquisition: Acquisition) -> list[np.ndarray]:
+    """Runs of views that last about a turn, in pairs that start half a turn apart."""
+    scans = acquisition.scans
+    covered = TURN - _gaps(acquisition.angles[scans[0]]).max()
+    length = (scans[0].stop - scans[0].start) * (1 if covered > 1.1 * np.pi else 2)
+    length = min(length, scans[-1].stop)
+    half = max(1, length // 2)
+    count = (scans[-1].stop - length) // half + 1
+    pairs = spread(max(1, count - 1), _STRETCHES // 2)
+    starts = np.unique(np.minimum([*pairs, *pairs + 1], count - 1)) * half
+    return [np.arange(start, start + length, -(-length // _VIEWS)) for start in starts]
+
+
+def _gaps(angles: np.ndarray) -> np.ndarray:
+    """From each angle to the next larger one around the circle, in sorted order."""
+    ordered = np.sort(angles % TURN)
+    return np.diff(ordered, append=ordered[0] + TURN)
+
+
+def _parallel_lines(
+    angles: np.ndarray, lines: np.ndarray, wanted: np.ndarray, fan: np.ndarray
+) -> np.ndarray:
+    """The lines of parallel rays at the wanted angles, interpolated between views."""
+    order, gaps = np.argsort(angles % TURN), _gaps(angles)
+    ordered = angles[order] % TURN
+    source = (wanted[:, None] + fan - ordered[0] + 1e-6) % TURN + ordered[0]
+    before = np.searchsorted(ordered, source, side="right") - 1
+    past = source - ordered[before]
+    share = (past / gaps[before])[..., None]
+    columns = np.arange(len(fan))
+    first, second = (lines[order[k % len(order)], :, columns] for k in (before, before + 1))
+    values = first * (1 - share) + second * share
+    values[(gaps[before] > _WIDEST_GAP) & (past > 1e-4)] = np.nan
+    return values.transpose(0, 2, 1)
+
+
+def _opposites(
+    stretches: list[tuple[np.ndarray, np.ndarray]], fan: np.ndarray
+) -> tuple[list[Pair], np.ndarray]:
+    """Groups of lines with their later opposites, and each group's direction, cos + i sin."""
+    pairs, directions = [], []
+    for angles, lines in stretches:
+        early = np.sort(angles[: (len(angles) + 1) // 2] % TURN)
+        ours, theirs = (_parallel_lines(angles, lines, early + a, fan) for a in (0, np.pi))
+        usable = np.flatnonzero(np.isfinite(ours + theirs[..., ::-1]).mean(axis=(1, 2)) > 0.25)
+        if len(usable) > 2:  # more than the two ends of a half turn
+            for group in np.array_split(usable, min(_GROUPS, len(usable))):
+                pairs.append((ours[group], theirs[group]))
+                directions.append(np.exp(1j * early[group]).mean())
+    return pairs, np.array(directions)
+
+
+def _from_opposites(pairs: list[Pair], directions: np.ndarray) -> float | None:
+    if (matches := _match(pairs)) is None:
+        return None
+    # Matter that moves by d in half a turn shifts the match at angle a by d . (cos a, sin a) / 2.
+    # The damping leaves that term out where the angles are too few to tell it from a constant.
+    return _intercept(*matches, np.c_[directions.real, directions.imag], damping=0.01)
+
+
+def _from_ends(acquisition: Acquisition) -> float | None:
+    """Match ever nearer opposites at the ends of half turns, and extend that to true opposites."""
+    pairs: list[Pair] = []
+    misses = []
+    for k in spread(max(1, acquisition.n_scans - 1), 2 * _STRETCHES):
+        first, last = _ends(acquisition, k)
+        first, last = np.repeat(first, 2)[1:], np.repeat(last, 2)[:-1]  # inward, a step at a time
+        miss = np.abs((acquisition.angles[last] - acquisition.angles[first]) % TURN - np.pi)
+        if miss[0] <= _WIDEST_GAP:
+            # Three pairs give a slope; where views are dense, more of them average out the noise.
+            count = max(3, int((miss < np.deg2rad(5)).sum()))
+            ours, theirs = (_load(acquisition, views[:count])[1] for views in (first, last))
+            pairs += zip(ours[:, None], theirs[:, None], strict=True)
+            misses += miss[:count].tolist()
+    if not pairs or (matches := _match(pairs)) is None:
+        return None
+    if min(misses) > _NEAR_MISS:
+        notify(
+            "With so few views over only half a turn, the rotation axis may be off by a pixel or "
+            "more. Check the center, and set it if the images show doubled edges."
+        )
+    centers, weights = matches
+    nearness = 1 / (np.array(misses) + min(misses) + np.deg2rad(1)) ** 2
+    return _intercept(centers, weights * nearness, np.c_[misses], damping=1e-6)
+
+
+def _ends(acquisition: Acquisition, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The views at both ends of scan k's arc, outermost first and as close in time as can be."""
+    scan, angles = acquisition.scans[k], acquisition.angles
+    count = max(1, min(16, (scan.stop - scan.start) // 4))
+    if k + 1 < acquisition.n_scans:
+        jump = abs((angles[scan.stop] - angles[scan.stop - 1]) % TURN - np.pi)
+        step = typical_step(np.diff(np.unwrap(angles[scan])))
+        if jump <= min(1.5 * step, _WIDEST_GAP):  # the stage went back
+            count = min(count, len(angles) - scan.stop)
+            return scan.stop + np.arange(count), scan.stop - 1 - np.arange(count)
+    order = scan.start + np.argsort(angles[scan] % TURN)
+    order = np.roll(order, -1 - int(_gaps(angles[scan]).argmax()))
+    return order[:count], order[::-1][:count]
+
+
+def _match(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray] | None:
+    """For each pair the center that mirrors one side onto the other, and how well it does.
+
+    All pairs together pick the peak in blurred lines; then each follows it to sharp ones.
+    """
+    n_columns = pairs[0][0].shape[-1]
+    finest = max(1.0, n_columns / 1000)
+    blurs = np.geomspace(max(finest, n_columns / 64), finest, 3)
+    scores = np.array([_correlation(pair, blurs[0]) for pair in pairs])
+    total = scores.mean(axis=0)
+    if total.max() < _LEAST_MATCH:
+        return None
+    peaks, tops = _peaks(scores, np.full(len(pairs), total.argmax()), max(3.0, n_columns / 10))
+    for last, blur in pairwise(blurs):
+        scores = np.array([_correlation(pair, blur) for pair in pairs])
+        sharper, sharper_tops = _peaks(scores, peaks, 2 * last)
+        if sharper_tops.mean() < _SHARP_MATCH * tops.mean():
+            break
+        peaks, tops = sharper, sharper_tops
+    return peaks / 2, np.maximum(tops, 1e-3) ** 2
+
+
+def _peaks(scores: np.ndarray, near: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The place, between samples, and the height of each row's top within reach of `near`."""
+    places = np.arange(scores.shape[1])
+    best = np.where(abs(places - near[:, None]) <= reach, scores, -1).argmax(axis=1)
+    around = np.clip(best[:, None] + [-1, 0, 1], 0, places[-1])
+    left, top, right = np.take_along_axis(scores, around, axis=1).T
+    shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-12)
+    return best + np.clip(shift, -1, 1), top
+
+
+def _correlation(pair: Pair, blur: float) -> np.ndarray:
+    """How alike the slopes of lines and of their mirrored opposites are, at twice each center."""
+    size = 2 * pair[0].shape[-1] - 1
+    padded = fft.next_fast_len(size, real=True)
+
+    def spectra(lines: np.ndarray) -> np.ndarray:
+        slopes = ndimage.gaussian_filter1d(
+            lines.astype(float), blur, order=1, mode="constant", cval=np.nan, truncate=2.5
+        )
+        known = np.isfinite(slopes)
+        slopes[~known] = 0
+        return fft.rfft(np.stack([slopes, slopes**2, known]), padded)
+
+    def convolved(spectrum: np.ndarray) -> np.ndarray:
+        return fft.irfft(spectrum.sum(axis=(0, 1)), padded)[:size]
+
+    (a, a2, a_known), (b, b2, b_known) = spectra(pair[0]), spectra(pair[1])
+    energy = convolved(a2 * b_known + a_known * b2)
+    # The floor keeps a few columns at the edge from matching by chance.
+    return -2 * convolved(a * b) / (energy + 0.02 * energy.max() + 1e-300)
+
+
+def _intercept(
+    centers: np.ndarray, weights: np.ndarray, terms: np.ndarray, damping: float
+) -> float:
+    """The constant of a weighted linear fit that discounts outliers."""
+    design = np.c_[np.ones(len(centers)), terms]
+    ridge = np.diag([0, *[damping] * terms.shape[1]])
+    trust = weights
+    for _ in range(5):
+        weighted = design.T * (trust / trust.sum())
+        fit = np.linalg.solve(weighted @ design + ridge, weighted @ centers)
+        misfit = np.abs(centers - design @ fit)
+        trust = weights / (1 + (misfit / (3 * np.median(misfit) + 0.05)) ** 2)
+    return float(fit[0])

@@ -1,0 +1,57 @@
+"""A first flow: each frame registered to the next, from blurred to sharp."""
+
+from dataclasses import replace
+from threading import Lock
+
+import numpy as np
+
+from napari_flowct.compute.estimation.control_grid import Lattice
+from napari_flowct.compute.estimation.structure_tensor import coarse_evidence, meet
+from napari_flowct.compute.measurement.acquisition import Acquisition, scans_at_once
+from napari_flowct.compute.reconstruction.quality import undersampling
+from napari_flowct.compute.runtime.threads import thread_map
+
+_STEPS_PER_LEVEL = 2
+_FINEST_WIDTH = 1.5  # pixels
+_STIFFNESS = 3.0  # the fit is smooth over this many times the blur
+
+
+def default_depth(shape: tuple[int, ...]) -> int:
+    """Enough halvings for the widest blur to be about a twentieth of the image."""
+    return max(1, round(np.log2(shape[-1] / 20 / _FINEST_WIDTH)))
+
+
+def register(
+    acquisition: Acquisition,
+    frames: list[np.ndarray],
+    lattice: Lattice,
+    depth: int,
+    static: np.ndarray | bool | None,
+    conserve: str,
+) -> np.ndarray:
+    """The displacement from each frame to the next, `(pair, component, *counts)`."""
+    mask = static if isinstance(static, np.ndarray) else None
+    pairs = lattice.zeros(len(frames) - 1)
+
+    widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
+    # Finer than this, the frames of few views show streaks, which stand still.
+    widths = np.repeat(
+        np.unique(np.maximum(widths, undersampling(acquisition) / 2))[::-1], _STEPS_PER_LEVEL
+    )
+    # Each job takes the next step of one pair, so no thread waits for the end of a level.
+    left = [(Lock(), iter(widths.tolist())) for _ in pairs]
+
+    def align(k: int) -> None:
+        lock, steps = left[k]
+        with lock:
+            pair, width = pairs[k : k + 1], next(steps)
+            flow = replace(lattice.flow(pair, np.zeros(1)), static=mask)
+            (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
+            evidence = coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
+            evidence = evidence.shifted(lattice.at_cells(pair))
+            length = max(_STIFFNESS * width, 2 * lattice.spacing)
+            pair[:] = lattice.solve(evidence.tensor, evidence.pull, pair, length, tolerance=0.02)
+
+    jobs = [k for _ in widths for k in range(len(pairs))]
+    thread_map(align, jobs, stage="Registering", most=min(len(pairs), scans_at_once(acquisition)))
+    return pairs

@@ -1,0 +1,241 @@
+"""What a pair of images says about the motion between them, cell by cell.
+
+If the pair is misaligned by d, its difference is r = -d . grad f. Least squares over a cell gives
+`tensor @ d = pull`, with tensor = sum(grad f grad f^T) and pull = -sum(r grad f).
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from napari_flowct.compute.estimation.matrices import product, roots
+from napari_flowct.compute.estimation.robust_weights import trust
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.warping import interpolant, trace, warp
+from napari_flowct.compute.runtime.threads import thread_map
+from napari_flowct.compute.simd.filters import as_volume, block_sums, blur, blurred, slopes
+from napari_flowct.compute.simd.jit import float32, kernel, unsigned
+
+#: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
+#: Images are split into this many wedges of direction, each with a time of its own.
+WEDGES = 4
+
+_FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
+_COARSEST = 2.5  # pixels: coarser differences are more likely change than motion
+_RIM = 2  # pixels left out along the border of what both scans see
+_FLATTEST = 1e-4  # the least ratio of the eigenvalues of a tensor
+_NEARBY = 4.0  # pixels over which a difference must be explained by one shift
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`tensor (observation, i, j, *cells)` and `pull (observation, i, *cells)`.
+
+    `noise` is the pull of another draw of the noise alone, where there is one. `misfit` is the mean
+    square of the difference.
+    """
+
+    tensor: np.ndarray
+    pull: np.ndarray
+    noise: np.ndarray
+    misfit: float = 0.0
+
+    @classmethod
+    def join(cls, parts: "list[Evidence]") -> "Evidence":
+        tensor, pull, noise, misfit = zip(*(vars(part).values() for part in parts), strict=True)
+        arrays = [np.concatenate(values) for values in (tensor, pull, noise)]
+        return cls(arrays[0], arrays[1], arrays[2], float(np.mean(misfit)))
+
+    def plus(self, other: "Evidence") -> "Evidence":
+        return Evidence(
+            self.tensor + other.tensor, self.pull + other.pull, self.noise + other.noise
+        )
+
+    def at_rest(self, cells: np.ndarray) -> "Evidence":
+        """Evidence as strong as this that the marked cells do not move, and none elsewhere."""
+        return Evidence(self.tensor * cells, np.zeros_like(self.pull), self.noise * cells)
+
+    def shifted(self, fields: np.ndarray) -> "Evidence":
+        """The evidence for d + fields, where fields is `(observation, i, *cells)`."""
+        return replace(self, pull=self.pull + times(self.tensor, fields))
+
+
+def times(tensor: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The product of `(batch, i, j, *cells)` and `(batch, j, *cells)`, cell by cell."""
+    product = tensor[:, :, 0] * fields[:, None, 0]
+    for j in range(1, fields.shape[1]):
+        product += tensor[:, :, j] * fields[:, None, j]
+    return product
+
+
+def meet(
+    images: list[list[np.ndarray]], flow: Flow, time: float, conserve: str
+) -> tuple[list[list[np.ndarray]], np.ndarray]:
+    """Carry [before, after] pairs of images half a scan to `time`; also say where both are seen."""
+    maps = trace(flow, time, [time - 0.5, time + 0.5])
+    warped = [
+        [
+            warp(interpolant(image), nodes, conserve=conserve)
+            for image, nodes in zip(pair, maps, strict=True)
+        ]
+        for pair in images
+    ]
+    seen = warped[0][0][1] & warped[0][1][1] & ~flow.static_mask()
+    inner = np.clip(4 * blur(seen, _RIM) - 3, 0, 1)
+    return [[image for image, _ in pair] for pair in warped], inner
+
+
+def coarse_evidence(
+    before: np.ndarray, after: np.ndarray, seen: np.ndarray, width: float, cell: int
+) -> Evidence:
+    """One observation, from the features of an aligned pair that are about `width` pixels wide."""
+    volumes = as_volume(before), as_volume(after), as_volume(seen)
+    bands = _bands(*volumes, before.ndim, float(width)).reshape(-1, *before.shape)
+    sums = _sums(bands, bands, cell)
+    sums *= trust(sums, before.ndim, max(_NEARBY, width) / cell)[0]
+    return Evidence(sums[None, :-1, :-1], sums[None, :-1, -1], np.zeros_like(sums[None, :-1, -1]))
+
+
+@kernel
+def _bands(
+    before: np.ndarray, after: np.ndarray, seen: np.ndarray, ndim: int, width: float
+) -> np.ndarray:
+    """The slopes of a pair's mean, and then its difference, between a blur and a wider one."""
+    mean, difference = np.empty_like(before), np.empty((1, *before.shape), np.float32)
+    a, b, c, d = before.ravel(), after.ravel(), mean.ravel(), difference.ravel()
+    for i in range(len(a)):
+        c[i], d[i] = (a[i] + b[i]) * float32(0.5), a[i] - b[i]
+    bands = _softened(slopes(mean, ndim), difference, seen, width)
+    for k in range(len(bands)):
+        band, wider = bands[k].ravel(), blurred(bands[k], 2 * width).ravel()
+        for i in range(len(band)):
+            band[i] -= wider[i]
+    return bands
+
+
+@kernel
+def _softened(first: np.ndarray, second: np.ndarray, seen: np.ndarray, width: float) -> np.ndarray:
+    """Two stacks of volumes as one, each weighted by `seen` and then blurred."""
+    result, weights = np.empty((len(first) + len(second), *seen.shape), np.float32), seen.ravel()
+    for k in range(len(result)):
+        given = (first[k] if k < len(first) else second[k - len(first)]).ravel()
+        target = result[k].ravel()
+        for i in range(len(target)):
+            target[i] = given[i] * weights[i]
+        smooth = blurred(result[k], width).ravel()
+        for i in range(len(target)):
+            target[i] = smooth[i]
+    return result
+
+
+def wedge_evidence(
+    changes: np.ndarray, template: np.ndarray, seen: np.ndarray, first_angle: float, cell: int
+) -> Evidence:
+    """One observation per wedge, from a pair's difference and that of a draw of its noise.
+
+    `changes` holds both, as before minus after. `template` is a clean image of what the pair shows.
+
+    A wedge smears each edge along itself, and would claim to see motion along a curved edge. So
+    the wedges only divide up the tensor of the whole image, and filter one factor of the pull.
+    """
+    ndim, (ny, nx), weights = seen.ndim, seen.shape[-2:], as_volume(seen)
+    padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
+    whitening, wedges = _filters(padded, first_angle)
+    stacks = slopes(as_volume(template), ndim), changes.reshape(2, *weights.shape)
+    images = _softened(*stacks, weights, _FINEST).reshape(-1, *seen.shape)
+    spectra = np.empty((*images.shape[:-2], *whitening.shape), np.complex64)
+
+    def whiten(k: int) -> None:
+        np.multiply(fft.rfft2(images[k], padded), whitening, out=spectra[k])
+        images[k] = restored(spectra[k])
+
+    def restored(spectra: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
+
+    def sums_in(wedge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        directed = restored(spectra[:ndim] * wedge)
+        return _sums(directed, directed, cell), _sums(directed, images[ndim:], cell)
+
+    thread_map(whiten, range(len(images)), most=2)
+    whole = _sums(images, images, cell)
+    shapes, pulls = zip(*thread_map(sums_in, wedges, most=2), strict=True)
+    weight, excess = trust(whole, ndim, _NEARBY / cell)
+    tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(pulls))
+    both *= weight
+    misfit = float(whole[ndim, ndim].sum(dtype=float) / (seen.sum() + 1))
+    return Evidence(tensor * weight, both[:, :, 0], both[:, :, 1] * excess, misfit)
+
+
+def _divided(
+    tensor: np.ndarray, shapes: np.ndarray, pulls: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reshape the wedges' tensors so that they sum to `tensor`, and their pulls to match.
+
+    The tensors stay definite and the pulls keep their sum.
+    """
+    n = len(tensor)
+    flat_shapes, flat_pulls = shapes.reshape(WEDGES, n, n, -1), pulls.reshape(WEDGES, n, 2, -1)
+    both = tensor.reshape(n, n, -1).copy(), flat_shapes.sum(axis=0)
+    (root, inverse), (_, whiten) = thread_map(lambda matrices: roots(matrices, _FLATTEST), both)
+    rest = product(inverse - whiten, flat_pulls.sum(axis=0))
+    tensors, matched = [], []
+    for shape, pull in zip(flat_shapes, flat_pulls, strict=True):
+        share = product(product(whiten, shape), whiten)
+        tensors.append(product(product(root, share), root))
+        matched.append(product(root, product(whiten, pull) + product(share, rest)))
+    return np.reshape(tensors, shapes.shape), np.reshape(matched, pulls.shape)
+
+
+def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
+    """`(wedge, ...)`: how much of each direction belongs to each wedge. They sum to 1."""
+    position = (directions - first_angle) / np.pi * WEDGES - 0.5
+    distances = [np.abs((position - k + WEDGES / 2) % WEDGES - WEDGES / 2) for k in range(WEDGES)]
+    return np.sin(np.pi / 2 * np.clip(0.5 + (0.5 - np.array(distances)) / 0.6, 0, 1)) ** 2
+
+
+@lru_cache(maxsize=2)
+def _filters(shape: tuple[int, int], first_angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """The filter that whitens FBP's noise, whose power grows with frequency, and the wedges.
+
+    The filter's low end is a Gaussian's, whose short reach keeps real change away from other edges.
+    """
+    down, right = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
+    frequency = np.hypot(down, right)
+    whitening = (
+        -np.expm1(-2 * (np.pi * _COARSEST * frequency) ** 2) / np.hypot(frequency, 0.1) ** 0.5
+    )
+    wedges = wedge_shares(np.arctan2(-down, right), first_angle)
+    return whitening.astype(np.float32), wedges.astype(np.float32)
+
+
+def _sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
+    """The cell sums of the products of two stacks of images, `(left, right, *cells)`."""
+    volumes = [stack.reshape(len(stack), -1, *stack.shape[-2:]) for stack in (left, right)]
+    cells = [-(-n // cell) for n in left.shape[1:]]
+    return _product_sums(*volumes, cell).reshape(len(left), len(right), *cells)
+
+
+@kernel
+def _product_sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:
+    _, nz, ny, nx = left.shape
+    cells = -(-nz // cell), -(-ny // cell), -(-nx // cell)
+    sums = np.zeros((len(left), len(right), *cells), np.float32)
+    line = np.empty(nx, np.float32)
+    for k, j in np.ndindex(cells[:2]):
+        for a, b in np.ndindex(sums.shape[:2]):
+            line[:] = 0
+            for z in range(k * cell, min(nz, (k + 1) * cell)):
+                for y in range(j * cell, min(ny, (j + 1) * cell)):
+                    for x in range(nx):
+                        line[x] += left[a, z, y, x] * right[b, z, y, x]
+            for offset in range(cell):
+                for i in range((nx - offset + cell - 1) // cell):
+                    sums[a, b, k, j, i] += line[unsigned(i * cell + offset)]
+    return sums
+
+
+def pooled(values: np.ndarray, ndim: int, size: int) -> np.ndarray:
+    """Sum the last `ndim` axes over blocks of cells."""
+    return block_sums(values, size, first_axis=values.ndim - ndim)

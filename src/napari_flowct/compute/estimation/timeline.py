@@ -1,0 +1,174 @@
+"""How a flow changes in time: the functions it is built from, and fitting a profile with them.
+
+A profile has a velocity at each of `KNOTS` times per scan, and then a jump at each boundary
+between scans. An observation is the distance that it covers between two scans' sights of a wedge.
+"""
+
+import itertools
+
+import numpy as np
+
+from napari_flowct.compute.estimation.structure_tensor import WEDGES, wedge_shares
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.runtime.threads import thread_map
+
+KNOTS = 4
+# A jump is a burst of velocity that ends as the next scan begins, far shorter than a view.
+JUMP = 2.0**-15
+
+# Successive pairs share a scan, so their errors are opposed. This part of a pair's variance, in
+# units of one scan's, is its own, because matter moves from cell to cell.
+_UNSHARED = 0.2
+_DURATIONS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)  # scans over which a velocity changes
+_SIZES = np.logspace(-5, 1, 25)  # variances tried for a prior, of the largest observation squared
+_BURST = 0.3  # scans
+# Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
+_STEADY_BONUS, _BURST_COST = 5.0, 4.0
+# Each wedge sees other parts of a field, so an error of the field scales each by its own factor.
+_WEDGE_ERROR = 0.1
+_CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a wedge that sees nothing
+_TIMING_ERROR = 0.003  # of the motion itself: the limit to which wedges tell the time
+
+
+class Timeline:
+    """The basis in time for an acquisition.
+
+    Attributes
+    ----------
+    observe
+        `(observation, basis)`, with the wedges of the first pair of scans first.
+    precision
+        The inverse covariance of the pairs, for scans with an error of 1.
+    jumping
+        The share of all motion that happens between the scans instead of during them.
+    """
+
+    def __init__(self, acquisition: Acquisition, jumping: float) -> None:
+        count = acquisition.n_scans
+        self.knots = np.arange(count * KNOTS + 1) / KNOTS
+        self.boundaries = np.arange(1, count)
+        self.size = len(self.knots) + len(self.boundaries)
+        self.jumping = jumping
+        sights = []
+        for scan in acquisition.scans:
+            shares = wedge_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
+            sights.append(
+                shares / shares.sum(1)[:, None] @ self._distances(acquisition.times[scan])
+            )
+        self.observe = np.diff(sights, axis=0).reshape(-1, self.size)
+        self.between_middles = np.diff(self._distances(np.arange(count) + 0.5), axis=0)
+        chain = (
+            (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
+        )
+        self.covariance = np.kron(chain, np.eye(WEDGES))
+        self.precision = np.linalg.inv(chain)
+
+    def _distances(self, times: np.ndarray) -> np.ndarray:
+        """`(time, basis)`: how far each basis function has moved by each time, plus a constant."""
+        u = np.clip((times[:, None] - self.knots) * KNOTS, -1, 1)
+        return np.hstack([(u - u * np.abs(u) / 2) / KNOTS, times[:, None] >= self.boundaries])
+
+    def with_jumps(self, share: float) -> np.ndarray:
+        """`(basis, knot)`: velocities, with a share of each pair's distance moved into its jump."""
+        count = len(self.knots)
+        return np.vstack([(1 - share) * np.eye(count), share * self.between_middles[:, :count]])
+
+    def through(self, distances: np.ndarray, share: float) -> np.ndarray:
+        """`(basis, ...)` amounts that cover `(pair, ...)` distances between middles of scans."""
+        pairs = np.eye(len(self.boundaries))
+        lines = np.array([np.interp(self.knots, self.boundaries, pair) for pair in pairs]).T
+        basis = self.with_jumps(share) @ lines
+        basis = basis @ np.linalg.inv(self.between_middles @ basis)
+        return np.tensordot(basis.astype(distances.dtype), distances, 1)
+
+    def as_knots(self, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and times of a `Flow`, from `(basis, ...)` amounts."""
+        count = len(self.knots)
+        velocities, jumps = amounts[:count], amounts[count:]
+        if not jumps.any() and (velocities == velocities[0]).all():
+            return velocities[:1], np.zeros(1)
+        times, values = list(self.knots), list(velocities)
+        for boundary, jump in zip(self.boundaries, jumps, strict=True):
+            if jump.any():
+                around = velocities[boundary * KNOTS]
+                times += [boundary - 2 * JUMP, boundary - JUMP]
+                values += [around, around + jump / np.float32(JUMP)]
+        order = np.argsort(times)
+        return np.array(values)[order], np.array(times)[order]
+
+    def fit(self, pull: np.ndarray, weight: np.ndarray, variance: float, motion: str) -> np.ndarray:
+        """The most likely profile for observations `pull / weight`.
+
+        A scan's pull has the given variance per unit of weight. This is Gaussian-process
+        regression, with the prior that makes the observations likeliest.
+        """
+        floor = _CROSSTALK * weight.mean()
+        by_pair = [np.repeat(v.reshape(-1, WEDGES).sum(axis=1), WEDGES) for v in (pull, weight)]
+        rough = by_pair[0] / np.maximum(by_pair[1], floor)
+        scale = np.abs(rough).max()
+        weight = np.maximum(weight, floor / 100)
+        seen, error = pull / weight / scale, np.sqrt(variance * (weight + floor)) / weight / scale
+        noise = self.covariance * np.outer(error, error) + _TIMING_ERROR**2 * np.eye(len(seen))
+        wedges = np.arange(len(seen)) % WEDGES
+        shared = (wedges[:, None] == wedges) - 1 / WEDGES
+        noise += (_WEDGE_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
+        spread = self.with_jumps(self.jumping)
+        steady = np.outer(spread.sum(axis=1), spread.sum(axis=1))
+        with_steady, without = (
+            _Regression(self.observe, seen, noise, b) for b in (steady, 0 * steady)
+        )
+        score, profile = with_steady.fit(0 * steady)
+        if motion == "steady":
+            return profile * scale
+
+        def attempt(candidate: tuple[np.ndarray, bool]) -> list[tuple[float, np.ndarray]]:
+            even, gathers = candidate
+            prior, cost = self._gathered(even, with_steady) if gathers else (even, 0.0)
+            fits = with_steady.fit(prior), without.fit(prior)
+            return [(score - cost, profile) for score, profile in fits]
+
+        fits = itertools.chain(*thread_map(attempt, self._priors(motion)))
+        return max((score + _STEADY_BONUS, profile), *fits, key=lambda pair: pair[0])[1] * scale
+
+    def _priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:
+        """Covariances of the changing part of a profile, and whether each may gather in bursts."""
+        spread = self.with_jumps(self.jumping)
+        gaps = np.abs(self.knots[:, None] - self.knots)
+        *slow, quick = (
+            spread @ np.exp(-0.5 * (gaps / duration) ** 2) @ spread.T
+            for duration in (*_DURATIONS, _BURST)
+        )
+        jumps = np.diag(np.arange(self.size) >= len(self.knots)).astype(float)
+        sudden = [quick] if motion == "smooth" else [quick, jumps]
+        return [(prior, True) for prior in sudden] + [(prior, False) for prior in (*slow, quick)]
+
+    def _gathered(self, even: np.ndarray, regression: "_Regression") -> tuple[np.ndarray, float]:
+        """Let a prior gather where its fit is active. Also returns the cost of that freedom."""
+        steady, prior = self.with_jumps(self.jumping).sum(axis=1), even
+        for _ in range(3):
+            profile = regression.fit(prior)[1]
+            active = profile - steady * np.median(profile[: len(self.knots)])
+            size = np.sqrt(np.square(even) @ active**2)
+            size = size / (size.max() or 1) + 0.01
+            prior = even * np.outer(size, size)
+        return prior, _BURST_COST + np.square(size).sum() / np.square(even).sum(axis=1).max()
+
+
+class _Regression:
+    """Observations `seen` of a profile whose prior is `base` plus a multiple of another."""
+
+    def __init__(
+        self, observe: np.ndarray, seen: np.ndarray, noise: np.ndarray, base: np.ndarray
+    ) -> None:
+        root = np.linalg.cholesky(noise + observe @ base @ observe.T)
+        self._observe, self._seen = np.linalg.solve(root, observe), np.linalg.solve(root, seen)
+        self._base, self._offset = base, np.log(np.diag(root)).sum()
+
+    def fit(self, prior: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood and the mean for the prior `base + s prior`, at the likeliest s."""
+        values, vectors = np.linalg.eigh(self._observe @ prior @ self._observe.T)
+        variances, parts = 1 + _SIZES[:, None] * np.maximum(values, 0), vectors.T @ self._seen
+        scores = -0.5 * (np.log(variances) + parts**2 / variances).sum(axis=1)
+        best = int(np.argmax(scores))
+        pulls = self._observe.T @ (vectors @ (parts / variances[best]))
+        return float(scores[best] - self._offset), (self._base + _SIZES[best] * prior) @ pulls

@@ -1,1 +1,0 @@
-"""The flow: its value, its estimation and what is measured from it."""

@@ -1,0 +1,1 @@
+"""What was measured: geometry, views, scans, calibration and noise."""

@@ -1,0 +1,302 @@
+"""The measured views, with all that is needed to reconstruct them."""
+
+import math
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.measurement.calibration import bin_pixels
+from napari_flowct.compute.measurement.geometry import (
+    ConeBeam,
+    Geometry,
+    ParallelBeam,
+    image_pixel_size,
+    scan_arc,
+    source_distance,
+)
+from napari_flowct.compute.measurement.scans import (
+    checked_angles,
+    checked_counts,
+    checked_timestamps,
+    divide_into_scans,
+    view_times,
+)
+from napari_flowct.compute.runtime.errors import InputError, require_count
+from napari_flowct.compute.runtime.progress import checkpoint, notify
+from napari_flowct.compute.runtime.threads import pieces
+
+# Binning reads this many values at a time, so that the unbinned data need not fit in memory.
+_READ_VALUES = 2**22
+# More than two scans run side by side only if they hold no more than this many values in all.
+_SHARED_VALUES = 2**19
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Acquisition:
+    """Line integrals in the order taken, and how they divide into scans.
+
+    Parameters
+    ----------
+    data
+        `(view, [row,] column)`: an array, or a lazy one whose slices are lazy too.
+    angles
+        One angle per view, in radians.
+    geometry
+        A `ParallelBeam`, `FanBeam` or `ConeBeam`.
+    views_per_scan
+        One count for all scans, or a count for each. By default a scan is half a turn in parallel
+        beam and a full turn otherwise. Views left over after several scans belong to none.
+    timestamps
+        When each view was taken, in seconds. By default views are evenly spaced.
+    notes
+        What a reader took from the file and what it guessed, one sentence each.
+
+    Attributes
+    ----------
+    scans
+        The views of each scan, as slices.
+    times
+        The time of each view in scans: scan k lasts from k to k + 1, whatever pause follows it.
+    """
+
+    data: Any
+    angles: np.ndarray
+    _: KW_ONLY
+    geometry: Geometry = field(default_factory=ParallelBeam)
+    views_per_scan: int | Sequence[int] | None = None
+    timestamps: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+    scans: tuple[slice, ...] = field(init=False)
+    times: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        data = _checked_data(self.data)
+        n_views = data.shape[0]
+        angles = checked_angles(self.angles, n_views)
+        _require_fit(checked_geometry(self.geometry), data.shape[-1])
+        timestamps = self.timestamps
+        if timestamps is not None:
+            timestamps = checked_timestamps(timestamps, n_views)
+        counts = _scan_counts(angles, self.geometry, self.views_per_scan)
+        _assign(
+            self,
+            data=data,
+            angles=angles,
+            timestamps=timestamps,
+            scans=tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist())),
+            times=view_times(counts, n_views, timestamps),
+        )
+
+    def __repr__(self) -> str:
+        return f"<Acquisition {self.data.shape}, {self.n_scans} scans, {self.geometry}>"
+
+    @property
+    def n_scans(self) -> int:
+        return len(self.scans)
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """`([z,] y, x)` of one reconstruction."""
+        return (*self.data.shape[1:], self.data.shape[-1])
+
+    @property
+    def image_pixel_size(self) -> float:
+        """The side of an image pixel, in the geometry's unit of length."""
+        return image_pixel_size(self.geometry)
+
+    @property
+    def seconds_per_scan(self) -> float | None:
+        """From the start of one scan to the start of the next, where timestamps tell."""
+        if self.timestamps is None or self.n_scans < 2:
+            return None
+        return float(np.median(np.diff([self.timestamps[scan.start] for scan in self.scans])))
+
+    def select(self, *, scans: slice = slice(None), rows: slice = slice(None)) -> "Acquisition":
+        """Keep a run of scans and of detector rows. Time starts again at 0; nothing is loaded."""
+        kept = self.scans[scans]
+        if not kept or scans.step not in (None, 1) or rows.step not in (None, 1):
+            raise InputError(f"Select an unbroken run of the {self.n_scans} scans and of the rows.")
+        views = slice(kept[0].start, kept[-1].stop)
+        data, geometry = self.data[views], self.geometry
+        if len(data.shape) == 3:
+            first, stop, _ = rows.indices(data.shape[1])
+            if stop <= first:
+                raise InputError(f"No row is selected. Choose from the {data.shape[1]} rows.")
+            data = data[:, first:stop]
+            if isinstance(geometry, ConeBeam):
+                geometry = replace(geometry, center_row=center_row(self) - first)
+        return _assign(
+            copy(self),
+            data=data,
+            angles=self.angles[views],
+            geometry=geometry,
+            views_per_scan=tuple(scan.stop - scan.start for scan in kept),
+            timestamps=None if self.timestamps is None else self.timestamps[views],
+            scans=tuple(slice(s.start - views.start, s.stop - views.start) for s in kept),
+            times=self.times[views] - scans.indices(self.n_scans)[0],
+        )
+
+
+def _checked_data(data: Any) -> Any:
+    if isinstance(data, np.ndarray) or not hasattr(data, "shape"):
+        try:
+            data = np.asarray(data).astype(np.float32, casting="same_kind", copy=False)
+        except (TypeError, ValueError):
+            raise InputError(
+                "The data are not real numbers. Give an array, or open a file with read()."
+            ) from None
+    if len(data.shape) not in (2, 3) or 0 in data.shape:
+        raise InputError(
+            f"The data have shape {data.shape}. Give (view, column) or (view, row, column)."
+        )
+    return data
+
+
+def checked_geometry(geometry: object) -> Geometry:
+    if not isinstance(geometry, Geometry):
+        raise InputError(
+            f"geometry cannot be {geometry!r}. Give a ParallelBeam(), FanBeam() or ConeBeam()."
+        )
+    return geometry
+
+
+def _require_fit(geometry: Geometry, n_columns: int) -> None:
+    if geometry.center is not None and not -0.5 <= geometry.center <= n_columns - 0.5:
+        raise InputError(
+            f"The center {geometry.center:g} is off the detector. "
+            f"Give the column of the rotation axis, from 0 to {n_columns - 1}."
+        )
+    if source_distance(geometry) < 0.75 * n_columns:
+        raise InputError(
+            "The source would pass through the image. "
+            "Give source_to_axis and axis_to_detector in the unit of pixel_size."
+        )
+
+
+def _scan_counts(angles: np.ndarray, geometry: Geometry, views_per_scan: Any) -> list[int]:
+    if views_per_scan is not None:
+        counts = checked_counts(views_per_scan, len(angles))
+    elif not (counts := divide_into_scans(angles, scan_arc(geometry)) or []):
+        notify(
+            f"The angles do not advance in order, so all {len(angles)} views count as one scan. "
+            "Set views_per_scan to divide them."
+        )
+        return [len(angles)]
+    # A single view over is the end of the last turn, and counts for each scan leave no surprise.
+    if (over := len(angles) - sum(counts)) > 1 and np.ndim(views_per_scan) == 0:
+        notify(
+            f"The last {over} views are too few for a scan of {counts[-1]} and are not used. "
+            "Set views_per_scan to divide the views otherwise."
+        )
+    return counts
+
+
+def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:
+    for name, value in fields.items():
+        object.__setattr__(acquisition, name, value)
+    return acquisition
+
+
+def with_data(acquisition: Acquisition, data: np.ndarray) -> Acquisition:
+    """The same acquisition with other values of the same shape."""
+    return _assign(copy(acquisition), data=data)
+
+
+def center_column(acquisition: Acquisition) -> float:
+    center = acquisition.geometry.center
+    return (acquisition.data.shape[-1] - 1) / 2 if center is None else center
+
+
+def center_row(acquisition: Acquisition) -> float:
+    row = getattr(acquisition.geometry, "center_row", None)
+    if len(acquisition.data.shape) == 2:
+        return 0.0
+    return (acquisition.data.shape[1] - 1) / 2 if row is None else row
+
+
+def image_times(acquisition: Acquisition, times: Any = None) -> np.ndarray:
+    """The times that a user asked images for; by default the middle of each scan."""
+    if times is None:
+        return np.arange(acquisition.n_scans) + 0.5
+    try:
+        chosen = np.array(times, float).ravel()
+    except (TypeError, ValueError):
+        chosen = np.array([])
+    if not (chosen.size and ((chosen >= 0) & (chosen <= acquisition.n_scans)).all()):
+        raise InputError(
+            f"Images cannot be made at times {times!r}. "
+            f"Give times in scans, from 0 to {acquisition.n_scans}."
+        )
+    return chosen
+
+
+def middle_scans(count: int) -> slice:
+    """The three of `count` scans, or fewer, that stand for all when a sample is enough."""
+    first = max(0, count // 2 - 1)
+    return slice(first, first + 3)
+
+
+def scans_at_once(acquisition: Acquisition) -> int:
+    """How many scans may be worked on side by side, so that memory does not grow with the cores.
+
+    Further threads help within a scan.
+    """
+    if not isinstance(acquisition.data, np.ndarray):  # a lazy array may not bear two readers
+        return 1
+    views = math.prod(acquisition.data.shape) // acquisition.n_scans
+    size = max(math.prod(acquisition.image_shape), views)
+    return max(_SHARED_VALUES // size, 2)
+
+
+def views_around(acquisition: Acquisition, time: float) -> slice:
+    """One scan's worth of views, as nearly centered on `time` as the acquisition allows."""
+    start = min(max(time - 0.5, 0), acquisition.n_scans - 1)
+    first, stop = np.searchsorted(acquisition.times, np.array([start, start + 1]) - 1e-9)
+    return slice(int(first), int(stop))
+
+
+def load_views(acquisition: Acquisition, views: slice) -> np.ndarray:
+    """Some views as a float32 array, which may share memory with the acquisition."""
+    values = np.ascontiguousarray(acquisition.data[views], np.float32)
+    if not np.isfinite(values).all():
+        raise InputError(
+            "The data hold values that are not finite. Replace them, or open the file with "
+            "read(), which mends them from their neighbors."
+        )
+    return values
+
+
+def binning_within(acquisition: Acquisition, columns: int, pixels: int) -> int:
+    """The least binning that leaves images of at most this many columns and pixels."""
+    shape, factor = np.array(acquisition.image_shape), 1
+    while shape[-1] / factor > columns or np.maximum(shape / factor, 1).prod() > pixels:
+        factor += 1
+    return factor
+
+
+def binned(acquisition: Acquisition, factor: int) -> Acquisition:
+    """Average square blocks of detector pixels, and load the result.
+
+    Rows and columns that do not fill a block are dropped from the end. A stack of fewer rows than
+    `factor` becomes one row.
+    """
+    require_count("binning", factor)
+    n_views, *detector = acquisition.data.shape
+    if factor == 1:
+        return with_data(acquisition, load_views(acquisition, slice(None)))
+    factors = [min(factor, n) for n in detector]
+    data = np.empty((n_views, *np.floor_divide(detector, factors)), np.float32)
+    for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):
+        checkpoint()
+        data[views] = bin_pixels(load_views(acquisition, views), factors)
+    changes: dict[str, Any] = {
+        "center": (center_column(acquisition) + 0.5) / factor - 0.5,
+        "pixel_size": acquisition.geometry.pixel_size * factor,
+    }
+    if isinstance(acquisition.geometry, ConeBeam):
+        changes["center_row"] = (center_row(acquisition) + 0.5) / factor - 0.5
+    return _assign(copy(acquisition), data=data, geometry=replace(acquisition.geometry, **changes))

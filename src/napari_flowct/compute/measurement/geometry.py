@@ -1,0 +1,101 @@
+"""Where the source, the rotation axis and the detector are. See docs/conventions.md."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+
+from napari_flowct.compute.runtime.errors import InputError, require_number
+
+
+@dataclass(frozen=True)
+class ParallelBeam:
+    """Parallel rays.
+
+    Parameters
+    ----------
+    center
+        The zero-based detector column of the rotation axis. None is the detector's middle.
+    pixel_size
+        The width and height of a detector pixel.
+    unit
+        The name of the unit of length, such as "mm", where it is known.
+    """
+
+    center: float | None = None
+    _: KW_ONLY
+    pixel_size: float = 1.0
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_fields(self, "center", "pixel_size")
+        require_number("pixel_size", self.pixel_size)
+
+
+@dataclass(frozen=True)
+class FanBeam:
+    """Rays from a point to a flat line of pixels. Each detector row is a fan of its own.
+
+    Distances are in the unit of `pixel_size`. The other fields are those of `ParallelBeam`.
+    """
+
+    source_to_axis: float
+    axis_to_detector: float
+    center: float | None = None
+    _: KW_ONLY
+    pixel_size: float = 1.0
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_fields(self, "center", "pixel_size", "source_to_axis", "axis_to_detector")
+        require_number("pixel_size", self.pixel_size)
+        require_number("source_to_axis", self.source_to_axis)
+        require_number("axis_to_detector", self.axis_to_detector, zero=True)
+
+
+@dataclass(frozen=True)
+class ConeBeam(FanBeam):
+    """Rays from a point on a circular orbit to a flat panel.
+
+    `center_row` is the detector row level with the source; None is the detector's middle.
+    """
+
+    _: KW_ONLY
+    center_row: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_fields(self, "center_row")
+
+
+Geometry = ParallelBeam | FanBeam | ConeBeam
+
+
+def _check_fields(geometry: Geometry, *names: str) -> None:
+    """Make the named fields plain floats, so that a geometry prints and saves as it was typed."""
+    for name in names:
+        value = getattr(geometry, name)
+        if value is None and name.startswith("center"):
+            continue
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
+        object.__setattr__(geometry, name, float(value))
+
+
+def image_pixel_size(geometry: Geometry) -> float:
+    """The detector's pixel, scaled to the rotation axis."""
+    if isinstance(geometry, ParallelBeam):
+        return geometry.pixel_size
+    distance = geometry.source_to_axis + geometry.axis_to_detector
+    return geometry.pixel_size * geometry.source_to_axis / distance
+
+
+def source_distance(geometry: Geometry) -> float:
+    """From the source to the axis, in image pixels; infinite for parallel rays."""
+    if isinstance(geometry, ParallelBeam):
+        return math.inf
+    return geometry.source_to_axis / image_pixel_size(geometry)
+
+
+def scan_arc(geometry: Geometry) -> float:
+    """The angle that one scan covers unless the user says otherwise."""
+    return math.pi if isinstance(geometry, ParallelBeam) else 2 * math.pi

@@ -1,0 +1,199 @@
+"""Checking angles, dividing views into scans, and giving each view its time."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.runtime.errors import InputError
+
+TURN = 2 * np.pi
+# Runs of fewer views than this are not scans but a golden-angle or shuffled order.
+_FEWEST_VIEWS = 6
+# Only golden-angle orders and exact fractions of a turn step further than this, in radians.
+_LARGEST_STEP = 1 / 3
+# The last views make a scan if they are this share of a whole one.
+_NEARLY_WHOLE = 0.95
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+HOW_TO_GIVE_ANGLES = (
+    "Give one angle per view (angles), or a first angle and a step (start_degrees, step_degrees)."
+)
+
+
+def checked_angles(angles: Any, n_views: int) -> np.ndarray:
+    """One angle per view in radians, or else an error that says what is wrong with them."""
+    if angles is None:
+        raise InputError(f"There are no angles for the {n_views} views. {HOW_TO_GIVE_ANGLES}")
+    values = _per_view("angles", angles, n_views, HOW_TO_GIVE_ANGLES)
+    if np.ptp(values) == 0:
+        raise InputError(f"All angles are {values[0]:g}. {HOW_TO_GIVE_ANGLES}")
+    if _look_like_degrees(values):
+        raise InputError(
+            f"The angles run from {values.min():g} to {values.max():g} and look like degrees, but "
+            "arrays of angles are in radians. Convert them with np.deg2rad. If they are radians, "
+            "give them modulo 2 pi."
+        )
+    return values
+
+
+def checked_timestamps(timestamps: Any, n_views: int) -> np.ndarray:
+    remedy = "Give one time per view in seconds, in the order taken, or leave them out."
+    values = _per_view("timestamps", timestamps, n_views, remedy)
+    if (backward := np.flatnonzero(np.diff(values) < 0)).size:
+        raise InputError(f"The timestamps run backward at view {backward[0] + 1}. {remedy}")
+    if values[-1] == values[0]:
+        raise InputError(f"All timestamps are {values[0]:g}. {remedy}")
+    return values
+
+
+def _per_view(name: str, given: Any, n_views: int, remedy: str) -> np.ndarray:
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        raise InputError(f"The {name} are not numbers. {remedy}") from None
+    if values.size != n_views:
+        raise InputError(f"There are {values.size} {name} for {n_views} views. {remedy}")
+    values = values.ravel()
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        raise InputError(f"The {name} hold {values[bad[0]]} at view {bad[0]}. {remedy}")
+    return values
+
+
+def typical_step(steps: np.ndarray) -> float:
+    """The size of the usual step, unmoved by jumps, repeated angles and an encoder's jitter."""
+    sizes = np.abs(steps)
+    moving = sizes[sizes > 0.05 * np.quantile(sizes, 0.95, method="lower")]
+    if not moving.size:
+        return 0.0
+    middle = np.quantile(moving, 0.5, method="lower")
+    return float(moving[abs(moving - middle) <= 0.25 * middle].mean())
+
+
+def spread(count: int, most: int) -> np.ndarray:
+    """At most `most` indices, evenly from the first to the last of `count`."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def is_whole(value: float, tolerance: float) -> bool:
+    return round(value) >= 1 and abs(value - round(value)) <= tolerance
+
+
+def _look_like_degrees(angles: np.ndarray) -> bool:
+    """Judge by the step: the angles of a long series are large in radians too."""
+    span, step = float(np.ptp(angles)), typical_step(np.diff(angles))
+    if span <= 2 * TURN:
+        return False
+    if step > TURN:
+        return True
+    if (
+        is_whole(TURN / step, 0.005)
+        or is_whole(np.rad2deg(step) * 20, 0.002)
+        or any(is_whole(arc / step - GOLDEN_RATIO + 1, 0.002) for arc in (np.pi, TURN))
+    ):
+        return False
+    return step > _LARGEST_STEP or is_whole((span + step / 2) / 180, 0.6 * step / 180)
+
+
+def checked_counts(views_per_scan: Any, n_views: int) -> list[int]:
+    """The views of each scan, from one count for all or a count for each."""
+    counts = np.array(views_per_scan)
+    if not (
+        counts.dtype.kind in "iu"
+        and counts.ndim < 2
+        and counts.size
+        and counts.min() >= 2
+        and counts.sum() <= n_views
+    ):
+        raise InputError(
+            f"views_per_scan cannot be {views_per_scan!r}. Give a whole number from 2 to "
+            f"{n_views}, or one for each scan with a sum of at most {n_views}."
+        )
+    return counts.tolist() if counts.ndim else [int(counts)] * (n_views // int(counts))
+
+
+def divide_into_scans(angles: np.ndarray, arc: float) -> list[int] | None:
+    """Count the views of each successive scan of `arc` radians.
+
+    Views left over after several scans are not counted; a lone scan keeps them. None means that
+    the angles do not advance in order, so that only the user can tell where a scan ends.
+    """
+    steps = (np.diff(angles) + np.pi) % TURN - np.pi
+    step = typical_step(steps)
+    if step == 0 or len(angles) < _FEWEST_VIEWS:
+        return [len(angles)]
+    starts = []
+    for first, stop in pairwise([*_sweep_starts(steps, step, arc), len(angles)]):
+        # Counting from the start of the sweep keeps a step that does not divide the arc from
+        # adding up; the margin keeps jitter from moving a view to the scan before.
+        travel = np.maximum.accumulate(np.abs(np.cumsum([0, *steps[first : stop - 1]])))
+        scan = np.floor((travel + 0.4 * step) / arc)
+        cuts = first + np.flatnonzero(np.diff(scan, prepend=-1))
+        is_short = len(cuts) > 1 and not _is_nearly(stop - cuts[-1], cuts[1] - cuts[0])
+        # Scans follow each other without a gap, so only the first sweep, if it is the only one,
+        # can leave views over. Otherwise they join the scan before them.
+        starts += (cuts[:-1] if is_short and (first, stop) != (0, len(angles)) else cuts).tolist()
+    counts = np.diff([*starts, len(angles)])
+    usual = int(np.median(np.repeat(counts, counts)))
+    return _without_scraps(counts.tolist(), usual) if usual >= _FEWEST_VIEWS else None
+
+
+def _sweep_starts(steps: np.ndarray, step: float, arc: float) -> list[int]:
+    """The views at which the stage starts again, turns back, or resumes after whole scans."""
+    still = np.abs(steps) < 0.25 * step
+    repeats = still.mean() > 0.25  # several exposures at every angle
+    starts, travel = [0], 0.0
+    for view, change in enumerate(steps.tolist(), 1):
+        jumps = abs(change) > 2.5 * step
+        pauses = still[view - 1] and not repeats
+        is_complete = is_whole((abs(travel) + step / 2) / arc, 0.75 * step / arc)
+        goes_back = is_whole(abs(travel + change) / TURN, 0.5 * step / TURN)
+        if (pauses and is_complete) or (jumps and (is_complete or goes_back or travel == 0)):
+            starts.append(view)
+            travel = 0.0
+        elif not still[view - 1] and change * travel < 0 and abs(travel) >= 0.25 * step:
+            # An angle taken twice at the turning point belongs once to each sweep.
+            twice = still[view - 2] and not repeats and not jumps
+            starts.append(view - 1 if twice else view)
+            travel = change if twice else 0.0
+        else:
+            travel += change
+    return starts
+
+
+def _is_nearly(count: int, whole: int) -> bool:
+    return count >= min(whole - 1, _NEARLY_WHOLE * whole)
+
+
+def _without_scraps(counts: list[int], usual: int) -> list[int]:
+    """Join stray views, such as those taken for alignment, to the scan beside them."""
+    total = sum(counts)
+    while len(counts) > 1 and not _is_nearly(counts[-1], min(usual, counts[-2])):
+        counts.pop()
+    joined: list[int] = []
+    for count in counts:
+        if joined and min(count, joined[-1]) < usual / 2:
+            joined[-1] += count
+        else:
+            joined.append(count)
+    return joined if len(joined) > 1 else [total]
+
+
+def view_times(counts: list[int], n_views: int, timestamps: np.ndarray | None) -> np.ndarray:
+    """The time of each view in scans. Scan k spans k to k + 1, so pauses between scans vanish."""
+    times = []
+    for k, (first, stop) in enumerate(pairwise(np.cumsum([0, *counts]))):
+        n = stop - first
+        ticks = np.arange(n) if timestamps is None else _spaced_out(timestamps[first:stop])
+        times.append(k + (ticks - ticks[0]) / np.ptp(ticks) * (n - 1) / n)
+    return np.concatenate([*times, len(counts) + np.arange(n_views - sum(counts)) / counts[-1]])
+
+
+def _spaced_out(timestamps: np.ndarray) -> np.ndarray:
+    """Space out the views that a coarse clock gave the same time."""
+    ticks, first = np.unique(timestamps, return_index=True)
+    views = np.arange(len(timestamps))
+    if len(ticks) < 2:
+        return views
+    pace = np.ptp(ticks) / first[-1]
+    return np.interp(views, first, ticks) + pace * np.maximum(views - first[-1], 0)

@@ -1,0 +1,83 @@
+"""A flow sampled once for display, so that arrows can be thinned without touching it again."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_flowct.compute.motion.field import Flow, integrated, sample_map, spline_on
+from napari_flowct.compute.runtime.progress import each
+
+# Below this confidence an arrow would show smoothness rather than data.
+LEAST_CONFIDENCE = 0.3
+
+_DENSEST_ACROSS = 64
+_MOST_ARROWS = 2**20
+# Pixels per scan. Slower flows are not stretched to full length, so a still object looks still.
+_SLOWEST_SCALE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Arrows:
+    """`velocity` is `(time, component, *grid)` in pixels per scan, on a grid every `step` pixels.
+
+    `confidence` is on the same grid, and `fastest` is a speed that few arrows exceed.
+    """
+
+    axes: list[np.ndarray]
+    step: int
+    velocity: np.ndarray
+    confidence: np.ndarray
+    fastest: float
+
+    def thinned(self, every: int, least_confidence: float) -> np.ndarray:
+        """`(arrow, start or vector, 1 + component)`, with the index of the time in front."""
+        grid = np.ix_(*grid_axes(self.confidence.shape, every))
+        velocity = np.moveaxis(np.moveaxis(self.velocity, (0, 1), (-2, -1))[grid], -2, 0)
+        time, *cell = np.nonzero(
+            (self.confidence[grid] >= least_confidence) & velocity.any(axis=-1)
+        )
+        arrows = np.zeros((len(time), 2, 1 + len(cell)), np.float32)
+        places = [a[g.ravel()][c] for a, g, c in zip(self.axes, grid, cell, strict=True)]
+        arrows[:, 0] = np.column_stack([time, *places])
+        arrows[:, 1, 1:] = velocity[time, *cell]
+        return arrows
+
+
+def grid_axes(shape: tuple[int, ...], step: int) -> list[np.ndarray]:
+    """The positions along each axis of a grid that is centered on an image."""
+    return [np.arange((n - 1) % step // 2, n, step) for n in shape]
+
+
+def step_within(shape: tuple[int, ...], most: float) -> int:
+    """The finest step at which a grid over `shape` has at most `most` points."""
+    steps = range(1, max(shape))
+    return next((s for s in steps if math.prod(-(-n // s) for n in shape) <= most), max(shape))
+
+
+def sample_arrows(
+    flow: Flow, times: np.ndarray, n_scans: int, *, most: int = _MOST_ARROWS
+) -> Arrows:
+    """The mean velocity over the scan that follows each time, so that a jump between scans shows.
+
+    Where no scan follows, it is that over the scan before. There are no more than `most` in all.
+    """
+    step = max(
+        math.ceil(max(flow.shape) / _DENSEST_ACROSS),
+        step_within(flow.shape, most / len(times)),
+    )
+    axes = grid_axes(flow.shape, step)
+
+    def mean_velocity(time: float) -> np.ndarray:
+        start = time if time + 1 <= n_scans else time - 1
+        return spline_on(flow, axes, integrated(flow, start, start + 1))
+
+    velocity = np.stack(each("Drawing arrows", mean_velocity, times))
+    confidence = np.ones(velocity.shape[2:], np.float32)
+    if flow.confidence is not None:
+        confidence = sample_map(flow, flow.confidence, axes)
+    if flow.static is not None:
+        velocity *= ~sample_map(flow, flow.static, axes)
+    speeds = np.linalg.norm(velocity, axis=1)[:, confidence >= LEAST_CONFIDENCE]
+    fastest = float(np.percentile(speeds, 98, axis=1).max()) if speeds.size else 0.0
+    return Arrows(axes, step, velocity, confidence, max(fastest, _SLOWEST_SCALE))

@@ -1,0 +1,221 @@
+"""What labs measure from a flow: displacement, speed, spin, strain and tracks."""
+
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
+from napari_flowct.compute.motion.field import Flow, displacements_on, trajectories, velocity_on
+from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
+from napari_flowct.compute.runtime.progress import each
+
+# The powers of length and of time in each quantity's unit.
+QUANTITIES = {
+    "displacement": (1, 0),
+    "distance": (1, 0),
+    "velocity": (1, -1),
+    "speed": (1, -1),
+    "divergence": (0, -1),
+    "curl": (0, -1),
+    "vorticity": (0, -1),
+    "strain": (0, 0),
+    "volumetric-strain": (0, 0),
+    "equivalent-strain": (0, 0),
+}
+# One number per pixel, in 2D and in 3D, so that an image can show them.
+SCALARS = tuple(q for q in QUANTITIES if q not in ("displacement", "velocity", "curl", "strain"))
+GRIDS = ("current", "reference")
+FIRST_IMAGE_TIME = 0.5
+
+
+class Experiment(Protocol):
+    """What an `Acquisition` knows of its duration and units; anything else that does will serve."""
+
+    @property
+    def geometry(self) -> Geometry: ...
+    @property
+    def n_scans(self) -> int: ...
+    @property
+    def seconds_per_scan(self) -> float | None: ...
+
+
+def unit_of(quantity: str, acquisition: Experiment | None = None) -> tuple[float, str]:
+    """The factor from pixels and scans to the unit that `measure` uses, and that unit's name.
+
+    Strains have no unit; their name is empty.
+    """
+    require_choice("quantity", quantity, QUANTITIES)
+    pixel, length, scan, time = 1.0, "px", 1.0, "scan"
+    if acquisition is not None and acquisition.geometry.unit:
+        pixel, length = image_pixel_size(acquisition.geometry), acquisition.geometry.unit
+    if acquisition is not None and acquisition.seconds_per_scan:
+        scan, time = acquisition.seconds_per_scan, "s"
+    lengths, times = QUANTITIES[quantity]
+    name = length * lengths
+    return pixel**lengths * scan**times, f"{name or 1}/{time}" if times else name
+
+
+def measure(
+    flow: Flow,
+    quantity: str,
+    acquisition: Experiment | None = None,
+    *,
+    times: Any = None,
+    since: float = FIRST_IMAGE_TIME,
+    grid: str = "current",
+    step: int = 1,
+) -> np.ndarray:
+    """Measure a quantity at every pixel.
+
+    Parameters
+    ----------
+    flow
+        The motion, 2D or 3D.
+    quantity
+        At an instant: "velocity", its length "speed", "divergence", "curl" and "vorticity" (in 2D
+        positive counterclockwise as displayed; in 3D the length of the curl).
+        Since a time: "displacement", its length "distance", "strain" (the Green-Lagrange tensor E,
+        which rotation leaves at zero), "volumetric-strain" (the relative change of area or volume)
+        and "equivalent-strain" (von Mises, of E; in 2D for plane strain).
+    acquisition
+        Gives the default times, and the units: its geometry's unit of length if that has a name,
+        and seconds if it has timestamps. Otherwise the units are pixels and scans.
+    times
+        In scans; by default the middle of each scan.
+    since
+        The time that displacement and strain count from; by default the middle of the first scan.
+    grid
+        Where displacement and strain are placed: "current", where the matter is at each time, so
+        that they overlay that time's image; or "reference", where it was at `since`.
+    step
+        Measure only at every so many pixels, which makes large volumes affordable.
+
+    Returns
+    -------
+    ndarray
+        `(time, [z,] y, x)`. Vectors have one more axis after time, and "strain" has two. Their
+        components are in array-axis order.
+    """
+    require_choice("grid", grid, GRIDS)
+    require_count("step", step)
+    times = _checked_times(flow, acquisition, times, since)
+    factor, _ = unit_of(quantity, acquisition)
+    if QUANTITIES[quantity][1]:
+        job = partial(_rate, flow, quantity, step)
+    else:
+        job = partial(_deformation, flow, quantity, step, since, grid)
+    values = np.stack(each("Measuring", job, times), dtype=np.float32)
+    values *= factor
+    return values
+
+
+def track(
+    flow: Flow,
+    points: Any,
+    acquisition: Experiment | None = None,
+    *,
+    times: Any = None,
+    since: float = FIRST_IMAGE_TIME,
+    physical: bool = False,
+) -> np.ndarray:
+    """Follow the matter that is at `points` at time `since`, forward and backward in time.
+
+    `points` is `(point, component)`: array indices `([z,] y, x)`, whole or not. The result is
+    `(time, point, component)`, also in pixels, or with `physical` in the unit of length that
+    `measure` uses, from the middle of pixel 0. The other arguments are those of `measure`.
+    """
+    times = _checked_times(flow, acquisition, times, since)
+    starts = np.atleast_2d(_numbers(points))
+    if starts.shape[1:] != (len(flow.shape),) or not np.isfinite(starts).all():
+        raise InputError(
+            f"Give each point as {len(flow.shape)} finite numbers, "
+            f"its place in an image of shape {flow.shape}."
+        )
+    paths = trajectories(flow, starts, since, times)
+    return paths * unit_of("distance", acquisition)[0] if physical else paths
+
+
+def _numbers(values: Any) -> np.ndarray:
+    """As floats; whatever is not numbers becomes one NaN."""
+    try:
+        return np.array(values, float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _checked_times(
+    flow: Flow, acquisition: Experiment | None, times: Any, since: Any
+) -> np.ndarray:
+    if not isinstance(flow, Flow):
+        raise InputError(f"The flow is a {type(flow).__name__}. Give the result of estimate_flow.")
+    if acquisition is not None and not hasattr(acquisition, "n_scans"):
+        raise InputError(f"{acquisition!r} is not an acquisition. Give times by name, as times=.")
+    last = np.inf if acquisition is None else acquisition.n_scans
+    if times is None:
+        if acquisition is None:
+            raise InputError("Give the times, in scans, or the acquisition for one time per scan.")
+        times = np.arange(last) + FIRST_IMAGE_TIME
+    chosen, start = _numbers(times).ravel(), _numbers(since)
+    both = np.append(chosen, start)
+    if (
+        not chosen.size
+        or start.ndim
+        or not (np.isfinite(both) & (both >= 0) & (both <= last)).all()
+    ):
+        raise InputError(
+            f"Nothing can be measured at times {times!r} since {since!r}. "
+            f"Give times in scans, from 0 {'up' if acquisition is None else f'to {last}'}."
+        )
+    return chosen
+
+
+def _gradient(vectors: np.ndarray, step: int) -> np.ndarray:
+    """`[i, j]` is the derivative of component i along axis j."""
+    gradient = np.zeros((len(vectors), *vectors.shape), np.float32)
+    for axis, n in enumerate(vectors.shape[1:]):
+        if n > 1:
+            gradient[:, axis] = np.gradient(vectors, step, axis=axis + 1, edge_order=min(n - 1, 2))
+    return gradient
+
+
+def _rate(flow: Flow, quantity: str, step: int, time: float) -> np.ndarray:
+    velocity = velocity_on(flow, [np.arange(0, n, step) for n in flow.shape], time)
+    if quantity in ("velocity", "speed"):
+        return velocity if quantity == "velocity" else np.linalg.norm(velocity, axis=0)
+    gradient = _gradient(velocity, step)
+    if quantity == "divergence":
+        return np.trace(gradient)
+    planes = [(0, 1)] if len(velocity) == 2 else [(1, 2), (2, 0), (0, 1)]
+    curl = np.stack([gradient[j, i] - gradient[i, j] for i, j in planes])
+    if quantity == "curl":
+        return curl
+    return curl[0] if len(curl) == 1 else np.linalg.norm(curl, axis=0)
+
+
+def _deformation(
+    flow: Flow, quantity: str, step: int, since: float, grid: str, time: float
+) -> np.ndarray:
+    backward = grid == "current"
+    start, end = (time, since) if backward else (since, time)
+    if step == 1:
+        moved = flow.displacement(start, end)
+    else:
+        moved = displacements_on(flow, [np.arange(0, n, step) for n in flow.shape], start, [end])[0]
+    if quantity == "displacement":
+        return -moved if backward else moved
+    if quantity == "distance":
+        return np.linalg.norm(moved, axis=0)
+    identity = np.eye(len(moved), dtype=np.float32)
+    stretch = identity + np.moveaxis(_gradient(moved, step), (0, 1), (-2, -1))
+    if backward:
+        # Where a wild flow folds space there is no inverse, and no strain to speak of.
+        stretch[np.linalg.det(stretch) <= 0] = np.nan
+        stretch = np.linalg.inv(stretch)
+    if quantity == "volumetric-strain":
+        return np.linalg.det(stretch) - 1
+    strain = np.moveaxis((stretch.mT @ stretch - identity) / 2, (-2, -1), (0, 1))
+    if quantity == "strain":
+        return strain
+    deviatoric_squared = (strain**2).sum((0, 1)) - np.trace(strain) ** 2 / 3
+    return np.sqrt(2 / 3 * deviatoric_squared.clip(0))

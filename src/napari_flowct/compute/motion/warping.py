@@ -1,0 +1,116 @@
+"""Carrying an image from one time to another along a flow."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_flowct.compute.motion.field import Flow, displacements_on
+from napari_flowct.compute.motion.splines import values_at
+from napari_flowct.compute.runtime.threads import spread
+from napari_flowct.compute.simd.filters import as_volume, convolved
+from napari_flowct.compute.simd.jit import kernel
+from napari_flowct.compute.simd.patches import (
+    COLUMNS,
+    ROWS,
+    displacement,
+    node_axes,
+    swelling,
+    write_tile,
+)
+from napari_flowct.compute.simd.tiles import SIDE, SIZE, load
+
+# Spline coefficients beyond each side of the image. The last rows serve as `values_at`'s spares.
+_BORDER, _BORDER_SLICES = 4, 2
+# The filter that turns samples into coefficients, cut where it has fallen to 2e-6.
+_PREFILTER = (np.sqrt(3) - 2) ** np.abs(np.arange(-10, 11))
+_PREFILTER = (_PREFILTER / _PREFILTER.sum()).astype(np.float32)
+_PIXELS_PER_JOB = 2**17
+
+
+def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> np.ndarray:
+    """For each of the other times, the map that `warp` needs to bring its image to `time`."""
+    return displacements_on(flow, node_axes(flow.shape), time, others)
+
+
+def interpolant(image: np.ndarray) -> np.ndarray:
+    """The cubic spline through an image. Cheaper interpolation blurs edges measurably."""
+    spline = _interpolant(as_volume(image), _BORDER_SLICES * (image.ndim == 3), _PREFILTER)
+    return spline if image.ndim == 3 else spline[0]
+
+
+@kernel
+def _interpolant(volume: np.ndarray, slices: int, taps: np.ndarray) -> np.ndarray:
+    nz, ny, nx = volume.shape
+    padded = np.empty((nz + 2 * slices, ny + 2 * _BORDER, nx + 2 * _BORDER), np.float32)
+    for z, y in np.ndindex(padded.shape[:2]):
+        row = volume[min(max(z - slices, 0), nz - 1), min(max(y - _BORDER, 0), ny - 1)]
+        inner = padded[z, y, _BORDER:]
+        for x in range(nx):
+            inner[x] = row[x]
+        for x in range(_BORDER):
+            padded[z, y, x], inner[nx + x] = row[0], row[-1]
+    return convolved(padded, taps)
+
+
+def unwarped(spline: np.ndarray) -> np.ndarray:
+    """The image that an `interpolant` passes through."""
+    values = convolved(as_volume(spline), np.array([1, 4, 1], np.float32) / 6)
+    slices = slice(_BORDER_SLICES, -_BORDER_SLICES) if spline.ndim == 3 else 0
+    return values[slices, _BORDER:-_BORDER, _BORDER:-_BORDER].copy()
+
+
+def warp(
+    spline: np.ndarray, nodes: np.ndarray, *, conserve: str = "brightness"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read an `interpolant` at the places that a map from `trace` sends each pixel to.
+
+    Returns the image, and a mask of the pixels whose place lies inside the reconstructed cylinder.
+    """
+    borders = (_BORDER_SLICES, _BORDER, _BORDER)[-spline.ndim :]
+    shape = tuple(n - 2 * border for n, border in zip(spline.shape, borders, strict=True))
+    volume = (1, *shape)[-3:]
+    image, inside = np.empty(volume, np.float32), np.empty(volume, bool)
+    nodes = nodes.reshape(1, len(nodes), -1, *nodes.shape[-2:])
+    given = as_volume(spline), nodes, conserve == "mass"
+    spread(
+        lambda lines: _warp(*given, image, inside, lines.start, lines.stop),
+        volume[0] * -(-volume[1] // SIDE),
+        _PIXELS_PER_JOB // (SIDE * volume[2]),
+    )
+    return image.reshape(shape), inside.reshape(shape)
+
+
+@kernel
+def _warp(
+    spline: np.ndarray,
+    nodes: np.ndarray,
+    swells: bool,
+    image: np.ndarray,
+    inside: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Fill the rows of tiles `first` to `stop`, counted through all slices."""
+    nz, ny, nx = image.shape
+    spare, seen = np.empty(SIZE * spline.shape[1], np.float32), np.empty((1, SIDE, nx), np.float32)
+    for line in range(first, stop):
+        z, y = divmod(line, -(-ny // SIDE))
+        y *= SIDE
+        for x in range(0, nx, SIDE):
+            moved = displacement(nodes, 0, z, y, x)
+            to_z, to_y = moved[0][0] + z, moved[1][0] + load(ROWS, 0) + y
+            to_x = moved[2][0] + load(COLUMNS, 0) + x
+            place = (
+                min(max(to_z, 0), nz - 1) + _BORDER_SLICES,
+                min(max(to_y, 0), ny - 1) + _BORDER,
+                min(max(to_x, 0), nx - 1) + _BORDER,
+            )
+            value = values_at(spline, (1, *spline.shape), place, spare)[0]
+            write_tile(image, z, y, x, value * swelling(moved) if swells else value)
+            down, right = to_y - (ny - 1) / 2, to_x - (nx - 1) / 2
+            within = down * down + right * right < (nx / 2 - 1) ** 2
+            write_tile(seen, 0, 0, x, within * (abs(to_z - (nz - 1) / 2) <= nz / 2 - 0.25))
+        for j in range(min(SIDE, ny - y)):
+            row = inside[z, y + j]
+            for x in range(nx):
+                row[x] = seen[0, j, x] > 0

@@ -1,0 +1,1 @@
+"""Errors, progress, threads and memory: what every computation runs within."""

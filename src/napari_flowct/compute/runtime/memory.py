@@ -1,0 +1,18 @@
+"""Keeping within memory: refusing early what cannot fit."""
+
+import psutil
+
+from napari_flowct.compute.runtime.errors import InputError
+
+# Less than this is never worth asking the system about.
+_SMALL_BYTES = 2**27
+
+
+def require_memory(needed: int, what: str = "This") -> None:
+    """Refuse to take more bytes than are free, rather than have the system end the process."""
+    if needed > _SMALL_BYTES and needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is "
+            "free. Read fewer scans or rows, or with binning, or stream the data from HDF5, Zarr, "
+            "TIFF or NPY with `flowct run`."
+        )

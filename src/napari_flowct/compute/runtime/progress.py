@@ -1,0 +1,105 @@
+"""The one way that long computations report progress, give notices and are cancelled."""
+
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import TypeVar
+
+from napari_flowct.compute.runtime.errors import Notice
+
+T = TypeVar("T")
+
+
+@dataclass
+class _Watcher:
+    on_progress: Callable[[str, float], None] | None
+    on_notice: Callable[[str], None] | None
+    stage: str = ""
+    fraction: float = 0.0
+
+
+_watcher: ContextVar[_Watcher | None] = ContextVar("watcher", default=None)
+# The stage that the running code belongs to, and its share of it: (name, start, width).
+_span: ContextVar[tuple[str, float, float] | None] = ContextVar("span", default=None)
+
+
+@contextmanager
+def watch(
+    on_progress: Callable[[str, float], None] | None = None,
+    *,
+    on_notice: Callable[[str], None] | None = None,
+) -> Iterator[None]:
+    """Follow the computations that this thread starts inside the `with` block.
+
+    Parameters
+    ----------
+    on_progress
+        Called often, possibly from worker threads, with the name of the stage and the fraction of
+        it that is done. Raise `Cancelled` in it to stop the computation.
+    on_notice
+        Receives the messages that would otherwise be `Notice` warnings, also from worker threads.
+
+    A callback that is left out stays that of the enclosing block.
+    """
+    outer = _watcher.get() or _Watcher(None, None)
+    token = _watcher.set(
+        _Watcher(
+            on_progress or outer.on_progress,
+            on_notice or outer.on_notice,
+            outer.stage,
+            outer.fraction,
+        )
+    )
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def notify(message: str) -> None:
+    """Tell the user something without stopping."""
+    watcher = _watcher.get()
+    if watcher and watcher.on_notice:
+        watcher.on_notice(message)
+    else:
+        warnings.warn(message, Notice, stacklevel=3)
+
+
+def checkpoint() -> None:
+    """Give the watcher a chance to cancel."""
+    watcher = _watcher.get()
+    if watcher and watcher.on_progress:
+        watcher.on_progress(watcher.stage, watcher.fraction)
+
+
+def report(stage: str, fraction: float) -> None:
+    """Say how much of a stage is done. Inside `part`, that is how much of the part is done."""
+    watcher = _watcher.get()
+    if watcher:
+        watcher.stage, start, width = _span.get() or (stage, 0.0, 1.0)
+        watcher.fraction = start + width * fraction
+    checkpoint()
+
+
+@contextmanager
+def part(stage: str, start: float, stop: float) -> Iterator[None]:
+    """Count all progress inside the block as the stretch from `start` to `stop` of `stage`."""
+    report(stage, start)
+    name, outer_start, width = _span.get() or (stage, 0.0, 1.0)
+    token = _span.set((name, outer_start + width * start, width * (stop - start)))
+    try:
+        yield
+    finally:
+        _span.reset(token)
+    report(stage, stop)
+
+
+def each(stage: str, job: Callable[..., T], items: Collection[object]) -> list[T]:
+    """Call `job` on the items in turn, each as an equal part of `stage`."""
+    results = []
+    for done, item in enumerate(items):
+        with part(stage, done / len(items), (done + 1) / len(items)):
+            results.append(job(item))
+    return results

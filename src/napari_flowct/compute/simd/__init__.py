@@ -1,0 +1,1 @@
+"""Compiling kernels, the tile type that they compute with, and filters."""

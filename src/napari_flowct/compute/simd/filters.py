@@ -1,0 +1,146 @@
+"""Smoothing and block sums for images and volumes, in float32 and without the GIL."""
+
+import numpy as np
+
+from napari_flowct.compute.runtime.progress import checkpoint
+from napari_flowct.compute.simd.jit import float32, inline, kernel, unsigned
+from napari_flowct.compute.simd.tiles import SIZE, full, load, peek, store
+
+
+def as_volume(image: np.ndarray) -> np.ndarray:
+    """An image as kernels take it: `(z, y, x)`, contiguous and in float32."""
+    return np.ascontiguousarray(image, np.float32).reshape((1, 1, *image.shape)[-3:])
+
+
+def blur(image: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian of standard deviation `width` pixels, with the border's values continued.
+
+    This is `scipy.ndimage.gaussian_filter(..., mode="nearest", truncate=3)`, which is not
+    vectorized and would take most of the time of a correction.
+    """
+    checkpoint()
+    return blurred(as_volume(image), float(width)).reshape(image.shape)
+
+
+@kernel
+def blurred(volume: np.ndarray, width: float) -> np.ndarray:
+    """`blur` for use in kernels."""
+    return convolved(volume, gaussian(width, int(3 * width + 0.5)))
+
+
+@kernel
+def gaussian(width: float, reach: int) -> np.ndarray:
+    taps, total = np.empty(2 * reach + 1, np.float32), float32(0)
+    for k in range(len(taps)):
+        taps[k] = np.exp(-0.5 * ((k - reach) / width) ** 2)
+        total += taps[k]
+    for k in range(len(taps)):
+        taps[k] /= total
+    return taps
+
+
+@kernel
+def convolved(volume: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Apply symmetric taps that sum to 1 along each axis, with the border's values continued."""
+    (nz, ny, nx), reach = volume.shape, len(taps) // 2
+    result, starts = np.empty(volume.shape, np.float32), np.empty(len(taps), np.intp)
+    plane = np.empty((1, ny, nx), np.float32) if nz > 1 else volume
+    row, shifts = np.empty((1, 1, nx + 2 * reach), np.float32), np.arange(len(taps))
+    for z in range(nz):
+        if nz > 1:
+            _around(starts, z, nz, ny * nx)
+            _mix(plane, 0, volume, starts, taps, ny * nx)
+        for y in range(ny):
+            _around(starts, y, ny, nx)
+            _mix(row, reach, plane, starts, taps, nx)
+            for i in range(reach):
+                row[0, 0, i] = row[0, 0, reach]
+                row[0, 0, reach + nx + i] = row[0, 0, reach + nx - 1]
+            _mix(result, (z * ny + y) * nx, row, shifts, taps, nx)
+    return result
+
+
+@inline
+def _around(starts: np.ndarray, middle: int, count: int, pitch: int) -> None:
+    for k in range(len(starts)):
+        starts[k] = min(max(middle + k - len(starts) // 2, 0), count - 1) * pitch
+
+
+@inline
+def _mix(
+    target: np.ndarray, at: int, source: np.ndarray, starts: np.ndarray, taps: np.ndarray, n: int
+) -> None:
+    """Write the weighted sum of stretches of n values, which begin at the flat `starts`."""
+    if n < SIZE:
+        for i in range(n):
+            value = float32(0)
+            for k in range(len(taps)):
+                value += taps[k] * peek(source, starts[k] + i)
+            target.flat[at + i] = value
+        return
+    for first in range(0, n, 2 * SIZE):  # the last tiles overlap those before them
+        i, j, a, b = min(first, n - SIZE), min(first + SIZE, n - SIZE), full(0), full(0)
+        for k in range(len(taps)):
+            a += taps[k] * load(source, starts[k] + i)
+            b += taps[k] * load(source, starts[k] + j)
+        store(target, at + i, a)
+        store(target, at + j, b)
+
+
+def block_sums(image: np.ndarray, size: int, *, first_axis: int = 0) -> np.ndarray:
+    """Sum over blocks of `size` pixels a side; the last block of an axis may be smaller."""
+    for axis in range(first_axis, image.ndim):
+        before = (slice(None),) * axis
+        total = image[*before, ::size].astype(np.float32)
+        for offset in range(1, size):
+            part = image[*before, offset::size]
+            total[*before, : part.shape[axis]] += part
+        image = total
+    return image
+
+
+def gradient(image: np.ndarray) -> np.ndarray:
+    """`(axis, *shape)`: `numpy.gradient`, and zero along an axis of one pixel."""
+    return slopes(as_volume(image), image.ndim).reshape(-1, *image.shape)
+
+
+def squared_slope(image: np.ndarray) -> np.ndarray:
+    return slope_squares(as_volume(image)).reshape(image.shape)
+
+
+@kernel
+def slopes(volume: np.ndarray, ndim: int) -> np.ndarray:
+    """`gradient` for use in kernels, along the last `ndim` axes."""
+    result = np.empty((ndim, *volume.shape), np.float32)
+    for axis in range(ndim):
+        for z, y in np.ndindex(volume.shape[:2]):
+            _differences(result[axis, z, y], volume, axis + 3 - ndim, z, y)
+    return result
+
+
+@kernel
+def slope_squares(volume: np.ndarray) -> np.ndarray:
+    """`squared_slope` for use in kernels."""
+    result, line = np.zeros(volume.shape, np.float32), np.empty(volume.shape[2], np.float32)
+    for z, y in np.ndindex(volume.shape[:2]):
+        for axis in range(3):
+            _differences(line, volume, axis, z, y)
+            for x in range(len(line)):
+                result[z, y, x] += line[x] * line[x]
+    return result
+
+
+@inline
+def _differences(line: np.ndarray, volume: np.ndarray, axis: int, z: int, y: int) -> None:
+    nz, ny, nx = volume.shape
+    if axis == 2:
+        row = volume[z, y]
+        for x in range(nx - 2):
+            line[unsigned(x + 1)] = (row[unsigned(x + 2)] - row[x]) * float32(0.5)
+        line[0], line[-1] = row[min(1, nx - 1)] - row[0], row[-1] - row[max(nx - 2, 0)]
+        return
+    z0, z1 = (max(z - 1, 0), min(z + 1, nz - 1)) if axis == 0 else (z, z)
+    y0, y1 = (max(y - 1, 0), min(y + 1, ny - 1)) if axis == 1 else (y, y)
+    before, after, scale = volume[z0, y0], volume[z1, y1], float32(1 / max(z1 - z0 + y1 - y0, 1))
+    for x in range(nx):
+        line[x] = (after[x] - before[x]) * scale

@@ -1,0 +1,73 @@
+"""How every kernel is compiled: once, cached on disk, without the GIL, and with a word about it."""
+
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+from napari_flowct.compute.runtime.progress import notify
+
+# The casts that kernels use, which take and give plain numbers as far as a reader is concerned.
+float32: Callable[[float], float] = numba.float32  # type: ignore[assignment]
+#: An index that is not negative. Numba then leaves out the wraparound, which stops vectorization.
+unsigned: Callable[[int], int] = numba.uintp  # type: ignore[assignment]
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # wrappers that nothing calls would take much of the compiling time
+}
+_INLINE_OPTIONS: dict[str, Any] = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "forceinline": True,
+    "_nrt": False,
+}
+
+# Numba compiles a kernel again when its own file changes, but not when one of these does.
+_SHARED = "jit.py", "tiles.py", "patches.py", "filters.py", "../motion/splines.py"
+_STAMP = zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use.
+
+    Numba caches beside the source, or in the user's cache folder when the install is read-only.
+    """
+    function.__qualname__ += f"_{_STAMP:08x}"  # which names the cached files
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither place can be written to
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="flowct-kernels-")  # type: ignore[attr-defined]
+        return numba.njit(cache=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a small function into the kernels that call it.
+
+    It counts no references, which would be slow, so it must neither make nor return an array.
+    """
+    return numba.njit(**_INLINE_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    """Numba sends its compile event only when the cache has no answer."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("napari_flowct") and not self.announced:
+            self.announced = True
+            notify("Compiling kernels for this computer. This happens once and takes a minute.")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,1 @@
+"""Data with a known answer, on a discretization of their own."""

@@ -1,0 +1,352 @@
+"""A scanner in software: a moving object's views, with the truth to compare results against.
+
+It shares nothing with the reconstruction's projectors. The object lives on a finer grid, moves by a
+closed form, and is sampled along several rays per detector pixel, each traced back to time 0.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    center_column,
+    center_row,
+    checked_geometry,
+    image_times,
+)
+from napari_flowct.compute.measurement.geometry import (
+    ConeBeam,
+    Geometry,
+    ParallelBeam,
+    scan_arc,
+    source_distance,
+)
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.runtime.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+)
+from napari_flowct.compute.runtime.progress import report
+from napari_flowct.compute.runtime.threads import pieces, thread_map
+from napari_flowct.compute.simd.jit import inline, kernel
+from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS, Motion, pace
+from napari_flowct.compute.simulation.phantoms import PHANTOMS, centered_axes
+
+DEFAULT_SIZE = 128
+_STAGE = "Simulating"
+# Up to this many pixels, the object's grid and the rays are twice as fine as the image.
+_REFINED_PIXELS = 2**20
+# The views, or the object, may take this many values: 8 GB.
+_MOST_VALUES = 2**31
+_SAMPLES_PER_JOB = 2**22
+# Beyond these, stretched positions and photon counts would overflow.
+_LONGEST_MOTION = 1000
+_MOST_PHOTONS = 1e15
+# For counting photons, an object is thinned until its densest ray lets this much through.
+_LEAST_TRANSMISSION = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What `simulate` returns: the `acquisition`, the true `flow` and the true `images()`."""
+
+    acquisition: Acquisition
+    _matter: np.ndarray = field(repr=False)
+    _motion: Motion = field(repr=False)
+
+    @cached_property
+    def flow(self) -> Flow:
+        """The true motion."""
+        shape, motion = self.acquisition.image_shape, self._motion
+        spacing = motion.width / max(motion.cells, 8)
+        axes = [np.arange(math.ceil(n / spacing) + 1) * spacing - (n - 1) / 2 for n in shape]
+        unit = Flow.steady(motion.direction(np.ix_(*axes)))
+        return Flow(
+            np.multiply.outer(motion.paces.astype(np.float32), unit.coefficients[0]),
+            motion.times,
+            shape=shape,
+            spacing=spacing,
+            origin=tuple(spacing * start for start in unit.origin),
+        )
+
+    def images(self, times: Any = None) -> np.ndarray:
+        """The true images `(time, [z,] y, x)`, by default at the middle of each scan."""
+        shape = self.acquisition.image_shape
+        fine = _fineness(shape)
+        progress = self._motion.progress(image_times(self.acquisition, times))
+        first, *others = (axis / fine for axis in centered_axes(self._matter.shape))
+        images = np.empty((len(progress), *shape), np.float32)
+
+        def draw(job: tuple[int, slice]) -> None:
+            k, slab = job
+            points = [first[slab.start * fine : slab.stop * fine], *others]
+            cells = _cells(self._motion.carry(points, -progress[k]), self._matter, fine)
+            values = ndimage.map_coordinates(self._matter, cells, order=1, mode="grid-constant")
+            blocks = [m for n in values.shape for m in (n // fine, fine)]
+            images[k, slab] = values.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
+
+        slabs = pieces(shape[0], _SAMPLES_PER_JOB // 4 // (fine * self._matter[0].size))
+        thread_map(draw, [(k, slab) for k in range(len(images)) for slab in slabs])
+        return images
+
+
+def simulate(
+    phantom: Any = "logo",
+    motion: str = "rotation",
+    *,
+    timing: str = "steady",
+    speed: float = 1.0,
+    size: int | None = None,
+    rows: int | None = None,
+    scans: int = 5,
+    views: int = 180,
+    geometry: Geometry | None = None,
+    noise: float = 0.0,
+    photons: float | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Scan an object while it moves. Every point keeps its value as it goes.
+
+    Parameters
+    ----------
+    phantom
+        "logo", "porous", "textured", or an image or volume: the object at time 0, as attenuation
+        per unit of length. An image that is not square is padded with zeros.
+    motion
+        "none", "shift", "rotation", "saddle", "vortex", "shear", "compression" or "rise". The last
+        two act along the first axis, which in a volume is the rotation axis.
+    timing
+        "steady", "speeding", "oscillating", "settling", "jolt", or "steps" between scans.
+    speed
+        A factor on the motion.
+    size
+        The number of detector columns: by default 128, or the width of the given image, which is
+        otherwise resized.
+    rows
+        The number of detector rows, which makes a named phantom a volume.
+    scans, views
+        The number of scans, and of views in each.
+    geometry
+        By default a `ParallelBeam()`.
+    noise
+        The standard deviation of Gaussian noise on the line integrals.
+    photons
+        The count per pixel in the open beam, for Poisson noise. An object that would stop more than
+        nine tenths of the beam is counted as if it were that much thinner.
+    seed
+        Decides the noise, and nothing else.
+
+    Returns
+    -------
+    Simulation
+        Its `acquisition` holds the views; `flow` and `images(times)` are the truth.
+    """
+    require_choice("motion", motion, MOTIONS)
+    require_choice("timing", timing, TIMINGS)
+    require_count("size", size, least=4)
+    require_count("seed", seed, least=0)
+    require_count("rows", rows)
+    require_count("scans", scans)
+    require_count("views", views, least=2)
+    require_number("speed", speed, zero=True)
+    require_number("noise", noise, zero=True)
+    require_number("photons", photons)
+    if speed * scans > _LONGEST_MOTION:
+        raise InputError(f"Lower the speed: times the scans, it may be {_LONGEST_MOTION} at most.")
+    if photons and photons > _MOST_PHOTONS:
+        raise InputError(f"photons may be {_MOST_PHOTONS:g} at most. Leave it out for no noise.")
+    geometry = checked_geometry(geometry or ParallelBeam())
+    report(_STAGE, 0)
+    shape, matter = _make_object(phantom, size, rows, scans * views)
+    acquisition = Acquisition(
+        np.zeros((scans * views, *shape[:-1]), np.float32),
+        np.arange(scans * views) * scan_arc(geometry) / views,
+        geometry=geometry,
+        views_per_scan=views,
+    )
+    times, paces = pace(timing, scans, views)
+    moving = Motion(motion, shape[-1], times, speed * paces)
+    _scan(matter, moving, acquisition)
+    _add_noise(acquisition.data, noise, photons, np.random.default_rng(seed))
+    return Simulation(acquisition, matter, moving)
+
+
+def _fineness(shape: tuple[int, ...]) -> int:
+    return 2 if math.prod(shape) <= _REFINED_PIXELS else 1
+
+
+def _make_object(
+    phantom: Any, size: int | None, rows: int | None, n_views: int
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape of the images, and the object on its finer grid."""
+    if isinstance(phantom, str):
+        require_choice("phantom", phantom, PHANTOMS)
+        image, size, height = None, size or DEFAULT_SIZE, [rows] if rows else []
+    else:
+        image = _square_image(phantom)
+        if rows and image.ndim == 2:
+            image = image[None]
+        size = size or image.shape[-1]
+        height = [rows or math.ceil(n * size / image.shape[-1]) for n in image.shape[:-2]]
+    shape = (*height, size, size)
+    if (values := math.prod(shape[:-1]) * max(n_views, size)) > _MOST_VALUES:
+        raise InputError(
+            f"This simulation needs {4e-9 * values:,.0f} GB. "
+            "Choose a smaller size, or fewer rows, scans or views."
+        )
+    fine_shape = tuple(n * _fineness(shape) for n in shape)
+    if image is None:
+        return shape, PHANTOMS[phantom](fine_shape)
+    zoom = np.divide(fine_shape, image.shape)
+    image = ndimage.uniform_filter(image, np.ceil(1 / zoom).astype(int) | 1)
+    order = 0 if shape == image.shape else 1  # at its own size, the image is the truth at time 0
+    return shape, ndimage.zoom(image, zoom, order=order, mode="nearest", grid_mode=True)
+
+
+def _square_image(phantom: Any) -> np.ndarray:
+    image = np.asarray(phantom)
+    if (
+        image.ndim not in (2, 3)
+        or image.dtype.kind not in "biuf"
+        or image.size == 0
+        or min(image.shape[-2:]) < 5
+        or not np.isfinite(image).all()
+    ):
+        raise InputError(
+            f"An array of shape {image.shape} cannot be scanned. Give a gray image (y, x) or "
+            "volume (z, y, x) of finite values, at least 5 pixels wide, or a phantom's name."
+        )
+    missing = [0] * (image.ndim - 2) + [max(image.shape[-2:]) - n for n in image.shape[-2:]]
+    return np.pad(image.astype(np.float32), [(n // 2, n - n // 2) for n in missing])
+
+
+def _cells(points: np.ndarray, matter: np.ndarray, fine: int) -> np.ndarray:
+    """Turn `(component, ...)` pixels from the middle into indices of the object's grid."""
+    return np.stack([p * fine + (n - 1) / 2 for p, n in zip(points, matter.shape, strict=True)])
+
+
+def _reach(matter: np.ndarray, motion: Motion, progress: np.ndarray, fine: int) -> float:
+    """How far from the axis matter ever gets, in pixels, but at most twice the image's width."""
+    occupied = matter.reshape(-1, *matter.shape[-2:]).any(0)
+    radius = np.hypot(*centered_axes(occupied.shape))[occupied].max(initial=0) / fine + 1
+    around = np.linspace(0, 2 * np.pi, 128)[:, None]
+    rim = [np.zeros(1)] * (matter.ndim - 2) + [radius * np.sin(around), radius * np.cos(around)]
+    moved = motion.carry(rim, np.linspace(progress.min(), progress.max(), 16))
+    return min(float(np.hypot(*moved[-2:]).max()), 2 * motion.width)
+
+
+def _scan(matter: np.ndarray, motion: Motion, acquisition: Acquisition) -> None:
+    """Fill the acquisition's data with the line integrals of the moving object."""
+    data = acquisition.data.reshape(len(acquisition.angles), -1, motion.width)
+    fine, source = _fineness(acquisition.image_shape), source_distance(acquisition.geometry)
+    row_source = source if isinstance(acquisition.geometry, ConeBeam) else math.inf
+    progress = motion.progress(acquisition.times)
+    reach = min(_reach(matter, motion, progress, fine), source)
+    # Either way a pixel gets `fine` squared samples per pixel of depth.
+    samples = math.ceil(2 * reach / motion.cells * (fine if matter.ndim == 2 else 1))
+    rows = np.arange(data.shape[1]) - center_row(acquisition)
+    columns = np.arange(data.shape[2]) - center_column(acquisition)
+
+    # A lattice that fills the beam: (view, top or bottom, across the detector, along the rays).
+    height, across, depth = np.ix_(
+        np.array([rows[0] - 0.5, rows[-1] + 0.5], np.float32)[: matter.ndim - 1],
+        np.linspace(columns[0] - 0.5, columns[-1] + 0.5, motion.cells + 1, dtype=np.float32),
+        np.linspace(-reach, reach, motion.cells + 1, dtype=np.float32),
+    )
+    level = center_row(acquisition) - (len(rows) - 1) / 2
+    z = [level + height * (1 + depth / row_source)] * (matter.ndim - 2)
+    across = across * (1 + depth / source)
+    volume = np.pad(matter, 1).reshape(-1, *(n + 2 for n in matter.shape[-2:]))
+
+    def take(views: slice) -> None:
+        report(_STAGE, views.start / len(data))
+        angles = acquisition.angles[views, None, None, None].astype(np.float32)
+        cos, sin = np.cos(angles), np.sin(angles)
+        points = [*z, -across * sin - depth * cos, across * cos - depth * sin]
+        at_rest = motion.carry(points, -progress[views, None, None, None])
+        lattice = (_cells(at_rest, matter, fine) + 1).astype(np.float32)
+        _march(volume, lattice, fine, samples, data[views])
+
+    thread_map(take, pieces(len(data), _SAMPLES_PER_JOB // matter.size))
+    slant = np.sqrt(1 + (rows[:, None] / row_source) ** 2 + (columns / source) ** 2)
+    step = 2 * reach / (motion.cells * samples)
+    data *= slant * step * acquisition.image_pixel_size / fine ** (matter.ndim - 1)
+    report(_STAGE, 1)
+
+
+@inline
+def _in_plane(volume: np.ndarray, k: int, y: float, x: float) -> float:
+    down, right = y - np.floor(y), x - np.floor(x)
+    plane, j, i, one = np.uintp(k), np.uintp(int(y)), np.uintp(int(x)), np.uintp(1)
+    near = volume[plane, j, i] + right * (volume[plane, j, i + one] - volume[plane, j, i])
+    j += one
+    far = volume[plane, j, i] + right * (volume[plane, j, i + one] - volume[plane, j, i])
+    return near + down * (far - near)
+
+
+@inline
+def _sample(volume: np.ndarray, z: float, y: float, x: float) -> float:
+    """Interpolate linearly; nothing lies outside. An image is a volume of one plane."""
+    planes, height, width = volume.shape
+    if 0 <= y < height - 1 and 0 <= x < width - 1:
+        if planes == 1:
+            return _in_plane(volume, 0, y, x)
+        if 0 <= z < planes - 1:
+            upper = _in_plane(volume, int(z), y, x)
+            return upper + (z - np.floor(z)) * (_in_plane(volume, int(z) + 1, y, x) - upper)
+    return np.float32(0)  # type: ignore[return-value]
+
+
+@kernel
+def _march(
+    volume: np.ndarray, lattice: np.ndarray, fine: int, samples: int, data: np.ndarray
+) -> None:
+    """Add to `data[view, row, column]` the samples along `fine` rays per pixel and axis.
+
+    The rays run through `lattice[component, view, top or bottom, across, along]`, which holds
+    indices of `volume`, with `samples` samples in each of its cells. Neighboring rays take
+    theirs at alternate depths.
+    """
+    ndim, cells = len(lattice), lattice.shape[-1] - 1
+    row_rays = fine if ndim == 3 else 1
+    n_rows, n_columns = data.shape[1] * row_rays, data.shape[2] * fine
+    ray = np.zeros((3, cells + 1), np.float32)
+    share = np.float32(1 / samples)
+    for view in range(len(data)):
+        top, bottom = lattice[:, view, 0], lattice[:, view, -1]
+        for row in range(n_rows):
+            sheet = top + np.float32((row + 0.5) / n_rows) * (bottom - top)
+            for column in range(n_columns):
+                position = (column + 0.5) / n_columns * cells
+                left, right = int(position), np.float32(position % 1)
+                for axis in range(ndim):
+                    for k in range(cells + 1):
+                        start = sheet[axis, left, k]
+                        ray[3 - ndim + axis, k] = start + right * (sheet[axis, left + 1, k] - start)
+                total, stagger = 0.0, np.float32(((row + column) % fine + 0.5) / fine)
+                for k in range(cells):
+                    z, y, x = ray[0, k], ray[1, k], ray[2, k]
+                    dz, dy, dx = ray[0, k + 1] - z, ray[1, k + 1] - y, ray[2, k + 1] - x
+                    for sample in range(samples):
+                        along = (np.float32(sample) + stagger) * share
+                        total += _sample(volume, z + along * dz, y + along * dy, x + along * dx)
+                data[view, row // row_rays, column // fine] += total
+
+
+def _add_noise(
+    data: np.ndarray, noise: float, photons: float | None, rng: np.random.Generator
+) -> None:
+    thinning = max(1.0, float(np.abs(data).max()) / -math.log(_LEAST_TRANSMISSION))
+    for view in data:
+        if photons:
+            counts = rng.poisson(photons * np.exp(-view.astype(float) / thinning))
+            view[:] = thinning * np.log(photons / np.maximum(counts, 0.5))
+        if noise:
+            view += noise * rng.standard_normal(view.shape, np.float32)

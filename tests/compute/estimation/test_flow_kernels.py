@@ -1,0 +1,143 @@
+"""The flow's kernels against plain NumPy statements of what they compute."""
+
+from functools import reduce
+from itertools import product as pairs
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, ndimage
+
+import napari_flowct as fct
+from napari_flowct.compute.estimation import matrices
+from napari_flowct.compute.estimation.control_grid import Lattice
+from napari_flowct.compute.estimation.robust_weights import trust
+from napari_flowct.compute.estimation.structure_tensor import coarse_evidence
+from napari_flowct.compute.motion.field import coefficients_at, displacements_on, integrated
+from napari_flowct.compute.motion.warping import interpolant, unwarped, warp
+
+
+def definite(n, cells, rank=None):
+    factors = np.random.default_rng(0).standard_normal((n, rank or n + 2, *cells), np.float32)
+    return np.einsum("ik...,jk...->ij...", factors, factors, order="C")
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_roots_are_those_of_each_cells_matrix(n):
+    given = definite(n, [50])
+    root, inverse = matrices.roots(given, 1e-6)
+    plain = np.stack([linalg.sqrtm(given[..., cell]) for cell in range(50)], axis=-1)
+    np.testing.assert_allclose(root, plain, atol=1e-5)
+    np.testing.assert_allclose(matrices.product(root, inverse).T, [np.eye(n)] * 50, atol=1e-5)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_roots_raise_the_small_eigenvalues_of_an_edge(n):
+    values = np.linalg.eigvalsh(matrices.roots(definite(n, [50], rank=1), 0.01)[0].T)
+    np.testing.assert_allclose(values[:, 0] / values[:, -1], 0.1, rtol=1e-4)
+
+
+def squared_differences(counts, order):
+    """The matrix of the summed squares of all derivatives of an order."""
+    total = 0
+    for axes in pairs(range(len(counts)), repeat=order):
+        factors = [np.diff(np.eye(n), axes.count(axis), axis=0) for axis, n in enumerate(counts)]
+        total = total + reduce(np.kron, [factor.T @ factor for factor in factors])
+    return total
+
+
+@pytest.mark.parametrize("shape", [(20, 28), (12, 16, 16)])
+@pytest.mark.parametrize("order", [2, 3])
+def test_the_solver_finds_the_least_squares_field(shape, order):
+    lattice, ndim = Lattice(shape, 6), len(shape)
+    count, tensor = np.prod(lattice.counts), definite(ndim, lattice.cells)
+    pull = np.random.default_rng(1).standard_normal((1, ndim, *lattice.cells), np.float32)
+    basis = lattice.at_cells(np.eye(count).reshape(count, *lattice.counts)).reshape(count, -1)
+    flat = tensor.reshape(ndim, ndim, -1)
+    data = np.block([[basis * weights @ basis.T for weights in row] for row in flat])
+    sizes = {0: 1e-6, 1: 0.03 * (6 / 9) ** 2, order: (9 / 6) ** (2 * order)}
+    prior = sum(size * squared_differences(lattice.counts, k) for k, size in sizes.items())
+    prior *= np.trace(flat).sum() / ndim / count
+    target = (pull.reshape(ndim, -1) @ basis.T).ravel()
+    plain = np.linalg.solve(data + np.kron(np.eye(ndim), prior), target)
+    ours = lattice.solve(tensor[None], pull, lattice.zeros(1), 9, order=order, tolerance=1e-6)
+    np.testing.assert_allclose(ours.ravel(), plain, atol=1e-3 * abs(plain).max())
+
+
+def plain_trust(sums, ndim, width):
+    axes = range(2, 2 + ndim)
+    local = ndimage.gaussian_filter(
+        sums.astype(float), width, axes=axes, truncate=2, mode="nearest"
+    )
+    local = np.moveaxis(local, (0, 1), (-2, -1))
+    strength = np.trace(local[..., :ndim, :ndim], axis1=-2, axis2=-1)
+    damping = (0.02 * strength + 1e-4 * strength.mean())[..., None, None] * np.eye(ndim)
+    slopes, mixed = local[..., :ndim, :ndim] + damping, local[..., :ndim, ndim:]
+    rest = local[..., ndim:, ndim:] - mixed.mT @ np.linalg.solve(slopes, mixed)
+    left = rest[..., 0, 0]
+    typical = np.quantile(left, 0.3, method="inverted_cdf", weights=np.sqrt(strength))
+    limit = 3 * (typical + 0.02**2 * (strength + strength.mean()))
+    limit += 0.5 * (local[..., ndim, ndim] - left)
+    noise = ndimage.gaussian_filter(rest[..., -1, -1], 2 * width, mode="nearest")
+    weight = 1 / (1 + ndimage.maximum_filter(left / limit, 3) ** 4)
+    return weight, np.sqrt(np.maximum(left / (1.3 * noise), 1))
+
+
+@pytest.mark.parametrize("cells", [(14, 19), (5, 8, 9)])
+def test_trust_falls_with_the_difference_that_no_shift_explains(cells):
+    sums = definite(len(cells) + 2, cells)
+    sums[-2, -2, ..., :3] *= 8
+    ours, plain = trust(sums, len(cells), 0.8), plain_trust(sums, len(cells), 0.8)
+    np.testing.assert_allclose(ours, plain, rtol=1e-3)
+    assert ours[0][..., 1].max() < 0.2 < 0.7 < ours[0][..., -1].min()
+
+
+def test_coarse_evidence_sums_products_of_band_passed_images():
+    before, after, seen = np.random.default_rng(0).random((3, 12, 18), np.float32)
+
+    def band(image):
+        blurred = ndimage.gaussian_filter(image * seen, 1.5, mode="nearest", truncate=3)
+        return blurred - ndimage.gaussian_filter(blurred, 3, mode="nearest", truncate=3)
+
+    bands = np.array([band(v) for v in (*np.gradient((before + after) / 2), before - after)])
+    sums = (bands[:, None] * bands).reshape(3, 3, 4, 3, 6, 3).sum(axis=(3, 5))
+    sums *= plain_trust(sums, 2, 4 / 3)[0]
+    ours = coarse_evidence(before, after, seen, 1.5, 3)
+    np.testing.assert_allclose(ours.tensor[0], sums[:2, :2], rtol=1e-3, atol=1e-7)
+    np.testing.assert_allclose(ours.pull[0], sums[:2, 2], rtol=1e-3, atol=1e-7)
+
+
+@settings(deadline=None, derandomize=True, max_examples=30)
+@given(st.floats(-2, 5), st.floats(-2, 5))
+def test_the_integral_of_the_coefficients_is_that_of_their_broken_line(a, b):
+    values = np.random.default_rng(0).normal(size=(4, 2, 4, 5))
+    flow = fct.Flow(values, [0, 0.25, 1, 3], shape=(8, 8), spacing=4, origin=(-4, -4))
+    times = np.unique([a, b, *flow.times.clip(*sorted([a, b]))])
+    plain = np.trapezoid([coefficients_at(flow, t) for t in times], times, axis=0) * np.sign(b - a)
+    np.testing.assert_allclose(integrated(flow, a, b), plain, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 5), (1, 18, 18), (7, 9, 9)])
+def test_an_interpolant_passes_through_its_image(shape):
+    image = np.random.default_rng(0).standard_normal(shape, np.float32)
+    still = np.zeros((len(shape), *(-(-n // 4) + 1 for n in shape)), np.float32)
+    np.testing.assert_allclose(unwarped(interpolant(image)), image, atol=1e-4)
+    np.testing.assert_allclose(warp(interpolant(image), still)[0], image, atol=1e-4)
+
+
+def test_a_warp_that_conserves_mass_brightens_what_it_compresses():
+    nodes = np.indices((4, 4, 4), np.float32) * np.float32([1, 2, -1])[:, None, None, None]
+    warped, _ = warp(interpolant(np.ones((12, 12, 12))), nodes, conserve="mass")
+    np.testing.assert_allclose(warped, 1.25 * 1.5 * 0.75, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(40, 43), (9, 22, 22)])
+def test_points_go_the_same_way_in_shared_tiles_and_in_their_own(shape):
+    noise = np.random.default_rng(0).normal(size=(len(shape), *shape))
+    flow = fct.Flow.steady(20 * ndimage.gaussian_filter(noise, 3, axes=range(1, noise.ndim)))
+    dense, sparse = (
+        displacements_on(flow, [np.arange(0, n, step) for n in shape], 0.5, [0, 2, 1])
+        for step in (1, 7)
+    )
+    np.testing.assert_allclose(sparse, dense[..., *[slice(None, None, 7)] * len(shape)], atol=1e-4)

@@ -11,9 +11,9 @@ from scipy import linalg, ndimage
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation import matrices
-from napari_flowct.compute.estimation.control_grid import Lattice
-from napari_flowct.compute.estimation.robust_weights import trust
-from napari_flowct.compute.estimation.structure_tensor import coarse_evidence
+from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.robust_weights import robust_weights
+from napari_flowct.compute.estimation.structure_tensor import coarse_equations
 from napari_flowct.compute.motion.field import coefficients_at, displacements_on, integrated
 from napari_flowct.compute.motion.warping import interpolant, unwarped, warp
 
@@ -50,22 +50,22 @@ def squared_differences(counts, order):
 @pytest.mark.parametrize("shape", [(20, 28), (12, 16, 16)])
 @pytest.mark.parametrize("order", [2, 3])
 def test_the_solver_finds_the_least_squares_field(shape, order):
-    lattice, ndim = Lattice(shape, 6), len(shape)
-    count, tensor = np.prod(lattice.counts), definite(ndim, lattice.cells)
-    pull = np.random.default_rng(1).standard_normal((1, ndim, *lattice.cells), np.float32)
-    basis = lattice.at_cells(np.eye(count).reshape(count, *lattice.counts)).reshape(count, -1)
+    grid, ndim = ControlGrid(shape, 6), len(shape)
+    count, tensor = np.prod(grid.counts), definite(ndim, grid.cells)
+    rhs = np.random.default_rng(1).standard_normal((1, ndim, *grid.cells), np.float32)
+    basis = grid.at_cells(np.eye(count).reshape(count, *grid.counts)).reshape(count, -1)
     flat = tensor.reshape(ndim, ndim, -1)
     data = np.block([[basis * weights @ basis.T for weights in row] for row in flat])
     sizes = {0: 1e-6, 1: 0.03 * (6 / 9) ** 2, order: (9 / 6) ** (2 * order)}
-    prior = sum(size * squared_differences(lattice.counts, k) for k, size in sizes.items())
+    prior = sum(size * squared_differences(grid.counts, k) for k, size in sizes.items())
     prior *= np.trace(flat).sum() / ndim / count
-    target = (pull.reshape(ndim, -1) @ basis.T).ravel()
+    target = (rhs.reshape(ndim, -1) @ basis.T).ravel()
     plain = np.linalg.solve(data + np.kron(np.eye(ndim), prior), target)
-    ours = lattice.solve(tensor[None], pull, lattice.zeros(1), 9, order=order, tolerance=1e-6)
+    ours = grid.solve(tensor[None], rhs, grid.zeros(1), 9, order=order, tolerance=1e-6)
     np.testing.assert_allclose(ours.ravel(), plain, atol=1e-3 * abs(plain).max())
 
 
-def plain_trust(sums, ndim, width):
+def plain_robust_weights(sums, ndim, width):
     axes = range(2, 2 + ndim)
     local = ndimage.gaussian_filter(
         sums.astype(float), width, axes=axes, truncate=2, mode="nearest"
@@ -88,12 +88,12 @@ def plain_trust(sums, ndim, width):
 def test_trust_falls_with_the_difference_that_no_shift_explains(cells):
     sums = definite(len(cells) + 2, cells)
     sums[-2, -2, ..., :3] *= 8
-    ours, plain = trust(sums, len(cells), 0.8), plain_trust(sums, len(cells), 0.8)
+    ours, plain = robust_weights(sums, len(cells), 0.8), plain_robust_weights(sums, len(cells), 0.8)
     np.testing.assert_allclose(ours, plain, rtol=1e-3)
     assert ours[0][..., 1].max() < 0.2 < 0.7 < ours[0][..., -1].min()
 
 
-def test_coarse_evidence_sums_products_of_band_passed_images():
+def test_coarse_equations_sums_products_of_band_passed_images():
     before, after, seen = np.random.default_rng(0).random((3, 12, 18), np.float32)
 
     def band(image):
@@ -102,10 +102,10 @@ def test_coarse_evidence_sums_products_of_band_passed_images():
 
     bands = np.array([band(v) for v in (*np.gradient((before + after) / 2), before - after)])
     sums = (bands[:, None] * bands).reshape(3, 3, 4, 3, 6, 3).sum(axis=(3, 5))
-    sums *= plain_trust(sums, 2, 4 / 3)[0]
-    ours = coarse_evidence(before, after, seen, 1.5, 3)
+    sums *= plain_robust_weights(sums, 2, 4 / 3)[0]
+    ours = coarse_equations(before, after, seen, 1.5, 3)
     np.testing.assert_allclose(ours.tensor[0], sums[:2, :2], rtol=1e-3, atol=1e-7)
-    np.testing.assert_allclose(ours.pull[0], sums[:2, 2], rtol=1e-3, atol=1e-7)
+    np.testing.assert_allclose(ours.rhs[0], sums[:2, 2], rtol=1e-3, atol=1e-7)
 
 
 @settings(deadline=None, derandomize=True, max_examples=30)

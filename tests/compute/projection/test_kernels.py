@@ -7,7 +7,7 @@ from scipy import linalg, ndimage
 
 import napari_flowct as fct
 from napari_flowct.compute.projection.rays import Rays, circle_mask
-from napari_flowct.compute.projection.straight import smear_straight
+from napari_flowct.compute.projection.straight import back_project_straight
 
 
 def triangles(cells, place, slope):
@@ -92,7 +92,7 @@ def test_gather_interpolates_for_fbp(case):
     thing, acquisition, rays = case
     data = np.random.default_rng(0).normal(size=rays.data_shape).astype(np.float32)
     plain = np.tensordot(data, weights(thing, acquisition, True), data.ndim).reshape(thing.shape)
-    assert_close(rays.smear(data), plain * circle_mask(thing.shape[-1]))
+    assert_close(rays.back_project(data), plain * circle_mask(thing.shape[-1]))
 
 
 @pytest.mark.parametrize("n", [7, 300])
@@ -104,7 +104,7 @@ def test_straight_rays_interpolate_the_views(n):
     y, x = grid((n, n))
     places = [0.6 * n + x * np.cos(angle) - y * np.sin(angle) for angle in angles]
     plain = sum(np.interp(u, range(n + 6), view[1]) for u, view in zip(places, views, strict=True))
-    assert_close(smear_straight(views, angles, 0.6 * n, n)[1], plain)
+    assert_close(back_project_straight(views, angles, 0.6 * n, n)[1], plain)
 
 
 @pytest.mark.parametrize("size", [30.0, 1e6, 1e36])

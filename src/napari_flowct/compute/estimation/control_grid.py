@@ -1,4 +1,4 @@
-"""Fitting a smooth vector field to evidence: the spline lattice and its linear solver."""
+"""Fitting a smooth vector field to evidence: the spline grid and its linear solver."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -22,7 +22,7 @@ _MOST_TAPS = 8  # of a third derivative
 _SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 0.03
 
 
-class Lattice:
+class ControlGrid:
     """Spline coefficients `spacing` pixels apart over an image, and the cells that hold evidence.
 
     Fields of coefficients are `(batch, component, *counts)`.
@@ -73,7 +73,7 @@ class Lattice:
     def solve(
         self,
         tensor: np.ndarray,
-        pull: np.ndarray,
+        rhs: np.ndarray,
         start: np.ndarray,
         length: float,
         *,
@@ -82,7 +82,7 @@ class Lattice:
         tolerance: float = 2e-3,
         slack: float = 0.0,
     ) -> np.ndarray:
-        """Minimize `u . tensor u - 2 u . pull` plus the penalty, for each of a batch of pulls.
+        """Minimize `u . tensor u - 2 u . rhs` plus the penalty, for each rhs of a batch.
 
         The penalty is scaled so that, at the mean strength of the evidence, the fit is smooth over
         about `length` pixels. This is conjugate gradients, preconditioned in the bending modes.
@@ -93,7 +93,7 @@ class Lattice:
             return np.zeros_like(start)
         unit = np.float32(strength * prod(self.cells) / prod(self.counts))
         system = self._system(tensor / unit, length, order, weights)
-        targets = _along_axes([basis.T for basis in self._bases], pull / unit).astype(float)
+        targets = _along_axes([basis.T for basis in self._bases], rhs / unit).astype(float)
         fields = start.astype(float)
         thread_map(
             lambda k: solver.solve(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.control_grid import FEWEST_ROWS, Lattice
+from napari_flowct.compute.estimation.control_grid import FEWEST_ROWS, ControlGrid
 from napari_flowct.compute.estimation.horn_schunck import (
     DEFAULT_DEPTH,
     DEFAULT_SMOOTHNESS,
@@ -145,8 +145,8 @@ def _spline(
 ) -> Flow:
     acquisition, shape = without_rings(acquisition), acquisition.image_shape
     automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
-    lattice = Lattice(shape, spacing or automatic)
-    if lattice.in_plane:
+    grid = ControlGrid(shape, spacing or automatic)
+    if grid.in_plane:
         notify(
             f"The flow is estimated within the slices only: motion along the axis needs "
             f"{FEWEST_ROWS} rows after binning, and there are {shape[0]}."
@@ -156,12 +156,12 @@ def _spline(
     with part(_STAGE, 0, 0.05):
         frames = list(reconstruct(acquisition, filter="hann"))
     with part(_STAGE, 0.05, 0.25):
-        pairs = register(acquisition, frames, lattice, depth, static, conserve)
+        pairs = register(acquisition, frames, grid, depth, static, conserve)
     del frames
     with part(_STAGE, 0.25, 1):
         flow = refine(
             acquisition,
-            lattice,
+            grid,
             pairs,
             motion=motion,
             smoothness=smoothness,

@@ -2,7 +2,7 @@
 
 Frames carry motion artifacts and streaks, and a flow fitted to them inherits both. Here each scan
 is instead compared, along bent rays, with a clean image made from its neighbors too. What is left
-over is back projected, and how it differs from scan to scan is the evidence for a Gauss-Newton
+over is back projected, and how it differs from scan to scan is the equations for a Gauss-Newton
 step. It vanishes at the true flow, whatever the artifacts of the frames.
 """
 
@@ -12,11 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.control_grid import Lattice
-from napari_flowct.compute.estimation.low_rank import ModeFit
+from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.low_rank import LowRankFit
 from napari_flowct.compute.estimation.regions import confidence, find_static
 from napari_flowct.compute.estimation.steps import jumping_share
-from napari_flowct.compute.estimation.structure_tensor import Evidence, meet, times, wedge_evidence
+from napari_flowct.compute.estimation.structure_tensor import (
+    NormalEquations,
+    band_equations,
+    symmetric_warp,
+    times,
+)
 from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
@@ -25,7 +30,7 @@ from napari_flowct.compute.runtime.progress import notify, part
 
 _STAGE = "Refining"
 _NEIGHBORS = 2
-_TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see ModeFit.fit
+_TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
 _WORSE = 1.2  # times the least misfit so far: the rounds are running away
@@ -37,7 +42,7 @@ _UNSETTLED = (
 
 def refine(
     acquisition: Acquisition,
-    lattice: Lattice,
+    grid: ControlGrid,
     pairs: np.ndarray,
     *,
     motion: str,
@@ -47,7 +52,7 @@ def refine(
     conserve: str,
 ) -> Flow:
     """The flow, from `register`'s displacements. The settings are those of `estimate_flow`."""
-    state = _Estimate(acquisition, lattice, pairs, motion, smoothness, static, conserve)
+    state = _Estimate(acquisition, grid, pairs, motion, smoothness, static, conserve)
     limit = rounds or _MOST_ROUNDS
     tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
     fusion = Fusion(acquisition, state.flow, neighbors=_NEIGHBORS, conserve=conserve)
@@ -59,17 +64,17 @@ def refine(
         with part(_STAGE, start, start + width / 2):
             fusion.follow(state.flow)
             fusion.run(int(np.clip(fusion.undersampling / 2, 1, 6)))
-        evidence = _compare(fusion, lattice)
-        if done > len(_TOLERANCES) and evidence.misfit > _WORSE * least_misfit:
+        equations = _compare(fusion, grid)
+        if done > len(_TOLERANCES) and equations.misfit > _WORSE * least_misfit:
             notify(_UNSETTLED)
             state.flow = best
             break
-        if evidence.misfit < least_misfit and (done or motion != "steady"):
-            least_misfit, best = evidence.misfit, state.flow
+        if equations.misfit < least_misfit and (done or motion != "steady"):
+            least_misfit, best = equations.misfit, state.flow
         with part(_STAGE, start + 0.8 * width, start + width):
-            sure = confidence(fusion.images, fusion.noise, lattice.cell)
-            change = state.improve(evidence, sure, tolerance, done)
-        if not state.fit.modes or (rounds is None and not tolerance and change < _SETTLED):
+            sure = confidence(fusion.images, fusion.noise, grid.cell)
+            change = state.improve(equations, sure, tolerance, done)
+        if not state.fit.terms or (rounds is None and not tolerance and change < _SETTLED):
             break
     return replace(state.flow, confidence=sure, report={**state.report(), "rounds": done + 1})
 
@@ -80,44 +85,46 @@ class _Estimate:
     def __init__(
         self,
         acquisition: Acquisition,
-        lattice: Lattice,
+        grid: ControlGrid,
         pairs: np.ndarray,
         motion: str,
         smoothness: float | None,
         static: np.ndarray | bool | None,
         conserve: str,
     ) -> None:
-        self._lattice, self._finds_static = lattice, static is None
+        self._grid, self._finds_static = grid, static is None
         self._timeline = Timeline(acquisition, jumping=float(motion == "steps"))
-        self._jumping_share = partial(jumping_share, acquisition, lattice, self._timeline, conserve)
+        self._jumping_share = partial(jumping_share, acquisition, grid, self._timeline, conserve)
         self._round_for_jumps = 0 if motion == "auto" else None
         self._amounts = self._timeline.through(pairs, self._timeline.jumping)
-        self._anchors: Evidence | None = None
-        self.fit = ModeFit(lattice, self._timeline, motion, smoothness)
+        self._anchors: NormalEquations | None = None
+        self.fit = LowRankFit(grid, self._timeline, motion, smoothness)
         self.flow = self._flow(static if isinstance(static, np.ndarray) else None)
 
-    def improve(self, evidence: Evidence, sure: np.ndarray, tolerance: float, done: int) -> float:
-        """Fit the evidence of a round, and return by how many pixels the flow changed."""
+    def improve(
+        self, equations: NormalEquations, sure: np.ndarray, tolerance: float, done: int
+    ) -> float:
+        """Fit the equations of a round, and return by how many pixels the flow changed."""
         before, mask = self._observed(), self.flow.static
         if self._anchors is not None:  # static cells were not measured, and still say "no motion"
-            evidence = evidence.plus(self._anchors.shifted(-before))
-        self.fit.fit(evidence, before, tolerance)
+            equations = equations.plus(self._anchors.shifted(-before))
+        self.fit.fit(equations, before, tolerance)
         self._amounts = self.fit.amounts()
-        if done == self._round_for_jumps and self.fit.modes:
+        if done == self._round_for_jumps and self.fit.terms:
             self._look_for_jumps(again=not done)
         after = self._observed()
-        if self._finds_static and not (tolerance and self.fit.modes):
+        if self._finds_static and not (tolerance and self.fit.terms):
             mask = find_static(after, self.fit.errors(), sure)
-            self._anchors = evidence.at_rest(mask)
+            self._anchors = equations.at_rest(mask)
         self.flow = self._flow(mask)
-        return _change(evidence, after - before)
+        return _change(equations, after - before)
 
     def report(self) -> dict[str, Any]:
         return {
             "motion": _kind(self.flow, self._timeline),
-            "modes": len(self.fit.modes),
-            "smoothness": [mode.length for mode in self.fit.modes],
-            "priors": [mode.prior for mode in self.fit.modes],
+            "modes": len(self.fit.terms),
+            "smoothness": [term.length for term in self.fit.terms],
+            "priors": [term.prior for term in self.fit.terms],
         }
 
     def _look_for_jumps(self, again: bool) -> None:
@@ -131,17 +138,17 @@ class _Estimate:
 
     def _observed(self) -> np.ndarray:
         observe = self._timeline.observe.astype(np.float32)
-        return self._lattice.at_cells(np.tensordot(observe, self._amounts, 1))
+        return self._grid.at_cells(np.tensordot(observe, self._amounts, 1))
 
     def _flow(self, static: np.ndarray | None) -> Flow:
-        return replace(self._lattice.flow(*self._timeline.as_knots(self._amounts)), static=static)
+        return replace(self._grid.flow(*self._timeline.as_knots(self._amounts)), static=static)
 
 
-def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
-    """The evidence for a change of the flow, in units of the noise."""
+def _compare(fusion: Fusion, grid: ControlGrid) -> NormalEquations:
+    """The equations for a change of the flow, in units of the noise."""
     clean, unit = fusion.images, np.float32(fusion.noise)
     # With few views the clean images bend to the last flow, so that its errors come back as
-    # evidence, like more noise.
+    # equations, like more noise.
     missed = max(1, fusion.undersampling / 3) ** 0.7
     moving = ~fusion.flow.static_mask()
 
@@ -158,20 +165,20 @@ def _compare(fusion: Fusion, lattice: Lattice) -> Evidence:
     images = fusion.map(unsmoothed)
     first_angle = float(fusion.acquisition.angles[0])
 
-    def compare(k: int) -> Evidence:
+    def compare(k: int) -> NormalEquations:
         both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
-        (raw, noise, pair), seen = meet(both, fusion.flow, k + 1.0, fusion.conserve)
+        (raw, noise, pair), seen = symmetric_warp(both, fusion.flow, k + 1.0, fusion.conserve)
         changes = np.stack([raw[0] - raw[1], noise[1] - noise[0]]) / unit
         template = (pair[0] + pair[1]) / (2 * unit)
-        return wedge_evidence(changes, template, seen, first_angle, lattice.cell)
+        return band_equations(changes, template, seen, first_angle, grid.cell)
 
-    return Evidence.join(fusion.map(compare, len(clean) - 1))
+    return NormalEquations.join(fusion.map(compare, len(clean) - 1))
 
 
-def _change(evidence: Evidence, step: np.ndarray) -> float:
+def _change(equations: NormalEquations, step: np.ndarray) -> float:
     """The RMS of a change of the displacements, where and as far as the data see it."""
-    strength = np.trace(evidence.tensor, axis1=1, axis2=2).sum(dtype=float)
-    squares = (step * times(evidence.tensor, step)).sum(dtype=float)
+    strength = np.trace(equations.tensor, axis1=1, axis2=2).sum(dtype=float)
+    squares = (step * times(equations.tensor, step)).sum(dtype=float)
     return float(np.sqrt(max(squares, 0) * step.shape[1] / (strength or 1)))
 
 

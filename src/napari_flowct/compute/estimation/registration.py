@@ -5,8 +5,8 @@ from threading import Lock
 
 import numpy as np
 
-from napari_flowct.compute.estimation.control_grid import Lattice
-from napari_flowct.compute.estimation.structure_tensor import coarse_evidence, meet
+from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.structure_tensor import coarse_equations, symmetric_warp
 from napari_flowct.compute.measurement.acquisition import Acquisition, scans_at_once
 from napari_flowct.compute.reconstruction.quality import undersampling
 from napari_flowct.compute.runtime.threads import thread_map
@@ -24,14 +24,14 @@ def default_depth(shape: tuple[int, ...]) -> int:
 def register(
     acquisition: Acquisition,
     frames: list[np.ndarray],
-    lattice: Lattice,
+    grid: ControlGrid,
     depth: int,
     static: np.ndarray | bool | None,
     conserve: str,
 ) -> np.ndarray:
     """The displacement from each frame to the next, `(pair, component, *counts)`."""
     mask = static if isinstance(static, np.ndarray) else None
-    pairs = lattice.zeros(len(frames) - 1)
+    pairs = grid.zeros(len(frames) - 1)
 
     widths = _FINEST_WIDTH * 2.0 ** np.arange(depth, -1, -1)
     # Finer than this, the frames of few views show streaks, which stand still.
@@ -45,12 +45,12 @@ def register(
         lock, steps = left[k]
         with lock:
             pair, width = pairs[k : k + 1], next(steps)
-            flow = replace(lattice.flow(pair, np.zeros(1)), static=mask)
-            (aligned,), seen = meet([frames[k : k + 2]], flow, 0.0, conserve)
-            evidence = coarse_evidence(aligned[0], aligned[1], seen, width, lattice.cell)
-            evidence = evidence.shifted(lattice.at_cells(pair))
-            length = max(_STIFFNESS * width, 2 * lattice.spacing)
-            pair[:] = lattice.solve(evidence.tensor, evidence.pull, pair, length, tolerance=0.02)
+            flow = replace(grid.flow(pair, np.zeros(1)), static=mask)
+            (aligned,), seen = symmetric_warp([frames[k : k + 2]], flow, 0.0, conserve)
+            equations = coarse_equations(aligned[0], aligned[1], seen, width, grid.cell)
+            equations = equations.shifted(grid.at_cells(pair))
+            length = max(_STIFFNESS * width, 2 * grid.spacing)
+            pair[:] = grid.solve(equations.tensor, equations.rhs, pair, length, tolerance=0.02)
 
     jobs = [k for _ in widths for k in range(len(pairs))]
     thread_map(align, jobs, stage="Registering", most=min(len(pairs), scans_at_once(acquisition)))

@@ -13,7 +13,7 @@ _NEGLIGIBLE = 0.02  # pixels: without noise, a difference like that of this shif
 _CHANCE = 1.3  # times the noise: up to here, an unexplained difference is chance
 
 
-def trust(sums: np.ndarray, ndim: int, width: float) -> tuple[np.ndarray, np.ndarray]:
+def robust_weights(sums: np.ndarray, ndim: int, width: float) -> tuple[np.ndarray, np.ndarray]:
     """A weight for each cell, and how many times the noise its unexplained difference is.
 
     `sums` is `(i, j, *cells)`: the products of the slopes, the difference and, if there is one,

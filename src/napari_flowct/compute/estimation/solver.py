@@ -1,4 +1,4 @@
-"""Conjugate gradients for a lattice's normal equations, in one kernel so that threads run free.
+"""Conjugate gradients for a grid's normal equations, in one kernel so that threads run free.
 
 A field of coefficients is flat, in the order `(component, *counts)`. Matrices that act along each
 axis turn the order around, to `(*counts, component)`, and their transposes turn it back.
@@ -23,7 +23,7 @@ class System(NamedTuple):
     tensor: np.ndarray  # `(i, j, cell)`
     taps: np.ndarray  # `(difference, k)`; those of 0 are left out
     offsets: np.ndarray
-    weights: np.ndarray  # `(difference, coefficient)`; 0 where it would reach past the lattice
+    weights: np.ndarray  # `(difference, coefficient)`; 0 where it would reach past the grid
     modes: tuple[np.ndarray, ...]  # M^T along each axis
     inverse: np.ndarray  # `(mode, component)`; where it is 0, the start stays as it is
 

@@ -6,7 +6,7 @@ within a scan: only under the right one do its views agree with a single image.
 
 import numpy as np
 
-from napari_flowct.compute.estimation.control_grid import Lattice
+from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.measurement.noise import robust_deviation
@@ -26,20 +26,24 @@ _NEARLY = 0.2  # shares this close to 0 or 1 are taken as that
 
 
 def jumping_share(
-    acquisition: Acquisition, lattice: Lattice, timeline: Timeline, conserve: str, pairs: np.ndarray
+    acquisition: Acquisition,
+    grid: ControlGrid,
+    timeline: Timeline,
+    conserve: str,
+    pairs: np.ndarray,
 ) -> float:
     """The share of the motion, from 0 to 1, that happens between the scans.
 
     It is judged on the two scans that differ most: their misfit is a parabola in the share.
     """
     first = int(np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1)))
-    top = max(0, (lattice.shape[0] - _ROWS) // 2)
+    top = max(0, (grid.shape[0] - _ROWS) // 2)
     cut = {"scans": slice(first, first + 2), "rows": slice(top, top + _ROWS)}
     sample, noise = acquisition.select(**cut), None
 
     def misfit(share: float, turn: int) -> np.ndarray:
         nonlocal noise
-        flow = lattice.flow(*timeline.as_knots(timeline.through(pairs, share)))
+        flow = grid.flow(*timeline.as_knots(timeline.through(pairs, share)))
         fusion = Fusion(
             sample, select_flow(flow, **cut), neighbors=0, conserve=conserve, noise=noise
         )

@@ -1,7 +1,7 @@
 """What a pair of images says about the motion between them, cell by cell.
 
 If the pair is misaligned by d, its difference is r = -d . grad f. Least squares over a cell gives
-`tensor @ d = pull`, with tensor = sum(grad f grad f^T) and pull = -sum(r grad f).
+`tensor @ d = rhs`, with tensor = sum(grad f grad f^T) and rhs = -sum(r grad f).
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from napari_flowct.compute.estimation.matrices import product, roots
-from napari_flowct.compute.estimation.robust_weights import trust
+from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.runtime.threads import thread_map
@@ -19,8 +19,8 @@ from napari_flowct.compute.simd.filters import as_volume, block_sums, blur, blur
 from napari_flowct.compute.simd.jit import float32, kernel, unsigned
 
 #: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
-#: Images are split into this many wedges of direction, each with a time of its own.
-WEDGES = 4
+#: Images are split into this many bands of direction, each with a time of its own.
+BANDS = 4
 
 _FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
 _COARSEST = 2.5  # pixels: coarser differences are more likely change than motion
@@ -30,36 +30,36 @@ _NEARBY = 4.0  # pixels over which a difference must be explained by one shift
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """`tensor (observation, i, j, *cells)` and `pull (observation, i, *cells)`.
+class NormalEquations:
+    """`tensor (observation, i, j, *cells)` and `rhs (observation, i, *cells)`.
 
-    `noise` is the pull of another draw of the noise alone, where there is one. `misfit` is the mean
+    `noise` is the rhs of another draw of the noise alone, where there is one. `misfit` is the mean
     square of the difference.
     """
 
     tensor: np.ndarray
-    pull: np.ndarray
+    rhs: np.ndarray
     noise: np.ndarray
     misfit: float = 0.0
 
     @classmethod
-    def join(cls, parts: "list[Evidence]") -> "Evidence":
-        tensor, pull, noise, misfit = zip(*(vars(part).values() for part in parts), strict=True)
-        arrays = [np.concatenate(values) for values in (tensor, pull, noise)]
+    def join(cls, parts: "list[NormalEquations]") -> "NormalEquations":
+        tensor, rhs, noise, misfit = zip(*(vars(part).values() for part in parts), strict=True)
+        arrays = [np.concatenate(values) for values in (tensor, rhs, noise)]
         return cls(arrays[0], arrays[1], arrays[2], float(np.mean(misfit)))
 
-    def plus(self, other: "Evidence") -> "Evidence":
-        return Evidence(
-            self.tensor + other.tensor, self.pull + other.pull, self.noise + other.noise
+    def plus(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(
+            self.tensor + other.tensor, self.rhs + other.rhs, self.noise + other.noise
         )
 
-    def at_rest(self, cells: np.ndarray) -> "Evidence":
-        """Evidence as strong as this that the marked cells do not move, and none elsewhere."""
-        return Evidence(self.tensor * cells, np.zeros_like(self.pull), self.noise * cells)
+    def at_rest(self, cells: np.ndarray) -> "NormalEquations":
+        """Equations as strong as these that hold the marked cells still, and none elsewhere."""
+        return NormalEquations(self.tensor * cells, np.zeros_like(self.rhs), self.noise * cells)
 
-    def shifted(self, fields: np.ndarray) -> "Evidence":
-        """The evidence for d + fields, where fields is `(observation, i, *cells)`."""
-        return replace(self, pull=self.pull + times(self.tensor, fields))
+    def shifted(self, fields: np.ndarray) -> "NormalEquations":
+        """The equations for d + fields, where fields is `(observation, i, *cells)`."""
+        return replace(self, rhs=self.rhs + times(self.tensor, fields))
 
 
 def times(tensor: np.ndarray, fields: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ def times(tensor: np.ndarray, fields: np.ndarray) -> np.ndarray:
     return product
 
 
-def meet(
+def symmetric_warp(
     images: list[list[np.ndarray]], flow: Flow, time: float, conserve: str
 ) -> tuple[list[list[np.ndarray]], np.ndarray]:
     """Carry [before, after] pairs of images half a scan to `time`; also say where both are seen."""
@@ -87,15 +87,17 @@ def meet(
     return [[image for image, _ in pair] for pair in warped], inner
 
 
-def coarse_evidence(
+def coarse_equations(
     before: np.ndarray, after: np.ndarray, seen: np.ndarray, width: float, cell: int
-) -> Evidence:
+) -> NormalEquations:
     """One observation, from the features of an aligned pair that are about `width` pixels wide."""
     volumes = as_volume(before), as_volume(after), as_volume(seen)
     bands = _bands(*volumes, before.ndim, float(width)).reshape(-1, *before.shape)
     sums = _sums(bands, bands, cell)
-    sums *= trust(sums, before.ndim, max(_NEARBY, width) / cell)[0]
-    return Evidence(sums[None, :-1, :-1], sums[None, :-1, -1], np.zeros_like(sums[None, :-1, -1]))
+    sums *= robust_weights(sums, before.ndim, max(_NEARBY, width) / cell)[0]
+    return NormalEquations(
+        sums[None, :-1, :-1], sums[None, :-1, -1], np.zeros_like(sums[None, :-1, -1])
+    )
 
 
 @kernel
@@ -130,19 +132,19 @@ def _softened(first: np.ndarray, second: np.ndarray, seen: np.ndarray, width: fl
     return result
 
 
-def wedge_evidence(
+def band_equations(
     changes: np.ndarray, template: np.ndarray, seen: np.ndarray, first_angle: float, cell: int
-) -> Evidence:
-    """One observation per wedge, from a pair's difference and that of a draw of its noise.
+) -> NormalEquations:
+    """One observation per band, from a pair's difference and that of a draw of its noise.
 
     `changes` holds both, as before minus after. `template` is a clean image of what the pair shows.
 
-    A wedge smears each edge along itself, and would claim to see motion along a curved edge. So
-    the wedges only divide up the tensor of the whole image, and filter one factor of the pull.
+    A band smears each edge along itself, and would claim to see motion along a curved edge. So
+    the bands only divide up the tensor of the whole image, and filter one factor of the rhs.
     """
     ndim, (ny, nx), weights = seen.ndim, seen.shape[-2:], as_volume(seen)
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
-    whitening, wedges = _filters(padded, first_angle)
+    whitening, bands = _filters(padded, first_angle)
     stacks = slopes(as_volume(template), ndim), changes.reshape(2, *weights.shape)
     images = _softened(*stacks, weights, _FINEST).reshape(-1, *seen.shape)
     spectra = np.empty((*images.shape[:-2], *whitening.shape), np.complex64)
@@ -154,50 +156,50 @@ def wedge_evidence(
     def restored(spectra: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
 
-    def sums_in(wedge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        directed = restored(spectra[:ndim] * wedge)
+    def sums_in(band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        directed = restored(spectra[:ndim] * band)
         return _sums(directed, directed, cell), _sums(directed, images[ndim:], cell)
 
     thread_map(whiten, range(len(images)), most=2)
     whole = _sums(images, images, cell)
-    shapes, pulls = zip(*thread_map(sums_in, wedges, most=2), strict=True)
-    weight, excess = trust(whole, ndim, _NEARBY / cell)
-    tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(pulls))
+    shapes, sides = zip(*thread_map(sums_in, bands, most=2), strict=True)
+    weight, excess = robust_weights(whole, ndim, _NEARBY / cell)
+    tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(sides))
     both *= weight
     misfit = float(whole[ndim, ndim].sum(dtype=float) / (seen.sum() + 1))
-    return Evidence(tensor * weight, both[:, :, 0], both[:, :, 1] * excess, misfit)
+    return NormalEquations(tensor * weight, both[:, :, 0], both[:, :, 1] * excess, misfit)
 
 
 def _divided(
-    tensor: np.ndarray, shapes: np.ndarray, pulls: np.ndarray
+    tensor: np.ndarray, shapes: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Reshape the wedges' tensors so that they sum to `tensor`, and their pulls to match.
+    """Reshape the bands' tensors so that they sum to `tensor`, and their sides to match.
 
-    The tensors stay definite and the pulls keep their sum.
+    The tensors stay definite and the sides keep their sum.
     """
     n = len(tensor)
-    flat_shapes, flat_pulls = shapes.reshape(WEDGES, n, n, -1), pulls.reshape(WEDGES, n, 2, -1)
+    flat_shapes, flat_sides = shapes.reshape(BANDS, n, n, -1), sides.reshape(BANDS, n, 2, -1)
     both = tensor.reshape(n, n, -1).copy(), flat_shapes.sum(axis=0)
     (root, inverse), (_, whiten) = thread_map(lambda matrices: roots(matrices, _FLATTEST), both)
-    rest = product(inverse - whiten, flat_pulls.sum(axis=0))
+    rest = product(inverse - whiten, flat_sides.sum(axis=0))
     tensors, matched = [], []
-    for shape, pull in zip(flat_shapes, flat_pulls, strict=True):
+    for shape, rhs in zip(flat_shapes, flat_sides, strict=True):
         share = product(product(whiten, shape), whiten)
         tensors.append(product(product(root, share), root))
-        matched.append(product(root, product(whiten, pull) + product(share, rest)))
-    return np.reshape(tensors, shapes.shape), np.reshape(matched, pulls.shape)
+        matched.append(product(root, product(whiten, rhs) + product(share, rest)))
+    return np.reshape(tensors, shapes.shape), np.reshape(matched, sides.shape)
 
 
-def wedge_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
-    """`(wedge, ...)`: how much of each direction belongs to each wedge. They sum to 1."""
-    position = (directions - first_angle) / np.pi * WEDGES - 0.5
-    distances = [np.abs((position - k + WEDGES / 2) % WEDGES - WEDGES / 2) for k in range(WEDGES)]
+def band_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:
+    """`(band, ...)`: how much of each direction belongs to each band. They sum to 1."""
+    position = (directions - first_angle) / np.pi * BANDS - 0.5
+    distances = [np.abs((position - k + BANDS / 2) % BANDS - BANDS / 2) for k in range(BANDS)]
     return np.sin(np.pi / 2 * np.clip(0.5 + (0.5 - np.array(distances)) / 0.6, 0, 1)) ** 2
 
 
 @lru_cache(maxsize=2)
 def _filters(shape: tuple[int, int], first_angle: float) -> tuple[np.ndarray, np.ndarray]:
-    """The filter that whitens FBP's noise, whose power grows with frequency, and the wedges.
+    """The filter that whitens FBP's noise, whose power grows with frequency, and the bands.
 
     The filter's low end is a Gaussian's, whose short reach keeps real change away from other edges.
     """
@@ -206,8 +208,8 @@ def _filters(shape: tuple[int, int], first_angle: float) -> tuple[np.ndarray, np
     whitening = (
         -np.expm1(-2 * (np.pi * _COARSEST * frequency) ** 2) / np.hypot(frequency, 0.1) ** 0.5
     )
-    wedges = wedge_shares(np.arctan2(-down, right), first_angle)
-    return whitening.astype(np.float32), wedges.astype(np.float32)
+    bands = band_shares(np.arctan2(-down, right), first_angle)
+    return whitening.astype(np.float32), bands.astype(np.float32)
 
 
 def _sums(left: np.ndarray, right: np.ndarray, cell: int) -> np.ndarray:

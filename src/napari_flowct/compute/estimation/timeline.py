@@ -1,14 +1,14 @@
 """How a flow changes in time: the functions it is built from, and fitting a profile with them.
 
 A profile has a velocity at each of `KNOTS` times per scan, and then a jump at each boundary
-between scans. An observation is the distance that it covers between two scans' sights of a wedge.
+between scans. An observation is the distance that it covers between two scans' sights of a band.
 """
 
 import itertools
 
 import numpy as np
 
-from napari_flowct.compute.estimation.structure_tensor import WEDGES, wedge_shares
+from napari_flowct.compute.estimation.structure_tensor import BANDS, band_shares
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.runtime.threads import thread_map
 
@@ -24,10 +24,10 @@ _SIZES = np.logspace(-5, 1, 25)  # variances tried for a prior, of the largest o
 _BURST = 0.3  # scans
 # Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
 _STEADY_BONUS, _BURST_COST = 5.0, 4.0
-# Each wedge sees other parts of a field, so an error of the field scales each by its own factor.
-_WEDGE_ERROR = 0.1
-_CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a wedge that sees nothing
-_TIMING_ERROR = 0.003  # of the motion itself: the limit to which wedges tell the time
+# Each band sees other parts of a field, so an error of the field scales each by its own factor.
+_BAND_ERROR = 0.1
+_CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a band that sees nothing
+_TIMING_ERROR = 0.003  # of the motion itself: the limit to which bands tell the time
 
 
 class Timeline:
@@ -36,7 +36,7 @@ class Timeline:
     Attributes
     ----------
     observe
-        `(observation, basis)`, with the wedges of the first pair of scans first.
+        `(observation, basis)`, with the bands of the first pair of scans first.
     precision
         The inverse covariance of the pairs, for scans with an error of 1.
     jumping
@@ -51,7 +51,7 @@ class Timeline:
         self.jumping = jumping
         sights = []
         for scan in acquisition.scans:
-            shares = wedge_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
+            shares = band_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
             sights.append(
                 shares / shares.sum(1)[:, None] @ self._distances(acquisition.times[scan])
             )
@@ -60,7 +60,7 @@ class Timeline:
         chain = (
             (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
         )
-        self.covariance = np.kron(chain, np.eye(WEDGES))
+        self.covariance = np.kron(chain, np.eye(BANDS))
         self.precision = np.linalg.inv(chain)
 
     def _distances(self, times: np.ndarray) -> np.ndarray:
@@ -96,22 +96,22 @@ class Timeline:
         order = np.argsort(times)
         return np.array(values)[order], np.array(times)[order]
 
-    def fit(self, pull: np.ndarray, weight: np.ndarray, variance: float, motion: str) -> np.ndarray:
-        """The most likely profile for observations `pull / weight`.
+    def fit(self, rhs: np.ndarray, weight: np.ndarray, variance: float, motion: str) -> np.ndarray:
+        """The most likely profile for observations `rhs / weight`.
 
-        A scan's pull has the given variance per unit of weight. This is Gaussian-process
+        A scan's rhs has the given variance per unit of weight. This is Gaussian-process
         regression, with the prior that makes the observations likeliest.
         """
         floor = _CROSSTALK * weight.mean()
-        by_pair = [np.repeat(v.reshape(-1, WEDGES).sum(axis=1), WEDGES) for v in (pull, weight)]
+        by_pair = [np.repeat(v.reshape(-1, BANDS).sum(axis=1), BANDS) for v in (rhs, weight)]
         rough = by_pair[0] / np.maximum(by_pair[1], floor)
         scale = np.abs(rough).max()
         weight = np.maximum(weight, floor / 100)
-        seen, error = pull / weight / scale, np.sqrt(variance * (weight + floor)) / weight / scale
+        seen, error = rhs / weight / scale, np.sqrt(variance * (weight + floor)) / weight / scale
         noise = self.covariance * np.outer(error, error) + _TIMING_ERROR**2 * np.eye(len(seen))
-        wedges = np.arange(len(seen)) % WEDGES
-        shared = (wedges[:, None] == wedges) - 1 / WEDGES
-        noise += (_WEDGE_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
+        bands = np.arange(len(seen)) % BANDS
+        shared = (bands[:, None] == bands) - 1 / BANDS
+        noise += (_BAND_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
         spread = self.with_jumps(self.jumping)
         steady = np.outer(spread.sum(axis=1), spread.sum(axis=1))
         with_steady, without = (
@@ -170,5 +170,5 @@ class _Regression:
         variances, parts = 1 + _SIZES[:, None] * np.maximum(values, 0), vectors.T @ self._seen
         scores = -0.5 * (np.log(variances) + parts**2 / variances).sum(axis=1)
         best = int(np.argmax(scores))
-        pulls = self._observe.T @ (vectors @ (parts / variances[best]))
-        return float(scores[best] - self._offset), (self._base + _SIZES[best] * prior) @ pulls
+        sides = self._observe.T @ (vectors @ (parts / variances[best]))
+        return float(scores[best] - self._offset), (self._base + _SIZES[best] * prior) @ sides

@@ -13,8 +13,8 @@ from napari_flowct.compute.simd.patches import (
     COLUMNS,
     ROWS,
     displacement,
+    jacobian_determinant,
     node_axes,
-    swelling,
     write_tile,
 )
 from napari_flowct.compute.simd.tiles import SIDE, SIZE, load
@@ -106,7 +106,7 @@ def _warp(
                 min(max(to_x, 0), nx - 1) + _BORDER,
             )
             value = values_at(spline, (1, *spline.shape), place, spare)[0]
-            write_tile(image, z, y, x, value * swelling(moved) if swells else value)
+            write_tile(image, z, y, x, value * jacobian_determinant(moved) if swells else value)
             down, right = to_y - (ny - 1) / 2, to_x - (nx - 1) / 2
             within = down * down + right * right < (nx / 2 - 1) ** 2
             write_tile(seen, 0, 0, x, within * (abs(to_z - (nz - 1) / 2) <= nz / 2 - 0.25))

@@ -26,8 +26,8 @@ from napari_flowct.compute.simd.patches import (
     COLUMNS,
     ROWS,
     displacement,
+    jacobian_determinant,
     read_tile,
-    swelling,
     weighed,
     write_tile,
 )
@@ -79,7 +79,7 @@ def _follow(
     start, end = displacement(nodes, stretch[2], z, y, x), displacement(nodes, stretch[3], z, y, x)
     before, after = full(1), full(1)
     if beam.swells:
-        before, after = max(swelling(start), 0), max(swelling(end), 0)
+        before, after = max(jacobian_determinant(start), 0), max(jacobian_determinant(end), 0)
     (z0, y0, x0), (z1, y1, x1) = start, end
     path = (
         z0[0] + (z + beam.top - beam.center_row),

@@ -9,7 +9,7 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, center_co
 from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
 from napari_flowct.compute.motion.field import Flow, displacements_on
 from napari_flowct.compute.projection import kernels
-from napari_flowct.compute.projection.straight import smear_straight
+from napari_flowct.compute.projection.straight import back_project_straight
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.runtime.threads import free_threads, pieces, spread, thread_map
 from napari_flowct.compute.simd.patches import node_axes
@@ -117,7 +117,7 @@ class Rays:
         np.multiply(views, self.slant, out=detector[..., :-RUN])
         return self._gather(detector, self._beam, np.ones(self._volume[1:], bool))
 
-    def smear(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
+    def back_project(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The back projection of FBP: each pixel of the inscribed circle reads where it lands.
 
         Pixels that a mask `where` leaves out in all slices may be skipped.
@@ -125,7 +125,7 @@ class Rays:
         n = self._volume[-1]
         wanted, filtered = circle_mask(n), filtered.reshape(-1, *self.slant.shape)
         if self._straight_angles is not None:
-            image = smear_straight(filtered, self._straight_angles, self._beam.center, n)
+            image = back_project_straight(filtered, self._straight_angles, self._beam.center, n)
             image *= wanted
             return image.reshape(self.image_shape)
         if where is not None:

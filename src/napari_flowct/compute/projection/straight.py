@@ -15,7 +15,9 @@ _PHASES = 4
 _ROWS_PER_JOB, _JOINED_PER_JOB = 256, 2**18
 
 
-def smear_straight(filtered: np.ndarray, angles: np.ndarray, center: float, n: int) -> np.ndarray:
+def back_project_straight(
+    filtered: np.ndarray, angles: np.ndarray, center: float, n: int
+) -> np.ndarray:
     """Sum `(view, row, column)` views, interpolated linearly, over `(row, n, n)` pixels."""
     cos, sin = np.cos(angles), np.sin(angles)
     by_rows = np.abs(cos) >= np.abs(sin)

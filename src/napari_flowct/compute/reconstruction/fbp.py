@@ -94,7 +94,7 @@ class Backprojector:
             filtered[views] = fft.irfft(spectrum, self._length)[..., : data.shape[-1]]
 
         spread(job, len(data), _VALUES_PER_JOB // data[0].size)
-        return self.rays.smear(filtered, where)
+        return self.rays.back_project(filtered, where)
 
 
 @lru_cache(maxsize=8)

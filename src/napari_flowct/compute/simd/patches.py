@@ -74,7 +74,7 @@ def displacement(
 
 
 @inline
-def swelling(moved: tuple[Sheet, Sheet, Sheet]) -> Tile:
+def jacobian_determinant(moved: tuple[Sheet, Sheet, Sheet]) -> Tile:
     """By how much a displacement enlarges each pixel: the determinant of the map's Jacobian."""
     (_, z_z, z_y, z_x), (_, y_z, y_y, y_x), (_, x_z, x_y, x_x) = moved
     y_y, x_x = y_y + 1, x_x + 1

@@ -6,6 +6,7 @@ from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.motion import measures
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
+from napari_flowct.compute.simulation.orders import ORDERS
 from napari_flowct.compute.simulation.phantoms import PHANTOMS
 from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
 from napari_flowct.io.options import BEAMS, VALUES, ReadOptions
@@ -77,6 +78,7 @@ SIMULATE = Stage(
         Control("rows", Kind.WHOLE, "Detector rows, to scan a volume.", unit="px", blank="2D"),
         Control("scans", Kind.WHOLE, "The number of successive scans."),
         Control("views", Kind.WHOLE, "The number of views in each scan.", unit="per scan"),
+        _folded("order", Kind.CHOICE, "How the angles of the views are spread.", choices=ORDERS),
         Control("noise", Kind.NUMBER, "Gaussian noise on the line integrals.", unit="std. dev."),
         Control("beam", Kind.CHOICE, "The shape of the beam.", choices=BEAMS),
         *_distances("px", "required"),
@@ -88,7 +90,7 @@ SIMULATE = Stage(
             unit="per px",
             blank="no noise",
         ),
-        _folded("seed", Kind.WHOLE, "Decides the noise, and nothing else."),
+        _folded("seed", Kind.WHOLE, "Decides the noise, and random angles."),
     ),
 )
 

@@ -1,7 +1,9 @@
 """Motions with closed forms, for the simulator: the paths that matter takes, and its pace on them.
 
 A path takes points `([z,] y, x)`, in pixels from the middle of an image `width` pixels wide, and
-carries them as far as they get in `s` scans at a steady pace. A negative `s` undoes that.
+carries them as far as they get in `s` scans at a steady pace. A negative `s` undoes that. Such a
+motion is one field times one profile in time. A travelling path is not: it carries points from one
+moment `start` to another, `stop`.
 """
 
 import math
@@ -28,7 +30,7 @@ def _shift(points: Points, s: Any, width: int) -> Points:
     return *z, y + s, x + s
 
 
-def _clockwise(y: np.ndarray, x: np.ndarray, angle: Any) -> tuple[np.ndarray, np.ndarray]:
+def _clockwise(y: Any, x: Any, angle: Any) -> tuple[np.ndarray, np.ndarray]:
     cos, sin = np.cos(angle), np.sin(angle)
     return cos * y + sin * x, cos * x - sin * y
 
@@ -70,9 +72,25 @@ def _rise(points: Points, s: Any, width: int) -> Points:
     return first - s, *others
 
 
+def _wave(points: Points, start: Any, stop: Any, width: int) -> Points:
+    *z, y, x = points
+    phases = (2 * math.pi * (y / (0.6 * width) - s / 6) for s in (start, stop))
+    before, after = (0.012 * width * np.sin(phase) for phase in phases)
+    return *z, y, x + after - before
+
+
+def _orbit(points: Points, start: Any, stop: Any, width: int) -> Points:
+    *z, y, x = points
+    (y0, x0), (y1, x1) = (_clockwise(0.015 * width, 0, 2 * math.pi * s / 7) for s in (start, stop))
+    *z, y, x = _vortex((*z, y - y0, x - x0), (stop - start) / 2, width)
+    return *z, y + y1, x + x1
+
+
+_TRAVELLING = "wave", "orbit"
+
 # Each path, with the number of cells across an image within which it is as good as affine.
 # All are affine along z.
-MOTIONS: dict[str, tuple[Callable[[Points, Any, int], Points], int]] = {
+MOTIONS: dict[str, tuple[Callable[..., Points], int]] = {
     "none": (_still, 1),
     "shift": (_shift, 1),
     "rotation": (_rotation, 1),
@@ -81,6 +99,8 @@ MOTIONS: dict[str, tuple[Callable[[Points, Any, int], Points], int]] = {
     "shear": (_shear, 192),
     "compression": (_compression, 1),
     "rise": (_rise, 1),
+    "wave": (_wave, 64),
+    "orbit": (_orbit, 64),
 }
 
 # The pace at times t of an acquisition of n scans.
@@ -123,11 +143,19 @@ class Motion:
         knots, paces = np.append(self.times, self.times[-1] + 1), [*self.paces, self.paces[-1]]
         return make_interp_spline(knots, paces, k=1).antiderivative()(times).astype(np.float32)
 
-    def carry(self, points: Points, s: Any) -> np.ndarray:
-        """`(component, ...)`: where the points get to."""
-        return np.stack(np.broadcast_arrays(*MOTIONS[self.name][0](points, s, self.width), s)[:-1])
+    def carry(self, points: Points, start: Any, stop: Any) -> np.ndarray:
+        """`(component, ...)`: where the points get to, from one `progress` to another."""
+        span = (start, stop) if self.name in _TRAVELLING else (stop - start,)
+        moved = MOTIONS[self.name][0](points, *span, self.width)
+        return np.stack(np.broadcast_arrays(*moved, stop - start)[:-1])
 
-    def direction(self, points: Points) -> np.ndarray:
-        """`(component, ...)`: the velocity at a pace of 1."""
-        points, step = [np.asarray(p, float) for p in points], 1e-3
-        return (self.carry(points, step) - self.carry(points, -step)) / (2 * step)
+    def velocities(self, points: Points, scans: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Times between which the velocity is linear, and at each the `(component, ...)` velocity."""
+        points, step, times = [np.asarray(p, float) for p in points], 1e-3, self.times
+        if self.name in _TRAVELLING:
+            times = np.union1d(times, np.linspace(0, scans, _KNOTS_PER_SCAN * scans + 1))
+        paces, reached = np.interp(times, self.times, self.paces), self.progress(times).tolist()
+        return times, [
+            pace * (self.carry(points, s, s + step) - self.carry(points, s, s - step)) / (2 * step)
+            for pace, s in zip(paces, reached, strict=True)
+        ]

@@ -37,6 +37,7 @@ from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import pieces, thread_map
 from napari_flowct.compute.simd.jit import inline, kernel
 from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS, Motion, pace
+from napari_flowct.compute.simulation.orders import ORDERS, view_angles
 from napari_flowct.compute.simulation.phantoms import PHANTOMS, centered_axes
 
 DEFAULT_SIZE = 128
@@ -67,13 +68,15 @@ class Simulation:
         shape, motion = self.acquisition.image_shape, self._motion
         spacing = motion.width / max(motion.cells, 8)
         axes = [np.arange(math.ceil(n / spacing) + 1) * spacing - (n - 1) / 2 for n in shape]
-        unit = Flow.steady(motion.direction(np.ix_(*axes)))
+        times, velocities = motion.velocities(np.ix_(*axes), self.acquisition.n_scans)
+        knots = [Flow.steady(velocity) for velocity in velocities]
         return Flow(
-            np.multiply.outer(motion.paces.astype(np.float32), unit.coefficients[0]),
-            motion.times,
+            np.concatenate([knot.coefficients for knot in knots]),
+            times,
             shape=shape,
             spacing=spacing,
-            origin=tuple(spacing * start for start in unit.origin),
+            origin=tuple(spacing * start for start in knots[0].origin),
+            report={"scans": self.acquisition.n_scans} if len(times) > 1 else {},
         )
 
     def images(self, times: Any = None) -> np.ndarray:
@@ -87,7 +90,7 @@ class Simulation:
         def draw(job: tuple[int, slice]) -> None:
             k, slab = job
             points = [first[slab.start * fine : slab.stop * fine], *others]
-            cells = _cells(self._motion.carry(points, -progress[k]), self._matter, fine)
+            cells = _cells(self._motion.carry(points, progress[k], 0), self._matter, fine)
             values = ndimage.map_coordinates(self._matter, cells, order=1, mode="grid-constant")
             blocks = [m for n in values.shape for m in (n // fine, fine)]
             images[k, slab] = values.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
@@ -107,6 +110,7 @@ def simulate(
     rows: int | None = None,
     scans: int = 5,
     views: int = 180,
+    order: str = "even",
     geometry: Geometry | None = None,
     noise: float = 0.0,
     photons: float | None = None,
@@ -120,8 +124,9 @@ def simulate(
         "logo", "porous", "textured", or an image or volume: the object at time 0, as attenuation
         per unit of length. An image that is not square is padded with zeros.
     motion
-        "none", "shift", "rotation", "saddle", "vortex", "shear", "compression" or "rise". The last
-        two act along the first axis, which in a volume is the rotation axis.
+        "none", "shift", "rotation", "saddle", "vortex", "shear", "compression", "rise", "wave" or
+        "orbit". Compression and rise act along the first axis, which in a volume is the rotation
+        axis. In the last two the velocity's pattern travels.
     timing
         "steady", "speeding", "oscillating", "settling", "jolt", or "steps" between scans.
     speed
@@ -133,6 +138,9 @@ def simulate(
         The number of detector rows, which makes a named phantom a volume.
     scans, views
         The number of scans, and of views in each.
+    order
+        The angles: "even" in every scan; "interlaced", with each scan in the gaps of those before;
+        "golden", in steps of the golden angle; or "random", as in a gated scan.
     geometry
         By default a `ParallelBeam()`.
     noise
@@ -141,7 +149,7 @@ def simulate(
         The count per pixel in the open beam, for Poisson noise. An object that would stop more than
         nine tenths of the beam is counted as if it were that much thinner.
     seed
-        Decides the noise, and nothing else.
+        Decides the noise and random angles, and nothing else.
 
     Returns
     -------
@@ -150,6 +158,7 @@ def simulate(
     """
     require_choice("motion", motion, MOTIONS)
     require_choice("timing", timing, TIMINGS)
+    require_choice("order", order, ORDERS)
     require_count("size", size, least=4)
     require_count("seed", seed, least=0)
     require_count("rows", rows)
@@ -167,7 +176,7 @@ def simulate(
     shape, matter = _make_object(phantom, size, rows, scans * views)
     acquisition = Acquisition(
         np.zeros((scans * views, *shape[:-1]), np.float32),
-        np.arange(scans * views) * scan_arc(geometry) / views,
+        view_angles(order, scans, views, scan_arc(geometry), seed),
         geometry=geometry,
         views_per_scan=views,
     )
@@ -238,7 +247,7 @@ def _reach(matter: np.ndarray, motion: Motion, progress: np.ndarray, fine: int) 
     radius = np.hypot(*centered_axes(occupied.shape))[occupied].max(initial=0) / fine + 1
     around = np.linspace(0, 2 * np.pi, 128)[:, None]
     rim = [np.zeros(1)] * (matter.ndim - 2) + [radius * np.sin(around), radius * np.cos(around)]
-    moved = motion.carry(rim, np.linspace(progress.min(), progress.max(), 16))
+    moved = motion.carry(rim, 0, np.linspace(progress.min(), progress.max(), 16))
     return min(float(np.hypot(*moved[-2:]).max()), 2 * motion.width)
 
 
@@ -270,7 +279,7 @@ def _scan(matter: np.ndarray, motion: Motion, acquisition: Acquisition) -> None:
         angles = acquisition.angles[views, None, None, None].astype(np.float32)
         cos, sin = np.cos(angles), np.sin(angles)
         points = [*z, -across * sin - depth * cos, across * cos - depth * sin]
-        at_rest = motion.carry(points, -progress[views, None, None, None])
+        at_rest = motion.carry(points, progress[views, None, None, None], 0)
         lattice = (_cells(at_rest, matter, fine) + 1).astype(np.float32)
         _march(volume, lattice, fine, samples, data[views])
 

@@ -18,6 +18,11 @@ def explain(error: Exception) -> str:
     return f"{type(error).__name__}: {error}. This is a fault of ours; --traceback shows where."
 
 
+class _Bar(tqdm):
+    def __del__(self) -> None:
+        """`Terminal` closes its bars. tqdm would also close one that Ctrl+C left half made."""
+
+
 class Terminal:
     """A progress bar for each stage and messages on standard error; results on standard output."""
 
@@ -33,7 +38,7 @@ class Terminal:
                 if fraction >= 1:
                     return
                 self.end_bar()
-                self._bar = tqdm(
+                self._bar = _Bar(
                     desc=stage,
                     total=1000,
                     bar_format="{desc:<28.28} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}",

@@ -24,7 +24,7 @@ def test_no_public_name_loads_napari_qt_or_astra():
 
 def test_the_defaults_work_without_astra():
     job = "fct.run(fct.simulate(size=32, scans=2, views=24).acquisition)"
-    assert "napari_flowct.compute.reconstruction.fusion" in loaded_by(
+    assert "napari_flowct.compute.reconstruction.image_step" in loaded_by(
         f"sys.modules['astra'] = None; {job}"
     )
 

@@ -19,7 +19,7 @@ _HOMES = {
     "ParallelBeam": "compute.measurement.geometry",
     "Result": "io.result",
     "Settings": "pipeline.settings",
-    "assess": "compute.reconstruction.assessment",
+    "assess": "compute.estimation.assessment",
     "correct": "compute.reconstruction.correction",
     "correction_settings": "compute.reconstruction.correction",
     "estimate_flow": "compute.estimation.flow",

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -60,6 +62,15 @@ def test_an_earlier_file_survives_a_refusal_and_a_cancel(tmp_path, scan, same):
 def test_a_newer_format_asks_for_an_upgrade(tmp_path, scan):
     save_acquisition(tmp_path / "a.h5", Acquisition(scan.integrals, scan.angles))
     with h5py.File(tmp_path / "a.h5", "a") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+        file.attrs["version"] = 3
+    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
         read(tmp_path / "a.h5")
+
+
+def test_a_file_of_format_1_opens_whole():
+    old = read(Path(__file__).parents[1] / "formats" / "version-1.h5")
+    np.testing.assert_array_equal(old.data, np.arange(96).reshape(8, 2, 6) / 8)
+    np.testing.assert_allclose(old.angles, np.arange(8) % 4 * np.pi / 2)
+    np.testing.assert_array_equal(old.timestamps, np.arange(8) * 2.5)
+    assert old.geometry == ConeBeam(100, 50, 2.25, pixel_size=0.5, unit="mm", center_row=0.75)
+    assert (old.n_scans, old.notes, old.weights) == (2, ("A note.",), None)

@@ -17,13 +17,13 @@ from napari_flowct.io.limits import require_version
 from napari_flowct.io.options import BEAMS, beam_name
 from napari_flowct.io.raw import RawScan, as_raw_scan
 
-FORMAT, FORMAT_VERSION = "flowct-acquisition", 1
+FORMAT, FORMAT_VERSION = "flowct-acquisition", 2
 
 
 def save_acquisition(
     path: str | Path, acquisition: Acquisition, *, overwrite: bool = False
 ) -> None:
-    """Write the line integrals with their angles, times, scans and geometry."""
+    """Write the line integrals with their weights, angles, times, scans and geometry."""
     shape, geometry = acquisition.data.shape, acquisition.geometry
     with writing(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
         file.attrs.update(
@@ -38,9 +38,13 @@ def save_acquisition(
         file.create_group("geometry").attrs.update(known, beam=beam_name(geometry))
         data = file.create_dataset("data", shape, np.float32)
         data.attrs["axes"] = "view:row:column" if len(shape) == 3 else "view:column"
+        if acquisition.weights is not None:
+            file.create_dataset("weights", shape, np.float32)
 
         def write(views: slice) -> None:
             data[views] = load_views(acquisition, views)
+            if acquisition.weights is not None:
+                file["weights"][views] = np.asarray(acquisition.weights[views])
 
         each("Saving", write, pieces(shape[0], PIECE_VALUES // int(np.prod(shape[1:]))))
 
@@ -58,6 +62,7 @@ def open_acquisition(path: Path, file: h5py.File) -> RawScan:
         geometry=BEAMS[geometry.pop("beam")](**geometry),
         views_per_scan=file["views_per_scan"][()],
         timestamps=file["timestamps"][()] if "timestamps" in file else None,
+        weights=hdf5.array(path, file, "weights") if "weights" in file else None,
         notes=tuple(file["notes"].asstr()),
     )
     return as_raw_scan(acquisition)

@@ -22,6 +22,7 @@ from napari_flowct.compute.measurement.calibration import (
     stripes_of,
 )
 from napari_flowct.compute.measurement.scans import GOLDEN_RATIO, spread
+from napari_flowct.compute.measurement.weights import CountWeights
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import each, notify
@@ -46,8 +47,8 @@ def calibrated(
     axes: tuple[str, ...],
     crop: Box,
     notes: list[str],
-) -> np.ndarray | LazyArray:
-    """The line integrals `(view, row, column)` of the cropped and binned data."""
+) -> tuple[np.ndarray | LazyArray, Any]:
+    """The line integrals `(view, row, column)` of the cropped and binned data, and their weights."""
     calibration = _calibration(raw, options, data, axes, notes)
     if options.remove_drift:
         calibration = replace(calibration, drift=_drift(data, calibration, crop))
@@ -58,17 +59,38 @@ def calibrated(
         calibration = replace(calibration, stripes=_stripes(data, calibration))
     block = min(options.binning, data.shape[1]), options.binning
     shape = len(data), data.shape[1] // block[0], data.shape[2] // block[1]
-    values = from_fetch(partial(_fetch, data, calibration, block), shape, np.float32)
+    values = _unless_large(
+        from_fetch(partial(_fetch, data, calibration, block), shape, np.float32), data, raw
+    )
+    if raw.weights is not None:
+        given = in_order(lazy(raw.weights), axes)[crop]
+        return values, _unless_large(
+            from_fetch(partial(_binned, given, block), shape, np.float32), data, raw
+        )
+    if calibration.gains is None:
+        return values, None
+    beam = np.broadcast_to(calibration.gains.mean(axis=0), (1, *data.shape[1:]))
+    beam = np.nan_to_num(beam / np.nanmedian(beam), nan=1)
+    return values, CountWeights(values, bin_pixels(beam, block))
+
+
+def _unless_large(values: LazyArray, data: LazyArray, raw: RawScan) -> np.ndarray | LazyArray:
+    """Load what is made from the stored `data`, if it is small or they are in memory anyway."""
     if values.size > LOADED_VALUES and type(raw.data) is not np.ndarray:
         return values
     require_memory(values.nbytes, raw.name)
-    loaded = np.empty(shape, np.float32)
+    loaded = np.empty(values.shape, np.float32)
 
     def load(views: slice) -> None:
         loaded[views] = values[views]
 
     each("Reading", load, _pieces(data))
     return loaded
+
+
+def _binned(values: LazyArray, block: tuple[int, int], box: Box) -> np.ndarray:
+    rows = slice(box[1].start * block[0], box[1].stop * block[0])
+    return bin_pixels(np.asarray(values[box[0], rows], np.float32), block)[..., box[2]]
 
 
 def _pieces(data: LazyArray) -> list[slice]:

@@ -11,6 +11,7 @@ from napari_flowct.compute.estimation.center import find_center
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry
 from napari_flowct.compute.measurement.scans import HOW_TO_GIVE_ANGLES
+from napari_flowct.compute.measurement.weights import indexed
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import lists, units
@@ -62,10 +63,13 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
     views = slice(scans[0].start, len(data) if options.scans is None else scans[-1].stop)
     rows, columns = options.kept("rows", n_rows), options.kept("columns", n_columns)
     geometry = _cropped(geometry, n_rows, rows, columns, options.binning)
-    values = calibrated(raw, options, data, axes, (views, rows, columns), notes)
+    values, weights = calibrated(raw, options, data, axes, (views, rows, columns), notes)
+    if "row" not in axes:
+        values, weights = indexed(values, weights, (slice(None), 0))
     acquisition = Acquisition(
-        values if "row" in axes else values[:, 0],
+        values,
         whole.angles[views],
+        weights=weights,
         geometry=geometry,
         views_per_scan=tuple(scan.stop - scan.start for scan in scans),
         timestamps=None if whole.timestamps is None else whole.timestamps[views],

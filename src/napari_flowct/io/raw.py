@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.acquisition import Acquisition, load_views
 from napari_flowct.compute.measurement.geometry import Geometry, ParallelBeam
+from napari_flowct.compute.measurement.weights import CountWeights
 from napari_flowct.compute.runtime.progress import notify, watch
+from napari_flowct.io.lazy import Box, from_fetch
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,8 @@ class RawScan:
         For each flat, the number of views taken before it.
     values
         One of `options.VALUES`.
+    weights
+        Those of an acquisition, like its data.
     is_prepared
         Whether this was an acquisition, in which no center means the middle.
     notes
@@ -57,6 +62,7 @@ class RawScan:
     darks: Any = None
     flat_positions: np.ndarray | None = None
     values: str | None = None
+    weights: Any = None
     is_prepared: bool = False
     notes: tuple[str, ...] = ()
 
@@ -70,12 +76,24 @@ def noting(notices: list[str]) -> Iterator[None]:
         notify(notice)
 
 
+def _mended(acquisition: Acquisition) -> Any:
+    """The data, with the values of weight 0 replaced, so that binning does not spread them."""
+    if isinstance(acquisition.weights, CountWeights):
+        return acquisition.data
+    return from_fetch(partial(_mended_box, acquisition), acquisition.data.shape, np.float32)
+
+
+def _mended_box(acquisition: Acquisition, box: Box) -> np.ndarray:
+    return load_views(acquisition, box[0])[:, *box[1:]]
+
+
 def as_raw_scan(source: Any) -> RawScan:
     """An array, of which nothing is known, or an acquisition, of which all is."""
     if not isinstance(source, Acquisition):
         return RawScan(source if hasattr(source, "dtype") else np.asarray(source))
     return RawScan(
-        source.data,
+        source.data if source.weights is None else _mended(source),
+        weights=source.weights,
         name="The acquisition",
         axes=("view", "row", "column") if len(source.data.shape) == 3 else ("view", "column"),
         angles=source.angles,

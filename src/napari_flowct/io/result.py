@@ -11,10 +11,10 @@ import numpy as np
 import zarr
 
 from napari_flowct import __version__
+from napari_flowct.compute.estimation.assessment import Assessment
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
 from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
 from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.reconstruction.assessment import Assessment
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import pieces
@@ -196,7 +196,7 @@ def describe(group: zarr.Group, result: Result) -> None:
             "parts": [*result.images, *(["flow"] if result.flow else [])],
             "geometry": {"beam": beam_name(result.geometry), **asdict(result.geometry)},
             "misfit": assessment
-            and {n: getattr(assessment, n) for n in ("with_flow", "without_flow", "noise")},
+            and {n: getattr(assessment, n) for n in ("with_flow", "without_flow", "noise", "own")},
             "notes": result.notes,
             **{name: getattr(result, name) for name in _STORED_AS_IS},
         }
@@ -293,6 +293,7 @@ def _load(path: Path, about: dict[str, Any]) -> Result:
             np.array(misfit["with_flow"], float),
             np.array(misfit["without_flow"], float),
             misfit["noise"],
+            np.array(misfit["own"], float) if misfit.get("own") else None,
         ),
         notes=tuple(about["notes"]),
         **{name: about[name] for name in _STORED_AS_IS},

@@ -14,7 +14,7 @@ import numpy as np
 import zarr
 
 from napari_flowct import __version__
-from napari_flowct.compute.measurement.acquisition import Acquisition, load_views
+from napari_flowct.compute.measurement.acquisition import Acquisition, load_views, load_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import checkpoint, notify
@@ -154,7 +154,8 @@ def fingerprint(client: Any, acquisition: Acquisition, *options: Any) -> str:
 def _views_digest(acquisition: Acquisition) -> str:
     n_views, *detector = acquisition.data.shape
     runs = pieces(n_views, _DIGESTED_VALUES // math.prod(detector))
-    return _digest(load_views(acquisition, views) for views in runs)
+    loads = [load_views] if acquisition.weights is None else [load_views, load_weights]
+    return _digest(load(acquisition, views) for views in runs for load in loads)
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:

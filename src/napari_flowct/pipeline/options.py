@@ -76,7 +76,7 @@ def _options(stage: str, function: Callable[..., Any], **choices: Any) -> dict[s
             stage, name, _kind(p.annotation), p.default, helps.get(name, ""), choices.get(name)
         )
         for name, p in inspect.signature(function).parameters.items()
-        if p.kind is p.KEYWORD_ONLY and name != "times"
+        if p.kind is p.KEYWORD_ONLY and name not in ("times", "prior")
     }
 
 

@@ -16,13 +16,14 @@ from dask.utils import parse_bytes
 from napari_flowct.compute.estimation.flow import default_binning, flow_bytes
 from napari_flowct.compute.estimation.windows import flow_windows
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
-from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.field import Flow, no_flow
 from napari_flowct.compute.projection.matrix import matrix_bytes
 from napari_flowct.compute.reconstruction.correction import (
     SLAB_MARGIN,
     correction_bytes,
-    correction_settings,
+    default_neighbors,
 )
+from napari_flowct.compute.reconstruction.validation import sample_of
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.threads import thread_count
 from napari_flowct.pipeline.chunks import Cutter, largest_rise
@@ -91,7 +92,8 @@ def plan(
 ) -> Plan:
     """Estimate the time, memory and disk space that `run` needs with these arguments.
 
-    No data are read. A job that cannot be cut to fit `memory` raises `InputError`.
+    No data are read, so an object that is wider than the detector is not foreseen: `run` then cuts
+    its work finer. A job that cannot be cut to fit `memory` raises `InputError`.
     """
     settings = settings or Settings()
     with connect(scheduler) as client:
@@ -109,8 +111,13 @@ def rows_for(acquisition: Acquisition, settings: Settings) -> slice:
 
 
 def plan_for(
-    acquisition: Acquisition, settings: Settings, memory: float | str | None, client: Any
+    acquisition: Acquisition,
+    settings: Settings,
+    memory: float | str | None,
+    client: Any,
+    outside: int = 0,
 ) -> Plan:
+    """`outside` is the `outside_margin` of the views, which only reading them tells."""
     budget, shape = _budget(memory, client), acquisition.image_shape
     stages = STAGES[: STAGES.index(settings.until) + 1 if acquisition.n_scans > 1 else 1]
     times, room = image_times(acquisition, settings.times), budget - BASE_BYTES
@@ -119,16 +126,21 @@ def plan_for(
     }
     if "correct" in stages:
         cutter = correction_cutter(
-            acquisition, times, settings.keywords("correct"), _no_flow(shape)
+            acquisition, times, settings.keywords("correct"), no_flow(shape), outside
         )
         layouts["correct"] = cutter.cut(room)
     peaks = {stage: layout.peak for stage, layout in layouts.items()}
     pixels = {stage: layout.scan_rows * math.prod(shape[1:]) for stage, layout in layouts.items()}
+    if "correct" in stages and settings.keywords("correct")["method"] == "fused":
+        sample = sample_of(acquisition, no_flow(shape))[0]  # its weights are tried on a copy
+        peaks["correct"] = max(peaks["correct"], 2 * correction_bytes(sample, outside))
     binning = None
     if "flow" in stages:
         method = settings.keywords("flow")["method"]
-        binning = settings.flow.get("binning") or _binning_within(acquisition, method, room)
-        peaks["flow"] = _flow_peak(acquisition, binning, method)
+        binning = settings.flow.get("binning") or _binning_within(
+            acquisition, method, room, outside
+        )
+        peaks["flow"] = _flow_peak(acquisition, binning, method, outside)
         windows = flow_windows(acquisition.n_scans, method)
         scans = sum(window.stop - window.start for window in windows)
         pixels["flow"] = scans * math.prod(max(1, n // binning) for n in shape)
@@ -160,7 +172,11 @@ def frame_cutter(acquisition: Acquisition, times: np.ndarray, options: Mapping[s
 
 
 def correction_cutter(
-    acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any], flow: Flow
+    acquisition: Acquisition,
+    times: np.ndarray,
+    options: Mapping[str, Any],
+    flow: Flow,
+    outside: int,
 ) -> Cutter:
     if options["method"] == "lsqr":
         matrix, image = matrix_bytes(acquisition), 4 * math.prod(flow.shape)
@@ -171,30 +187,24 @@ def correction_cutter(
 
     def bytes_needed(part: Acquisition, count: int) -> int:
         extra = 4 * max(0, count - part.n_scans) * math.prod(part.image_shape)
-        return correction_bytes(part) + extra
+        return correction_bytes(part, outside) + extra
 
-    # With the noise given, no data are read.
-    chosen = correction_settings(acquisition, flow, neighbors=options["neighbors"], noise=1.0)
-    neighbors = chosen["neighbors"]
+    neighbors = (
+        default_neighbors(acquisition) if options["neighbors"] is None else options["neighbors"]
+    )
+    neighbors = min(neighbors, acquisition.n_scans - 1)
     margin = largest_rise(flow, acquisition.n_scans, neighbors + 1) + SLAB_MARGIN
     cutter = Cutter(acquisition, times, bytes_needed, neighbors, margin, iterative=True)
     return replace(cutter, longest=_VOLUMES_PER_WINDOW) if len(flow.shape) == 3 else cutter
 
 
-def _no_flow(shape: tuple[int, ...]) -> Flow:
-    """Stands in for the flow, which is not known yet when a run is planned."""
-    ndim = len(shape)
-    coefficients = np.zeros((1, ndim, *[4] * ndim))
-    return Flow(coefficients, np.zeros(1), shape=shape, spacing=max(shape), origin=(0,) * ndim)
+def _flow_peak(acquisition: Acquisition, binning: int, method: str, outside: int) -> int:
+    return int(_FRAGMENTATION * flow_bytes(acquisition, binning, method, outside))
 
 
-def _flow_peak(acquisition: Acquisition, binning: int, method: str) -> int:
-    return int(_FRAGMENTATION * flow_bytes(acquisition, binning, method))
-
-
-def _binning_within(acquisition: Acquisition, method: str, room: int) -> int:
+def _binning_within(acquisition: Acquisition, method: str, room: int, outside: int) -> int:
     binning, coarsest = default_binning(acquisition), acquisition.image_shape[-1] // _FEWEST_COLUMNS
-    while binning < coarsest and _flow_peak(acquisition, binning, method) > room:
+    while binning < coarsest and _flow_peak(acquisition, binning, method, outside) > room:
         binning += 1
     return binning
 

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.estimation.assessment import assess
+from napari_flowct.compute.estimation.comparison import notice_worse_images
 from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
 from napari_flowct.compute.motion.field import Flow, select_flow
-from napari_flowct.compute.reconstruction.assessment import assess
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, watch
 from napari_flowct.io.atomic import require_room
@@ -65,7 +67,8 @@ def run(
         whole = source if isinstance(source, Acquisition) else read(source, **settings.read)
         rows = planning.rows_for(whole, settings)
         acquisition = workers.read_in_place(whole.select(rows=rows))
-        plan = planning.plan_for(acquisition, settings, memory, client)
+        outside = workers.run_job(client, "Checking the data", partial(outside_margin, acquisition))
+        plan = planning.plan_for(acquisition, settings, memory, client, outside)
         planning.require_space(plan, output and draft_folder(output))
         _tell_limits(acquisition, settings, plan)
         flow_options = settings.keywords("flow") | {"binning": plan.binning}
@@ -74,7 +77,7 @@ def run(
         if output is not None:
             mark = fingerprint(client, acquisition, settings.as_table(), flow_options)
             draft = stack.enter_context(disk_draft(output, overwrite, mark))
-        stages = _Stages(acquisition, settings, plan.budget, client, draft)
+        stages = _Stages(acquisition, settings, plan.budget, outside, client, draft)
         return draft.finish(stages.result(plan, flow_options))
 
 
@@ -117,6 +120,7 @@ class _Stages:
     acquisition: Acquisition
     settings: Settings
     budget: int
+    outside: int
     client: Any
     draft: Draft
 
@@ -143,6 +147,9 @@ class _Stages:
             return result
         options = self._correction_options(flow)
         corrected = self._corrected(flow, options)
+        both = options, self.settings.keywords("reconstruct")
+        check = partial(notice_worse_images, self.acquisition, flow, *both)
+        workers.run_job(self.client, "Checking the correction", check)
         return replace(result, corrected=corrected, chosen=chosen | {"correct": options})
 
     def _frames(self) -> Any:
@@ -177,7 +184,9 @@ class _Stages:
             part = select_flow(flow, scans=chunk.scans, rows=chunk.rows)
             return partial(_correct_chunk, flow=part, **options)
 
-        cutter = planning.correction_cutter(self.acquisition, self.times, options, flow)
+        cutter = planning.correction_cutter(
+            self.acquisition, self.times, options, flow, self.outside
+        )
         return self._images("corrected", "Correcting", cutter, function)
 
     def _images(
@@ -204,7 +213,7 @@ class _Stages:
 
 
 def _correct_chunk(acquisition: Acquisition, *, times: np.ndarray, **options: Any) -> np.ndarray:
-    """Fusion passes over scans that are far from all times, so the margin's ends are asked for."""
+    """A correction passes over scans that are far from all times, so the margin's ends are asked for."""
     ends = [0.5, acquisition.n_scans - 0.5] if options["method"] == "fused" else []
     return correct(acquisition, times=[*times, *ends], **options)[: len(times)]
 

@@ -31,10 +31,12 @@ _WAIT_SECONDS = 0.25
 
 def read_in_place(acquisition: Acquisition) -> Acquisition:
     """Have each job read a user's Dask array itself, rather than ask the cluster to."""
-    data: Any = acquisition.data
-    if not dask.is_dask_collection(acquisition.data):
-        return acquisition
-    return replace(acquisition, data=from_fetch(partial(_computed, data), data.shape, data.dtype))
+    lazy: dict[str, Any] = {
+        name: from_fetch(partial(_computed, array), array.shape, array.dtype)
+        for name, array in (("data", acquisition.data), ("weights", acquisition.weights))
+        if dask.is_dask_collection(array)
+    }
+    return replace(acquisition, **lazy) if lazy else acquisition
 
 
 def _computed(array: Any, box: Box) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.estimation.center import center_previews, find_center
+from napari_flowct.compute.estimation.comparison import notice_worse_images
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.motion.arrows import step_within
 from napari_flowct.compute.reconstruction.correction import correction_bytes
@@ -241,6 +242,9 @@ class Work:
         step = call("fct.correct", *inputs, times=self._times, **keywords)
         self._define("corrected", step, correct=options)
         yield self._shown(layers.image_layer(self._result, "corrected"))
+        subject, flow, used = self.state.record.evaluate([*inputs, options])
+        used |= self.state.record.values.get("weights", {})
+        notice_worse_images(subject, flow, used, self.state.settings.reconstruct)
 
     def _measure(self, quantity: str, options: dict[str, Any], visible: bool) -> Outcomes:
         arguments = Name("flow"), quantity, self.state.subject

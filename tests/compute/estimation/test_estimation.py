@@ -221,7 +221,7 @@ def test_matter_that_rises_through_the_view_is_followed(geometry):
     assert rms((images - truth)[:, [0, -1]]) < rms((frames - truth)[:, [0, -1]])
 
 
-@pytest.mark.parametrize("rows", [1, 3])
+@pytest.mark.parametrize("rows", [2, 3])
 def test_very_few_rows_give_flow_within_the_slices(rows):
     flat = simulated(motion="shift", size=64, scans=3).acquisition
     stack = fct.Acquisition(np.repeat(flat.data[:, None], rows, axis=1), flat.angles)

@@ -11,11 +11,11 @@ from scipy import linalg, ndimage
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation import matrices
-from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
 from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.estimation.structure_tensor import coarse_equations
 from napari_flowct.compute.motion.field import coefficients_at, displacements_on, integrated
-from napari_flowct.compute.motion.warping import interpolant, unwarped, warp
+from napari_flowct.compute.motion.warping import interpolant, warp
 
 
 def definite(n, cells, rank=None):
@@ -61,14 +61,14 @@ def test_the_solver_finds_the_least_squares_field(shape, order):
     prior *= np.trace(flat).sum() / ndim / count
     target = (rhs.reshape(ndim, -1) @ basis.T).ravel()
     plain = np.linalg.solve(data + np.kron(np.eye(ndim), prior), target)
-    ours = grid.solve(tensor[None], rhs, grid.zeros(1), 9, order=order, tolerance=1e-6)
+    ours = grid.solve(tensor[None], rhs, grid.zeros(1), Penalty(9, order), tolerance=1e-6)
     np.testing.assert_allclose(ours.ravel(), plain, atol=1e-3 * abs(plain).max())
 
 
 def plain_robust_weights(sums, ndim, width):
     axes = range(2, 2 + ndim)
     local = ndimage.gaussian_filter(
-        sums.astype(float), width, axes=axes, truncate=2, mode="nearest"
+        sums.astype(float), width, axes=axes, truncate=2, mode="reflect"
     )
     local = np.moveaxis(local, (0, 1), (-2, -1))
     strength = np.trace(local[..., :ndim, :ndim], axis1=-2, axis2=-1)
@@ -79,7 +79,7 @@ def plain_robust_weights(sums, ndim, width):
     typical = np.quantile(left, 0.3, method="inverted_cdf", weights=np.sqrt(strength))
     limit = 3 * (typical + 0.02**2 * (strength + strength.mean()))
     limit += 0.5 * (local[..., ndim, ndim] - left)
-    noise = ndimage.gaussian_filter(rest[..., -1, -1], 2 * width, mode="nearest")
+    noise = ndimage.gaussian_filter(rest[..., -1, -1], 2 * width, mode="reflect")
     weight = 1 / (1 + ndimage.maximum_filter(left / limit, 3) ** 4)
     return weight, np.sqrt(np.maximum(left / (1.3 * noise), 1))
 
@@ -97,8 +97,8 @@ def test_coarse_equations_sums_products_of_band_passed_images():
     before, after, seen = np.random.default_rng(0).random((3, 12, 18), np.float32)
 
     def band(image):
-        blurred = ndimage.gaussian_filter(image * seen, 1.5, mode="nearest", truncate=3)
-        return blurred - ndimage.gaussian_filter(blurred, 3, mode="nearest", truncate=3)
+        blurred = ndimage.gaussian_filter(image * seen, 1.5, mode="reflect", truncate=3)
+        return blurred - ndimage.gaussian_filter(blurred, 3, mode="reflect", truncate=3)
 
     bands = np.array([band(v) for v in (*np.gradient((before + after) / 2), before - after)])
     sums = (bands[:, None] * bands).reshape(3, 3, 4, 3, 6, 3).sum(axis=(3, 5))
@@ -122,7 +122,6 @@ def test_the_integral_of_the_coefficients_is_that_of_their_broken_line(a, b):
 def test_an_interpolant_passes_through_its_image(shape):
     image = np.random.default_rng(0).standard_normal(shape, np.float32)
     still = np.zeros((len(shape), *(-(-n // 4) + 1 for n in shape)), np.float32)
-    np.testing.assert_allclose(unwarped(interpolant(image)), image, atol=1e-4)
     np.testing.assert_allclose(warp(interpolant(image), still)[0], image, atol=1e-4)
 
 

@@ -15,16 +15,22 @@ def plain_denoise(image, weight):
     return x
 
 
+def denoised(image, weight, calls, steps):
+    dual = np.zeros((image.ndim, *image.shape), np.float32)
+    bounds = 0, np.ones(image.shape[-2:], np.float32)
+    return [denoise(image, weight, dual, bounds, steps) for _ in range(calls)][-1]
+
+
 @pytest.mark.parametrize("shape", [(13, 21), (5, 8, 19)])
-def test_denoising_finds_the_minimum(shape):
+@pytest.mark.parametrize(("calls", "steps"), [(1, 600), (60, 10)])
+def test_denoising_finds_the_minimum(shape, calls, steps):
     rng = np.random.default_rng(0)
     image, weight = rng.normal(0.5, 1, shape), rng.uniform(0.1, 0.4, shape)
-    assert abs(denoise(image, weight, steps=600) - plain_denoise(image, weight)).max() < 0.01
+    assert abs(denoised(image, weight, calls, steps) - plain_denoise(image, weight)).max() < 0.01
 
 
 def test_a_volume_cut_into_pieces_is_denoised_alike(monkeypatch):
     image, weight = np.random.default_rng(0).random((2, 6, 9, 20))
-    whole = denoise(image, weight)
-    monkeypatch.setattr(variation, "_SMALL", 0)
+    whole = denoised(image, weight, 1, 24)
     monkeypatch.setattr(variation, "_PIXELS_PER_JOB", 100)
-    np.testing.assert_allclose(denoise(image, weight), whole, atol=1e-6)
+    np.testing.assert_allclose(denoised(image, weight, 1, 24), whole, atol=1e-6)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_flowct.compute.measurement.noise import noise_level
 from napari_flowct.compute.simd.filters import block_sums, blur, gradient, squared_slope
 
 
@@ -10,18 +9,12 @@ from napari_flowct.compute.simd.filters import block_sums, blur, gradient, squar
 @pytest.mark.parametrize("width", [0.8, 5.0])
 def test_blur_is_scipys_gaussian(shape, width):
     image = np.random.default_rng(0).normal(size=shape)
-    expected = ndimage.gaussian_filter(image, width, mode="nearest", truncate=3)
+    expected = ndimage.gaussian_filter(image, width, mode="reflect", truncate=3)
     np.testing.assert_allclose(blur(image, width), expected, atol=1e-5)
 
 
 def test_block_sums_keep_a_ragged_edge():
     assert block_sums(np.ones((5, 7)), 3).tolist() == [[9, 9, 3], [6, 6, 2]]
-
-
-def test_noise_is_measured_under_a_strong_signal():
-    views = 100 * np.sqrt(np.maximum(1 - np.linspace(-1.3, 1.3, 200) ** 2, 0))
-    noisy = views + np.random.default_rng(0).normal(0, 0.5, (90, 200))
-    assert noise_level(noisy) == pytest.approx(0.5, rel=0.05)
 
 
 @pytest.mark.parametrize("shape", [(2, 33), (5, 4, 19)])

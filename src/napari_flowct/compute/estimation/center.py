@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, load_views
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, source_distance
 from napari_flowct.compute.measurement.scans import TURN, spread, typical_step
+from napari_flowct.compute.measurement.weights import indexed, mended
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.runtime.progress import each, notify
 
@@ -78,18 +79,16 @@ def _nearest_row(acquisition: Acquisition, row: float) -> int:
 
 def _load(acquisition: Acquisition, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The angles of some views, and their lines `(view, band, column)` in a few bands of rows."""
-    data = acquisition.data
+    data, weights = acquisition.data, acquisition.weights
     if len(data.shape) == 2:
-        bands = [np.asarray(data[views], np.float32)]
+        bands = [mended(*indexed(data, weights, views))]
     else:
         # Only the rays level with the source of a cone have opposites.
         is_cone = isinstance(acquisition.geometry, ConeBeam)
         rows = [center_row(acquisition)] if is_cone else data.shape[1] * np.array([1, 3, 5]) / 6
         firsts = {_nearest_row(acquisition, row - (_BAND_ROWS - 1) / 2) for row in rows}
-        bands = [
-            np.asarray(data[:, first : first + _BAND_ROWS][views], np.float32).mean(axis=1)
-            for first in sorted(firsts)
-        ]
+        parts = (indexed(data, weights, np.s_[:, k : k + _BAND_ROWS]) for k in sorted(firsts))
+        bands = [mended(*indexed(*part, views)).mean(axis=1) for part in parts]
     return acquisition.angles[views], np.nan_to_num(np.stack(bands, axis=1))
 
 

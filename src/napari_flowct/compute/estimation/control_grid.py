@@ -16,10 +16,24 @@ from napari_flowct.compute.runtime.threads import thread_map
 # Stacks of fewer rows than this cannot show motion along the axis.
 FEWEST_ROWS = 8
 
-_MOST_TAPS = 8  # of a third derivative
+_DIVERGENCE_LENGTH = 3.0  # times that of the field itself
 # Relative to the mean data weight. They only settle what no data and no bending decide, such as
 # the rotation of a uniform disc.
 _SIZE_PENALTY, _SLOPE_PENALTY = 1e-6, 0.03
+
+
+class Penalty(NamedTuple):
+    """The summed squares of a field's derivatives of an `order`, with `weights` by place.
+
+    It is scaled so that, at the mean strength of the data, a fit is smooth over about `length`
+    pixels. Most matter hardly changes its volume, and if `incompressible` the divergence is held
+    smooth over several times that length.
+    """
+
+    length: float
+    order: int = 2
+    weights: np.ndarray | float = 1.0
+    incompressible: bool = False
 
 
 class ControlGrid:
@@ -47,7 +61,7 @@ class ControlGrid:
         self._mass = self._spectrum(self._bases) * prod(self.counts) / prod(self.cells)
         self._derivatives = {order: _derivatives(self.counts, order) for order in range(4)}
         self._spectra = {
-            order: sum(term.repeats * self._spectrum(term.factors) for term in terms)
+            order: sum(repeats * self._spectrum(factors) for repeats, factors in terms)
             for order, terms in self._derivatives.items()
         }
 
@@ -60,10 +74,10 @@ class ControlGrid:
     def at_cells(self, coefficients: np.ndarray) -> np.ndarray:
         return _along_axes(self._bases, coefficients)
 
-    def roughness(self, coefficients: np.ndarray) -> np.ndarray:
-        """The summed squares of one field's second derivatives near each coefficient."""
+    def roughness(self, coefficients: np.ndarray, order: int) -> np.ndarray:
+        """The summed squares of one field's derivatives of an order near each coefficient."""
         total = np.zeros(self.counts)
-        for repeats, factors, *_ in self._derivatives[2]:
+        for repeats, factors in self._derivatives[order]:
             squares = np.square(_along_axes(factors, coefficients)).sum(axis=0)
             total += repeats * _along_axes(
                 [np.abs(f).T / np.abs(f[0]).sum() for f in factors], squares
@@ -75,24 +89,21 @@ class ControlGrid:
         tensor: np.ndarray,
         rhs: np.ndarray,
         start: np.ndarray,
-        length: float,
+        penalty: Penalty,
         *,
-        order: int = 2,
-        weights: np.ndarray | None = None,
         tolerance: float = 2e-3,
         slack: float = 0.0,
     ) -> np.ndarray:
         """Minimize `u . tensor u - 2 u . rhs` plus the penalty, for each rhs of a batch.
 
-        The penalty is scaled so that, at the mean strength of the evidence, the fit is smooth over
-        about `length` pixels. This is conjugate gradients, preconditioned in the bending modes.
+        This is conjugate gradients, preconditioned in the bending modes.
         It stops when the residual has fallen by `tolerance`, or less than `slack` is left to gain.
         """
         strength = float(np.trace(tensor, axis1=1, axis2=2).mean()) / self.ndim
         if strength <= 0:
             return np.zeros_like(start)
         unit = np.float32(strength * prod(self.cells) / prod(self.counts))
-        system = self._system(tensor / unit, length, order, weights)
+        system = self._system(tensor / unit, penalty)
         targets = _along_axes([basis.T for basis in self._bases], rhs / unit).astype(float)
         fields = start.astype(float)
         thread_map(
@@ -103,29 +114,51 @@ class ControlGrid:
         )
         return fields.astype(np.float32)
 
-    def _system(
-        self, tensor: np.ndarray, length: float, order: int, weights: np.ndarray | None
-    ) -> solver.System:
-        """The penalty is the summed squares of all derivatives of an order, weighted by place."""
-        slope = _SLOPE_PENALTY * min(max(self.spacing / length, 0.15), 1) ** 2
-        sizes = {0: _SIZE_PENALTY, 1: slope, order: (length / self.spacing) ** (2 * order)}
-        terms = [(k, term) for k in sizes for term in self._derivatives[k]]
-        scales = np.zeros((len(terms), *self.counts))
-        for scale, (k, term) in zip(scales, terms, strict=True):
-            inside = scale[tuple(slice(len(factor)) for factor in term.factors)]
-            inside[:] = sizes[k] * term.repeats
-            if k == order and weights is not None:
-                means = [np.abs(f) / np.abs(f[0]).sum() for f in term.factors]
-                inside *= _along_axes(means, weights)
+    def _system(self, tensor: np.ndarray, penalty: Penalty) -> solver.System:
+        length, order = penalty.length / self.spacing, penalty.order
+        slope = _SLOPE_PENALTY * min(max(1 / length, 0.15), 1) ** 2
+        sizes = {0: _SIZE_PENALTY, 1: slope, order: length ** (2 * order)}
+        stencils, scales = [], []
+        for k, size in sizes.items():
+            for repeats, factors in self._derivatives[k]:
+                scale = np.full([len(factor) for factor in factors], size * repeats)
+                if k == order and isinstance(penalty.weights, np.ndarray):
+                    means = [np.abs(f) / np.abs(f[0]).sum() for f in factors]
+                    scale *= _along_axes(means, penalty.weights)
+                stencil = reduce(np.multiply.outer, [factor[0] for factor in factors])
+                stencils += [
+                    np.multiply.outer(component, stencil) for component in np.eye(self.ndim)
+                ]
+                scales += [scale] * self.ndim
         spectrum = self._mass + sum(size * self._spectra[k] for k, size in sizes.items())
-        inverse = np.repeat(1 / spectrum.reshape(-1, 1), self.ndim, axis=1)
+        inverse = np.repeat(spectrum.reshape(-1, 1), self.ndim, axis=1)
+        if penalty.incompressible:
+            size = (_DIVERGENCE_LENGTH * length) ** 4
+            for along in range(self.ndim):
+                parts = [
+                    [_divergence_factor(n, a == c, a == along) for a, n in enumerate(self.counts)]
+                    for c in range(self.ndim)
+                ]
+                stencils.append(
+                    np.array([reduce(np.multiply.outer, [f[0] for f in part]) for part in parts])
+                )
+                scales.append(np.full([len(factor) for factor in parts[0]], size))
+                inverse += size * np.stack([self._spectrum(part).ravel() for part in parts], axis=1)
+        inverse = 1 / inverse
         inverse[:, 0] *= not self.in_plane
+        used = [np.flatnonzero(stencil) for stencil in stencils]
+        offsets = np.zeros((len(used), max(map(len, used))), np.intp)
+        taps, weights = np.zeros(offsets.shape), np.zeros((len(used), *self.counts))
+        for k, (at, stencil, scale) in enumerate(zip(used, stencils, scales, strict=True)):
+            offsets[k, : len(at)], taps[k, : len(at)] = at, stencil.flat[at]
+            weights[k][tuple(map(slice, scale.shape))] = scale
+        tensor = tensor.reshape(self.ndim, self.ndim, -1)
         return solver.System(
             tuple(self._bases),
-            tensor.reshape(self.ndim, self.ndim, -1),
-            np.array([term.taps for _, term in terms]),
-            np.array([term.offsets for _, term in terms]),
-            scales.reshape(len(terms), -1),
+            tensor,
+            taps,
+            offsets,
+            weights.reshape(len(used), -1),
             self._to_modes,
             inverse,
         )
@@ -136,27 +169,21 @@ class ControlGrid:
         return reduce(np.multiply.outer, lines)
 
 
-class _Derivative(NamedTuple):
-    """How often it occurs among those of its order, its matrix per axis, and its flat stencil."""
-
-    repeats: int
-    factors: list[np.ndarray]
-    taps: np.ndarray
-    offsets: np.ndarray
-
-
-def _derivatives(counts: tuple[int, ...], order: int) -> list[_Derivative]:
+def _derivatives(counts: tuple[int, ...], order: int) -> list[tuple[int, list[np.ndarray]]]:
+    """For each derivative of an order, how often it occurs, and its matrix along each axis."""
     terms = []
     for axes in combinations_with_replacement(range(len(counts)), order):
         orders = [axes.count(axis) for axis in range(len(counts))]
         factors = [np.diff(np.eye(n), k, axis=0) for n, k in zip(counts, orders, strict=True)]
-        stencil = reduce(np.multiply.outer, [factor[0] for factor in factors]).ravel()
-        used = np.flatnonzero(stencil)
-        taps, offsets = np.zeros(_MOST_TAPS), np.zeros(_MOST_TAPS, np.intp)
-        taps[: len(used)], offsets[: len(used)] = stencil[used], used
-        repeats = factorial(order) // prod(map(factorial, orders))
-        terms.append(_Derivative(repeats, factors, taps, offsets))
+        terms.append((factorial(order) // prod(map(factorial, orders)), factors))
     return terms
+
+
+def _divergence_factor(count: int, own_axis: bool, sloped: bool) -> np.ndarray:
+    """Along one axis, the matrix that gives a component's share of the divergence, or its slope."""
+    rows = np.eye(count)
+    between = np.diff(rows, axis=0) if own_axis else (rows[1:] + rows[:-1]) / 2
+    return np.diff(between, int(sloped), axis=0)
 
 
 def _bending_modes(count: int) -> np.ndarray:

@@ -11,12 +11,17 @@ from napari_flowct.compute.estimation.horn_schunck import (
     DEFAULT_SMOOTHNESS,
     horn_schunck,
 )
-from napari_flowct.compute.estimation.refinement import refine
+from napari_flowct.compute.estimation.refinement import FlowSolver
 from napari_flowct.compute.estimation.registration import default_depth, register
 from napari_flowct.compute.estimation.rings import without_rings
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
-from napari_flowct.compute.measurement.acquisition import Acquisition, binned, binning_within
-from napari_flowct.compute.motion.field import Flow, rescaled, resized_map
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    as_slice,
+    binned,
+    binning_within,
+)
+from napari_flowct.compute.motion.field import Flow, rescaled, resized_map, stack_flow
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.runtime.errors import (
@@ -100,19 +105,30 @@ def estimate_flow(
     static = _checked_mask(static, shape)
     _require_estimable(acquisition, factor, spacing)
     require_memory(flow_bytes(acquisition, factor, method))
+    if method == "spline" and len(shape) == 3 and 1 < shape[0] < FEWEST_ROWS * factor:
+        notify(
+            f"The flow is estimated within the slices only: motion along the axis needs "
+            f"{FEWEST_ROWS} rows after binning, and there are {max(1, shape[0] // factor)}."
+        )
 
     def estimate(scans: slice) -> Flow:
         with part(_STAGE, 0, 0.03):
             small = binned(acquisition.select(scans=scans), factor)
-        mask = resized_map(static, small.image_shape) if isinstance(static, np.ndarray) else static
+        stacked = small.data.shape[1:-1] == (1,)
+        small = as_slice(small) if stacked else small
+        mask = static
+        if isinstance(static, np.ndarray):
+            mask = resized_map(static, (1,) * stacked + small.image_shape).reshape(
+                small.image_shape
+            )
         with part(_STAGE, 0.03, 1), quiet_blas():
             if method == "horn-schunck":
                 flow = _published(small, smoothness, depth)
             else:
                 smooth, apart = (length and length / factor for length in (smoothness, spacing))
                 flow = _spline(small, motion, smooth, apart, depth, rounds, mask, conserve)
-        flow = rescaled(flow, factor, shape)
-        report = {"method": method, "binning": factor, **flow.report}
+        flow = rescaled(stack_flow(flow) if stacked else flow, factor, shape)
+        report = {"method": method, "binning": factor, "scans": small.n_scans, **flow.report}
         if method == "spline":
             report["spacing"], report["motion_asked"] = flow.spacing, motion
             report["smoothness"] = [round(length * factor, 1) for length in report["smoothness"]]
@@ -146,11 +162,6 @@ def _spline(
     acquisition, shape = without_rings(acquisition), acquisition.image_shape
     automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
     grid = ControlGrid(shape, spacing or automatic)
-    if grid.in_plane:
-        notify(
-            f"The flow is estimated within the slices only: motion along the axis needs "
-            f"{FEWEST_ROWS} rows after binning, and there are {shape[0]}."
-        )
     deepest = int(np.log2(shape[-1] / 6))
     depth = default_depth(shape) if depth is None else min(int(depth), deepest)
     with part(_STAGE, 0, 0.05):
@@ -159,16 +170,8 @@ def _spline(
         pairs = register(acquisition, frames, grid, depth, static, conserve)
     del frames
     with part(_STAGE, 0.25, 1):
-        flow = refine(
-            acquisition,
-            grid,
-            pairs,
-            motion=motion,
-            smoothness=smoothness,
-            rounds=rounds,
-            static=static,
-            conserve=conserve,
-        )
+        options = {"motion": motion, "smoothness": smoothness, "static": static}
+        flow = FlowSolver(acquisition, grid, pairs, **options, conserve=conserve).run(rounds)
     return replace(flow, report={**flow.report, "depth": depth})
 
 
@@ -204,10 +207,15 @@ def default_binning(acquisition: Acquisition) -> int:
     return binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS)
 
 
-def flow_bytes(acquisition: Acquisition, binning: int, method: str) -> int:
-    """About the most memory that `estimate_flow` takes."""
+def flow_bytes(acquisition: Acquisition, binning: int, method: str, margin: int = 0) -> int:
+    """About the most memory that `estimate_flow` takes, with this `outside_margin`."""
     pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
     count = max(window.stop - window.start for window in flow_windows(acquisition.n_scans, method))
     views = max(scan.stop - scan.start for scan in acquisition.scans)
     values = views * pixels // max(1, acquisition.data.shape[-1] // binning)
-    return 4 * (pixels * (8 * count + 50) + values * (count + 12)) + 2**26
+    growth = 1 + 2 * margin / acquisition.data.shape[-1]
+    images, views = (8, 1) if method == "horn-schunck" else (15, 6)  # for each scan
+    return (
+        4 * int(pixels * growth**2 * (images * count + 50) + values * growth * (views * count + 12))
+        + 2**26
+    )

@@ -8,13 +8,15 @@ gains on noise, is Stein's estimate of its true gain. That chooses how smooth a 
 whether a further term is real.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
 from napari_flowct.compute.estimation.structure_tensor import BANDS, NormalEquations, pooled, times
 from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.runtime.threads import thread_map
@@ -23,7 +25,7 @@ _MOST_TERMS, _SWEEPS = 8, 2
 # Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
 # data hardly see, such as along an edge.
 _CAUTION = 3.0
-_LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3}
+_LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3, "incompressible": 1.3}
 _SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
 # A term must lower the chi-square by this, plus this much for each pair of scans.
 _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
@@ -43,6 +45,12 @@ class Term:
     length: float
     prior: str = "bending"
     gain: float = 0.0
+    stiffness: float = 0.0
+    weights: np.ndarray | float = 1.0
+
+    @property
+    def order(self) -> int:
+        return 3 if self.prior in ("smooth", "incompressible") else 2
 
 
 class FieldFit:
@@ -68,25 +76,26 @@ class FieldFit:
         )
         #: The chi-square of a displacement that is wrong by one pixel everywhere.
         self.per_pixel = float(np.trace(self.tensor[0]).sum(dtype=float)) / grid.ndim / variance
+        squares = np.square(timeline.between_middles @ term.profile).sum()
+        self._stiffness = self.per_pixel / math.prod(grid.counts) / (squares or 1)
 
     def attempt(self, start: Term, prior: str, length: float) -> Term:
-        weights = None
+        term = replace(start, prior=prior, length=length, weights=1.0)
         if prior == "sharp":
-            rough = ndimage.gaussian_filter(self.grid.roughness(start.fields[0]), 0.7)
-            weights = 1 / np.sqrt(0.02 + rough / (rough.mean() or 1))
+            rough = ndimage.gaussian_filter(self.grid.roughness(start.fields[0], 2), 0.7)
+            term = replace(term, weights=1 / np.sqrt(0.02 + rough / (rough.mean() or 1)))
         fields = self.grid.solve(
             self.tensor,
             self.sides,
             start.fields,
-            length,
-            order=3 if prior == "smooth" else 2,
-            weights=weights,
+            Penalty(length, term.order, term.weights, prior == "incompressible"),
             slack=0.02 * self.variance,
         )
         fitted, of_noise = self.grid.at_cells(fields)
         gain = (fitted * (2 * self.sides[0] - times(self.tensor, fitted[None]))).sum(dtype=float)
         gain -= _CAUTION * (of_noise * self.sides[1]).sum(dtype=float)
-        return Term(start.profile, fields, length, prior, gain / self.variance)
+        stiffness = self._stiffness * (length / self.grid.spacing) ** (2 * term.order)
+        return replace(term, fields=fields, gain=gain / self.variance, stiffness=stiffness)
 
     def climb(self, start: Term, prior: str, stride: int = 1) -> Term:
         """The best length for a prior, searched outward from that of `start`."""
@@ -131,6 +140,13 @@ class LowRankFit:
         for term in self.terms:
             total += np.multiply.outer(term.profile.astype(np.float32), term.fields[0])
         return total
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "modes": len(self.terms),
+            "smoothness": [term.length for term in self.terms],
+            "priors": [term.prior for term in self.terms],
+        }
 
     def errors(self) -> np.ndarray:
         """A draw of the error of the displacements in each cell, in pixels."""
@@ -229,7 +245,10 @@ class LowRankFit:
             return None
         if tolerance:
             return fit.stiffest(best, tolerance)
-        smooth, sharp = thread_map(partial(fit.climb, best), ["smooth", "sharp"])
+        *smooths, sharp = thread_map(
+            partial(fit.climb, best), ["incompressible", "smooth", "sharp"]
+        )
+        smooth = max(smooths, key=lambda term: term.gain)
         # An affine field is worth keeping, and a sharp one has more freedom than noise shows.
         affine = best.length > max(self.grid.shape) / 2
         if smooth.gain > best.gain + affine * _LEAST_GAIN / 2:

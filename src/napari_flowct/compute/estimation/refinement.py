@@ -1,13 +1,18 @@
-"""Refining a flow against the projections.
+"""Lowering the objective by changing the flow, in turns with the images.
 
-Frames carry motion artifacts and streaks, and a flow fitted to them inherits both. Here each scan
-is instead compared, along bent rays, with a clean image made from its neighbors too. What is left
-over is back projected, and how it differs from scan to scan is the equations for a Gauss-Newton
-step. It vanishes at the true flow, whatever the artifacts of the frames.
+    E(x, v) = the terms of `reconstruction.objective` + S(v)
+    S(v) = N / 2 · log(1 + α / N · Σ |∇² d_k|²)
+
+The sum is the bending energy (Rueckert et al., 1999) of the displacements d_k from scan to scan,
+which have N coefficients each. Its weight α is the one that the low-rank fit chooses from the data.
+The logarithm keeps a wrong choice from outweighing the views.
+
+The search direction is a Gauss-Newton step. Each scan's residual is back projected onto its image,
+and how the results differ from scan to scan vanishes at the true flow, whatever the artifacts of
+the frames. The images then follow the new flow, and it is kept only if E has fallen.
 """
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,154 +30,194 @@ from napari_flowct.compute.estimation.structure_tensor import (
 from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.reconstruction.fusion import Fusion
-from napari_flowct.compute.runtime.progress import notify, part
+from napari_flowct.compute.reconstruction.choices import choose_sign
+from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
+from napari_flowct.compute.reconstruction.objective import (
+    Balance,
+    Objective,
+    frame_noise,
+    scan_noise,
+    undersampling,
+)
+from napari_flowct.compute.reconstruction.outside import outside_margin
+from napari_flowct.compute.runtime.progress import part
 
 _STAGE = "Refining"
 _NEIGHBORS = 2
+_VARIATION = 0.5
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
-_WORSE = 1.2  # times the least misfit so far: the rounds are running away
-_UNSETTLED = (
-    "The flow did not settle, so the round that fitted best was kept. The motion may be too fast "
-    "or the object may change too much: look at the misfit before you trust the flow."
-)
+_MISSED = 0.7
 
 
-def refine(
-    acquisition: Acquisition,
-    grid: ControlGrid,
-    pairs: np.ndarray,
-    *,
-    motion: str,
-    smoothness: float | None,
-    rounds: int | None,
-    static: np.ndarray | bool | None,
-    conserve: str,
-) -> Flow:
-    """The flow, from `register`'s displacements. The settings are those of `estimate_flow`."""
-    state = _Estimate(acquisition, grid, pairs, motion, smoothness, static, conserve)
-    limit = rounds or _MOST_ROUNDS
-    tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
-    fusion = Fusion(acquisition, state.flow, neighbors=_NEIGHBORS, conserve=conserve)
-    least_misfit, best = np.inf, state.flow
-
-    for done, tolerance in enumerate(tolerances):
-        # How many rounds there will be is not known, so each takes a share of what is left.
-        start, width = 1 - 0.7**done, 0.3 * 0.7**done
-        with part(_STAGE, start, start + width / 2):
-            fusion.follow(state.flow)
-            fusion.run(int(np.clip(fusion.undersampling / 2, 1, 6)))
-        equations = _compare(fusion, grid)
-        if done > len(_TOLERANCES) and equations.misfit > _WORSE * least_misfit:
-            notify(_UNSETTLED)
-            state.flow = best
-            break
-        if equations.misfit < least_misfit and (done or motion != "steady"):
-            least_misfit, best = equations.misfit, state.flow
-        with part(_STAGE, start + 0.8 * width, start + width):
-            sure = confidence(fusion.images, fusion.noise, grid.cell)
-            change = state.improve(equations, sure, tolerance, done)
-        if not state.fit.terms or (rounds is None and not tolerance and change < _SETTLED):
-            break
-    return replace(state.flow, confidence=sure, report={**state.report(), "rounds": done + 1})
-
-
+@dataclass(frozen=True, eq=False)
 class _Estimate:
-    """The flow so far, with what has been learned about its jumps and its static regions."""
+    """A flow as `amounts` of the timeline's basis, with the mask that is static, and its report."""
+
+    amounts: np.ndarray
+    static: np.ndarray | None
+    report: dict[str, Any]
+
+
+class FlowSolver:
+    """The state of the iteration, from `register`'s displacements between `pairs` of frames.
+
+    The other settings are those of `estimate_flow`.
+    """
 
     def __init__(
         self,
         acquisition: Acquisition,
         grid: ControlGrid,
         pairs: np.ndarray,
+        *,
         motion: str,
         smoothness: float | None,
         static: np.ndarray | bool | None,
         conserve: str,
     ) -> None:
-        self._grid, self._finds_static = grid, static is None
+        self._acquisition, self._grid, self._conserve = acquisition, grid, conserve
+        self._finds_static = static is None
+        self._finds_jumps = motion == "auto"
         self._timeline = Timeline(acquisition, jumping=float(motion == "steps"))
-        self._jumping_share = partial(jumping_share, acquisition, grid, self._timeline, conserve)
-        self._round_for_jumps = 0 if motion == "auto" else None
-        self._amounts = self._timeline.through(pairs, self._timeline.jumping)
+        self._fit = LowRankFit(grid, self._timeline, motion, smoothness)
         self._anchors: NormalEquations | None = None
-        self.fit = LowRankFit(grid, self._timeline, motion, smoothness)
-        self.flow = self._flow(static if isinstance(static, np.ndarray) else None)
+        mask = static if isinstance(static, np.ndarray) else None
+        if motion == "steady":
+            pairs = np.broadcast_to(pairs.mean(axis=0), pairs.shape)
+        self._kept = _Estimate(self._timeline.through(pairs, self._timeline.jumping), mask, {})
+        balance = Balance(
+            scan_noise(acquisition, acquisition.n_scans // 2).effect,
+            _VARIATION,
+            _NEIGHBORS,
+            margin=outside_margin(acquisition),
+        )
+        self._balance = choose_sign(acquisition, self.flow, balance, conserve)
+        self.images = ImageSolver(Objective(acquisition, self.flow, self._balance, conserve))
 
-    def improve(
-        self, equations: NormalEquations, sure: np.ndarray, tolerance: float, done: int
-    ) -> float:
-        """Fit the equations of a round, and return by how many pixels the flow changed."""
-        before, mask = self._observed(), self.flow.static
+    @property
+    def flow(self) -> Flow:
+        return self._as_flow(self._kept)
+
+    def run(self, rounds: int | None) -> Flow:
+        limit, steps = rounds or _MOST_ROUNDS, default_steps(self._acquisition)
+        tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
+        with part(_STAGE, 0, 0.15):
+            self.images.run(steps // 2)
+        for done, tolerance in enumerate(tolerances):
+            # How many rounds there will be is not known, so each takes a share of what is left.
+            with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
+                change = self.step(tolerance, steps // 4, done)
+            if not change or not self._fit.terms:
+                break
+            if rounds is None and not tolerance and change < _SETTLED:
+                break
+        flow = self.flow
+        report = {"motion": _kind(flow), **_NO_TERMS, **flow.report, "rounds": done + 1}
+        return replace(flow, confidence=self._confidence(), report=report)
+
+    def step(self, tolerance: float, image_steps: int, done: int) -> float:
+        """Try another flow, and return by how many pixels it differs, or 0 if it is not kept."""
+        equations, before = self._equations(), self._observed(self._kept.amounts)
         if self._anchors is not None:  # static cells were not measured, and still say "no motion"
             equations = equations.plus(self._anchors.shifted(-before))
-        self.fit.fit(equations, before, tolerance)
-        self._amounts = self.fit.amounts()
-        if done == self._round_for_jumps and self.fit.terms:
-            self._look_for_jumps(again=not done)
-        after = self._observed()
-        if self._finds_static and not (tolerance and self.fit.terms):
-            mask = find_static(after, self.fit.errors(), sure)
-            self._anchors = equations.at_rest(mask)
-        self.flow = self._flow(mask)
+        self._fit.fit(equations, before, tolerance)
+        amounts, static = self._fit.amounts(), self._kept.static
+        if self._finds_jumps and self._fit.terms and done in (0, len(_TOLERANCES)):
+            with part(_STAGE, 0.3, 0.7):
+                amounts = self._with_jumps(amounts, last=done > 0)
+        after = self._observed(amounts)
+        if self._finds_static and not (tolerance and self._fit.terms):
+            static = find_static(after, self._fit.errors(), self._confidence())
+            self._anchors = equations.at_rest(static)
+        proposal = _Estimate(amounts, static, self._fit.report())
+
+        least = self.images.value + self._bending(self._kept)
+        self.images.follow(self._as_flow(proposal))
+        with part(_STAGE, 0.7, 1):
+            self.images.run(image_steps)
+        if self.images.value + self._bending(proposal) >= least:
+            return 0.0
+        self._kept = proposal
         return _change(equations, after - before)
 
-    def report(self) -> dict[str, Any]:
-        return {
-            "motion": _kind(self.flow, self._timeline),
-            "modes": len(self.fit.terms),
-            "smoothness": [term.length for term in self.fit.terms],
-            "priors": [term.prior for term in self.fit.terms],
-        }
+    def _bending(self, estimate: _Estimate) -> float:
+        """S. Where the fit finds no term worth its freedom, any motion costs without bound."""
+        if not self._fit.terms:
+            return np.inf if estimate.amounts.any() else 0.0
+        roughest = min(self._fit.terms, key=lambda term: term.length)
+        pairs = self._pairs(estimate.amounts)
+        squares = (self._grid.roughness(d, roughest.order) * roughest.weights for d in pairs)
+        bending = roughest.stiffness * sum(float(square.sum()) for square in squares)
+        count = estimate.amounts[0].size
+        return count / 2 * np.log1p(bending / count)
 
-    def _look_for_jumps(self, again: bool) -> None:
-        timeline = self._timeline
-        pairs = np.tensordot(timeline.between_middles.astype(np.float32), self._amounts, 1)
-        share = self._jumping_share(pairs)
-        if 0 < share < 1 and again:  # a rough flow can mimic a mixture
-            self._round_for_jumps = len(_TOLERANCES)
-        elif share:
-            timeline.jumping, self._amounts = share, timeline.through(pairs, share)
+    def _with_jumps(self, amounts: np.ndarray, last: bool) -> np.ndarray:
+        """Move a share of the motion between the scans, if that lowers E."""
+        pairs, through = self._pairs(amounts), self._timeline.through
+        fastest = np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1))
+        share = jumping_share(
+            self._acquisition,
+            int(fastest),
+            lambda share: self._as_flow(_Estimate(through(pairs, share), None, {})),
+            self._balance,
+            self._conserve,
+        )
+        if 0 < share < 1 and not last:  # a rough flow can mimic a mixture
+            return amounts
+        self._finds_jumps, self._timeline.jumping = False, share
+        return through(pairs, share) if share else amounts
 
-    def _observed(self) -> np.ndarray:
+    def _pairs(self, amounts: np.ndarray) -> np.ndarray:
+        return np.tensordot(self._timeline.between_middles.astype(np.float32), amounts, 1)
+
+    def _observed(self, amounts: np.ndarray) -> np.ndarray:
         observe = self._timeline.observe.astype(np.float32)
-        return self._grid.at_cells(np.tensordot(observe, self._amounts, 1))
+        return self._grid.at_cells(np.tensordot(observe, amounts, 1))
 
-    def _flow(self, static: np.ndarray | None) -> Flow:
-        return replace(self._grid.flow(*self._timeline.as_knots(self._amounts)), static=static)
+    def _as_flow(self, estimate: _Estimate) -> Flow:
+        flow = self._grid.flow(*self._timeline.as_knots(estimate.amounts))
+        return replace(flow, static=estimate.static, report=estimate.report)
+
+    def _confidence(self) -> np.ndarray:
+        objective = self.images.objective
+        noise = frame_noise(1.0, objective.views)
+        return confidence(objective.inner(self.images.images), noise, self._grid.cell)
+
+    def _equations(self) -> NormalEquations:
+        """The normal equations for a change of the flow, in units of the noise."""
+        objective, flow = self.images.objective, self.flow
+        unit = np.float32(frame_noise(1.0, objective.views))
+        # With few views the images bend to the last flow, so that its errors come back as noise.
+        missed = max(1, undersampling(self._acquisition) / 3) ** _MISSED
+        moving = ~objective.flow.static_mask()
+
+        def unsmoothed(k: int) -> list[np.ndarray]:
+            """The scan's image with all its noise, another draw of that noise, and the image."""
+            data, clean = objective.data[k], self.images.proposal[k]
+            residual = data.inliers(self.images.residuals[k])
+            raw = clean - data.scan.invert(residual, where=moving)
+            # Random signs keep the noise of each view and cancel the rest.
+            signs = np.random.default_rng(k).choice([-1, 1], len(residual))
+            residual.T[:] *= (signs * np.sqrt(missed)).astype(np.float32)
+            draw = data.scan.invert(residual, where=moving)
+            return [objective.inner(image) for image in (raw, draw, clean)]
+
+        images = objective.map(unsmoothed)
+        first_angle = float(self._acquisition.angles[0])
+
+        def compare(k: int) -> NormalEquations:
+            both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
+            (raw, noise, pair), seen = symmetric_warp(both, flow, k + 1.0, self._conserve)
+            changes = np.stack([raw[0] - raw[1], noise[1] - noise[0]]) / unit
+            template = (pair[0] + pair[1]) / (2 * unit)
+            return band_equations(changes, template, seen, first_angle, self._grid.cell)
+
+        return NormalEquations.join(objective.map(compare, len(images) - 1))
 
 
-def _compare(fusion: Fusion, grid: ControlGrid) -> NormalEquations:
-    """The equations for a change of the flow, in units of the noise."""
-    clean, unit = fusion.images, np.float32(fusion.noise)
-    # With few views the clean images bend to the last flow, so that its errors come back as
-    # equations, like more noise.
-    missed = max(1, fusion.undersampling / 3) ** 0.7
-    moving = ~fusion.flow.static_mask()
-
-    def unsmoothed(k: int) -> list[np.ndarray]:
-        """The scan's image with all its noise, and another draw of that noise."""
-        scan = fusion.scan(k)
-        misfit = scan.misfit(clean[k])
-        raw = clean[k] + scan.invert(misfit, where=moving)
-        # Random signs keep the noise of each view and cancel the rest.
-        signs = np.random.default_rng(k).choice([-1, 1], len(misfit))
-        misfit.T[:] *= (signs * np.sqrt(missed)).astype(np.float32)
-        return [raw, scan.invert(misfit, where=moving), clean[k]]
-
-    images = fusion.map(unsmoothed)
-    first_angle = float(fusion.acquisition.angles[0])
-
-    def compare(k: int) -> NormalEquations:
-        both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
-        (raw, noise, pair), seen = symmetric_warp(both, fusion.flow, k + 1.0, fusion.conserve)
-        changes = np.stack([raw[0] - raw[1], noise[1] - noise[0]]) / unit
-        template = (pair[0] + pair[1]) / (2 * unit)
-        return band_equations(changes, template, seen, first_angle, grid.cell)
-
-    return NormalEquations.join(fusion.map(compare, len(clean) - 1))
+_NO_TERMS = {"modes": 0, "smoothness": [], "priors": []}
 
 
 def _change(equations: NormalEquations, step: np.ndarray) -> float:
@@ -182,9 +227,12 @@ def _change(equations: NormalEquations, step: np.ndarray) -> float:
     return float(np.sqrt(max(squares, 0) * step.shape[1] / (strength or 1)))
 
 
-def _kind(flow: Flow, timeline: Timeline) -> str:
+def _kind(flow: Flow) -> str:
     if not flow.coefficients.any():
         return "none"
     if len(flow.times) == 1:
         return "steady"
-    return {0.0: "smooth", 1.0: "steps"}.get(timeline.jumping, "smooth, with pauses")
+    during = flow.coefficients[flow.times % 0.25 == 0].any()
+    if not (flow.times % 0.25).any():
+        return "smooth"
+    return "smooth, with pauses" if during else "steps"

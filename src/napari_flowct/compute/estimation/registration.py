@@ -5,10 +5,10 @@ from threading import Lock
 
 import numpy as np
 
-from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
 from napari_flowct.compute.estimation.structure_tensor import coarse_equations, symmetric_warp
 from napari_flowct.compute.measurement.acquisition import Acquisition, scans_at_once
-from napari_flowct.compute.reconstruction.quality import undersampling
+from napari_flowct.compute.reconstruction.objective import undersampling
 from napari_flowct.compute.runtime.threads import thread_map
 
 _STEPS_PER_LEVEL = 2
@@ -50,7 +50,9 @@ def register(
             equations = coarse_equations(aligned[0], aligned[1], seen, width, grid.cell)
             equations = equations.shifted(grid.at_cells(pair))
             length = max(_STIFFNESS * width, 2 * grid.spacing)
-            pair[:] = grid.solve(equations.tensor, equations.rhs, pair, length, tolerance=0.02)
+            pair[:] = grid.solve(
+                equations.tensor, equations.rhs, pair, Penalty(length), tolerance=0.02
+            )
 
     jobs = [k for _ in widths for k in range(len(pairs))]
     thread_map(align, jobs, stage="Registering", most=min(len(pairs), scans_at_once(acquisition)))

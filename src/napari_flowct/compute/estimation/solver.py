@@ -16,7 +16,7 @@ _MOST_STEPS = 60
 class System(NamedTuple):
     """The matrix `B^T tensor B + sum(D^T weights D)`, and the preconditioner `M inverse M^T`.
 
-    Each D is a difference: `(D u)[i] = sum(taps[k] * u[i + offsets[k]])`, within one component.
+    Each D is a difference: `(D u)[i] = sum(taps[k] * u[i + offsets[k]])`, for i within one component.
     """
 
     bases: tuple[np.ndarray, ...]  # B along each axis, `(cell, coefficient)` in float32
@@ -65,17 +65,16 @@ def _apply(system: System, u: np.ndarray) -> np.ndarray:
     result = _back_along_axes(system.bases, pull).astype(np.float64)
     count = system.weights.shape[1]
     difference = np.empty(count)
-    for start in range(0, len(u), count):
-        for term in range(len(system.taps)):
-            taps, offsets = system.taps[term], system.offsets[term]
-            weights, n = system.weights[term], count - offsets.max()
-            difference[:] = 0
-            for k in range(len(taps)):
-                _add(difference, taps[k], u[start + offsets[k] :], n)
-            for i in range(n):
-                difference[i] *= weights[i]
-            for k in range(len(taps)):
-                _add(result[start + offsets[k] :], taps[k], difference, n)
+    for term in range(len(system.taps)):
+        taps, offsets = system.taps[term], system.offsets[term]
+        weights, n = system.weights[term], count - (offsets % count).max()
+        difference[:] = 0
+        for k in range(len(taps)):
+            _add(difference, taps[k], u[offsets[k] :], n)
+        for i in range(n):
+            difference[i] *= weights[i]
+        for k in range(len(taps)):
+            _add(result[offsets[k] :], taps[k], difference, n)
     return result
 
 

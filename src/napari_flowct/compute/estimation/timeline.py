@@ -23,7 +23,7 @@ _DURATIONS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)  # scans over which a velo
 _SIZES = np.logspace(-5, 1, 25)  # variances tried for a prior, of the largest observation squared
 _BURST = 0.3  # scans
 # Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
-_STEADY_BONUS, _BURST_COST = 5.0, 4.0
+_STEADY_BONUS, _BURST_COST = 10.0, 4.0
 # Each band sees other parts of a field, so an error of the field scales each by its own factor.
 _BAND_ERROR = 0.1
 _CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a band that sees nothing
@@ -85,7 +85,7 @@ class Timeline:
         """The coefficients and times of a `Flow`, from `(basis, ...)` amounts."""
         count = len(self.knots)
         velocities, jumps = amounts[:count], amounts[count:]
-        if not jumps.any() and (velocities == velocities[0]).all():
+        if not jumps.any() and np.ptp(velocities, axis=0).max() <= 1e-5 * np.abs(velocities).max():
             return velocities[:1], np.zeros(1)
         times, values = list(self.knots), list(velocities)
         for boundary, jump in zip(self.boundaries, jumps, strict=True):

@@ -49,5 +49,5 @@ def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
         times=times,
         static=np.all(masks, axis=0) if masks else None,
         confidence=np.max(maps, axis=0) if maps else None,
-        report={**report, "windows": len(flows)},
+        report={**report, "scans": windows[-1].stop, "windows": len(flows)},
     )

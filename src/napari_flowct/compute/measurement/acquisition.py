@@ -1,7 +1,7 @@
 """The measured views, with all that is needed to reconstruct them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import pairwise
@@ -24,6 +24,14 @@ from napari_flowct.compute.measurement.scans import (
     checked_timestamps,
     divide_into_scans,
     view_times,
+)
+from napari_flowct.compute.measurement.truncation import continued
+from napari_flowct.compute.measurement.weights import (
+    checked_weights,
+    indexed,
+    loaded_weights,
+    mended,
+    typical_weight,
 )
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.progress import checkpoint, notify
@@ -52,6 +60,9 @@ class Acquisition:
         beam and a full turn otherwise. Views left over after several scans belong to none.
     timestamps
         When each view was taken, in seconds. By default views are evenly spaced.
+    weights
+        How much each value counts: its inverse variance, up to a common factor. They broadcast to
+        the data, and 0 ignores a value. `read` gives them where it has counts, as a lazy array.
     notes
         What a reader took from the file and what it guessed, one sentence each.
 
@@ -69,9 +80,12 @@ class Acquisition:
     geometry: Geometry = field(default_factory=ParallelBeam)
     views_per_scan: int | Sequence[int] | None = None
     timestamps: np.ndarray | None = None
+    weights: Any = None
     notes: tuple[str, ...] = ()
     scans: tuple[slice, ...] = field(init=False)
     times: np.ndarray = field(init=False)
+    # Parts keep that of the whole, so that they are weighed alike.
+    _typical_weight: float = field(init=False)
 
     def __post_init__(self) -> None:
         data = _checked_data(self.data)
@@ -82,12 +96,15 @@ class Acquisition:
         if timestamps is not None:
             timestamps = checked_timestamps(timestamps, n_views)
         counts = _scan_counts(angles, self.geometry, self.views_per_scan)
+        weights = checked_weights(self.weights, data)
         _assign(
             self,
             data=data,
+            weights=weights,
+            _typical_weight=typical_weight(weights, data),
             angles=angles,
             timestamps=timestamps,
-            scans=tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist())),
+            scans=_slices(counts),
             times=view_times(counts, n_views, timestamps),
         )
 
@@ -121,17 +138,16 @@ class Acquisition:
         if not kept or scans.step not in (None, 1) or rows.step not in (None, 1):
             raise InputError(f"Select an unbroken run of the {self.n_scans} scans and of the rows.")
         views = slice(kept[0].start, kept[-1].stop)
-        data, geometry = self.data[views], self.geometry
-        if len(data.shape) == 3:
-            first, stop, _ = rows.indices(data.shape[1])
+        key, geometry = [views], self.geometry
+        if len(self.data.shape) == 3:
+            first, stop, _ = rows.indices(self.data.shape[1])
             if stop <= first:
-                raise InputError(f"No row is selected. Choose from the {data.shape[1]} rows.")
-            data = data[:, first:stop]
+                raise InputError(f"No row is selected. Choose from the {self.data.shape[1]} rows.")
+            key.append(slice(first, stop))
             if isinstance(geometry, ConeBeam):
                 geometry = replace(geometry, center_row=center_row(self) - first)
         return _assign(
-            copy(self),
-            data=data,
+            _indexed(self, tuple(key)),
             angles=self.angles[views],
             geometry=geometry,
             views_per_scan=tuple(scan.stop - scan.start for scan in kept),
@@ -201,9 +217,54 @@ def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:
     return acquisition
 
 
+def _indexed(acquisition: Acquisition, key: Any) -> Acquisition:
+    """A copy with part of the data and of their weights. The caller mends the other fields."""
+    data, weights = indexed(acquisition.data, acquisition.weights, key)
+    return _assign(copy(acquisition), data=data, weights=weights)
+
+
 def with_data(acquisition: Acquisition, data: np.ndarray) -> Acquisition:
-    """The same acquisition with other values of the same shape."""
+    """A loaded acquisition with other values of the same shape."""
     return _assign(copy(acquisition), data=data)
+
+
+def with_views(acquisition: Acquisition, kept: np.ndarray) -> Acquisition:
+    """The views of a loaded acquisition that a mask keeps, at the times that they had."""
+    counts = [int(kept[scan].sum()) for scan in acquisition.scans]
+    return _assign(
+        _indexed(acquisition, kept),
+        angles=acquisition.angles[kept],
+        times=acquisition.times[kept],
+        timestamps=None,
+        views_per_scan=tuple(counts),
+        scans=_slices(counts),
+    )
+
+
+def _slices(counts: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist()))
+
+
+def is_slice(acquisition: Acquisition) -> bool:
+    """Whether this is a stack of one row, whose rays stay level."""
+    return acquisition.data.shape[1:-1] == (1,) and abs(center_row(acquisition)) <= 1
+
+
+def as_slice(acquisition: Acquisition) -> Acquisition:
+    """A stack of one row without that axis."""
+    return _indexed(acquisition, (slice(None), 0))
+
+
+def widened(acquisition: Acquisition, margin: int) -> Acquisition:
+    """A loaded acquisition with more columns on each side, which have no weight."""
+    sides = [(0, 0)] * (acquisition.data.ndim - 1) + [(margin, margin)]
+    return _assign(
+        copy(acquisition),
+        data=continued(acquisition.data, margin),
+        weights=np.pad(load_weights(acquisition, slice(None)), sides),
+        _typical_weight=1.0,
+        geometry=replace(acquisition.geometry, center=center_column(acquisition) + margin),
+    )
 
 
 def center_column(acquisition: Acquisition) -> float:
@@ -260,14 +321,26 @@ def views_around(acquisition: Acquisition, time: float) -> slice:
 
 
 def load_views(acquisition: Acquisition, views: slice) -> np.ndarray:
-    """Some views as a float32 array, which may share memory with the acquisition."""
-    values = np.ascontiguousarray(acquisition.data[views], np.float32)
+    """Some views as a float32 array, which may share memory with the acquisition.
+
+    Values without weight are replaced by their neighbors', for the methods that weigh all alike.
+    """
+    values = mended(*indexed(acquisition.data, acquisition.weights, views))
     if not np.isfinite(values).all():
         raise InputError(
             "The data hold values that are not finite. Replace them, or open the file with "
             "read(), which mends them from their neighbors."
         )
     return values
+
+
+def load_weights(acquisition: Acquisition, views: slice) -> np.ndarray:
+    """The weights of some views, scaled so that 1 is typical in the object. Do not write to it."""
+    if acquisition.weights is None:
+        count = len(acquisition.angles[views])
+        return np.broadcast_to(np.float32(1), (count, *acquisition.data.shape[1:]))
+    weights = loaded_weights(acquisition.weights[views])
+    return weights if acquisition._typical_weight == 1 else weights / acquisition._typical_weight
 
 
 def binning_within(acquisition: Acquisition, columns: int, pixels: int) -> int:
@@ -286,17 +359,28 @@ def binned(acquisition: Acquisition, factor: int) -> Acquisition:
     """
     require_count("binning", factor)
     n_views, *detector = acquisition.data.shape
-    if factor == 1:
-        return with_data(acquisition, load_views(acquisition, slice(None)))
     factors = [min(factor, n) for n in detector]
-    data = np.empty((n_views, *np.floor_divide(detector, factors)), np.float32)
-    for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):
-        checkpoint()
-        data[views] = bin_pixels(load_views(acquisition, views), factors)
+
+    def averaged(load: Callable[[Acquisition, slice], np.ndarray]) -> np.ndarray:
+        if factor == 1:
+            return load(acquisition, slice(None))
+        values = np.empty((n_views, *np.floor_divide(detector, factors)), np.float32)
+        for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):
+            checkpoint()
+            values[views] = bin_pixels(load(acquisition, views), factors)
+        return values
+
+    weights = None if acquisition.weights is None else averaged(load_weights)
     changes: dict[str, Any] = {
         "center": (center_column(acquisition) + 0.5) / factor - 0.5,
         "pixel_size": acquisition.geometry.pixel_size * factor,
     }
     if isinstance(acquisition.geometry, ConeBeam):
         changes["center_row"] = (center_row(acquisition) + 0.5) / factor - 0.5
-    return _assign(copy(acquisition), data=data, geometry=replace(acquisition.geometry, **changes))
+    return _assign(
+        copy(acquisition),
+        data=averaged(load_views),
+        weights=weights,
+        _typical_weight=1.0,
+        geometry=replace(acquisition.geometry, **changes),
+    )

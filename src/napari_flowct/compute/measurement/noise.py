@@ -1,30 +1,58 @@
-"""The noise in measured views."""
+"""The noise in measured views, which a scintillator may have spread over neighboring pixels.
 
-import math
+Views are cut into small blocks, and each is cosine transformed. Noise is independent from view to
+view and an object is not, so the high frequencies along the views hold noise alone. How that is
+spread over the frequencies along the detector is read from the blocks that change least
+(Ponomarenko et al., 2007).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
-_SAMPLE = 2**19
+_SIDE = 8  # views and columns in a block
+_QUIET, _USUAL = 0.3, 0.7  # the shares of blocks that change least, and that hold no sharp edge
 _MEDIAN_OF_NORMAL = 0.6745  # the median of |x| for a standard normal x
 
 
-def noise_level(views: np.ndarray) -> float:
-    """Estimate the standard deviation of white noise in `(view, [row,] column)` line integrals.
+class Noise(NamedTuple):
+    """The standard `deviation` of one value, and that of white noise with the same `effect`.
 
-    High differences along the detector cancel smooth signal, and along the views also the edges
-    that stay put. The lowest answer is taken. The median ignores the remaining edges, but detail
-    as fine as a pixel that changes from view to view counts as noise.
+    Images feel the noise at wavelengths of 5 to 8 pixels, where a blur has hardly weakened it.
     """
-    if views.ndim == 3:
-        views = views[:, :: max(1, views.size // _SAMPLE)]
-    estimates = []
-    for along_views, along_columns in (0, 4), (2, 2), (4, 4):
-        rough = np.diff(np.diff(views, along_views, axis=0), along_columns, axis=-1)
-        rough = rough[rough != 0]  # exact zeros are air without noise, or padding
-        gain = math.comb(2 * along_views, along_views) * math.comb(2 * along_columns, along_columns)
-        if rough.size:
-            estimates.append(robust_deviation(rough) / math.sqrt(gain))
-    return float(min(estimates, default=0.0))
+
+    deviation: float
+    effect: float
+
+
+def view_noise(views: np.ndarray, weights: np.ndarray) -> Noise:
+    """The noise at weight 1 of `(view, [row,] column)` line integrals, in the order of angle."""
+    blocks, counts = _blocks(views), _blocks(weights)
+    spectra = fft.dctn(blocks, axes=(1, 2), norm="ortho")
+    spectra /= np.sqrt(np.mean(1 / np.maximum(counts, 1e-30), axis=(1, 2), keepdims=True))
+    fast, fine = (n // 2 for n in spectra.shape[1:])
+    # Where nothing changes at all there is air without noise, or padding.
+    spectra = spectra[(counts.min(axis=(1, 2)) > 0) & np.ptp(blocks, axis=1).any(axis=1)]
+    if not len(spectra):
+        return Noise(0.0, 0.0)
+    change = np.square(spectra[:, 1:fast]).sum(axis=(1, 2))
+    quiet, usual = (spectra[change <= np.quantile(change, q), fast:] for q in (_QUIET, _USUAL))
+    profile = np.array([robust_deviation(band) for band in quiet.T])
+    profile[0] = profile[:3].min()  # a view's mean also holds the flicker of the beam
+    # Quiet blocks are often air, with less noise than the rest. The finest detail tells how much.
+    profile *= robust_deviation(usual[..., fine:]) / (robust_deviation(quiet[..., fine:]) or 1)
+    deviation, effect = (
+        np.sqrt(np.square(bands).mean()) for bands in (profile, profile[:fine][-2:])
+    )
+    return Noise(float(deviation), float(effect))
+
+
+def _blocks(views: np.ndarray) -> np.ndarray:
+    """`(block, view, column)`: blocks that overlap by half."""
+    shape = min(_SIDE, len(views)), min(_SIDE, views.shape[-1])
+    windows = np.lib.stride_tricks.sliding_window_view(views, shape, axis=(0, -1))
+    return windows[:: _SIDE // 2, ..., :: _SIDE // 2, :, :].reshape(-1, *shape)
 
 
 def robust_deviation(values: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from napari_flowct.compute.motion import advection, splines
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.compute.simd.tiles import SIDE
 
@@ -130,6 +131,12 @@ class Flow:
         return resized_map(self.confidence, self.shape)
 
 
+def no_flow(shape: tuple[int, ...]) -> Flow:
+    ndim = len(shape)
+    coefficients = np.zeros((1, ndim, *[4] * ndim))
+    return Flow(coefficients, np.zeros(1), shape=shape, spacing=max(shape), origin=(0,) * ndim)
+
+
 def require_fit(flow: Flow, image_shape: tuple[int, ...]) -> None:
     if not isinstance(flow, Flow):
         raise InputError(
@@ -141,6 +148,22 @@ def require_fit(flow: Flow, image_shape: tuple[int, ...]) -> None:
             f"The flow is for images of shape {flow.shape}, but this acquisition gives "
             f"{image_shape}. Estimate the flow from this acquisition."
         )
+
+
+def require_cover(flow: Flow, n_scans: int) -> None:
+    """Refuse a changing flow that was found for fewer scans, and tell when any other is continued."""
+    changes = len(flow.times) > 1
+    # Saved flows may lack the count, and the knots of joined windows need not reach their end.
+    by_knots = flow.times[-1] + 1 if changes and "windows" not in flow.report else math.inf
+    covered = flow.report.get("scans", by_knots)
+    if covered >= n_scans:
+        return
+    if changes and flow.report:
+        raise InputError(
+            f"The flow ends at time {flow.times[-1]:g}, but this acquisition has {n_scans} scans. "
+            "Estimate the flow from all of them, or select the scans that it was made from."
+        )
+    notify(f"The flow covers fewer than these {n_scans} scans. Its last velocity is continued.")
 
 
 def _map_indices(
@@ -268,6 +291,8 @@ def select_flow(flow: Flow, *, scans: slice = slice(None), rows: slice = slice(N
     flow = replace(
         flow, coefficients=flow.coefficients[first:stop], times=flow.times[first:stop] - start
     )
+    if "scans" in flow.report:
+        flow = replace(flow, report={**flow.report, "scans": flow.report["scans"] - start})
     kept = np.arange(flow.shape[0])[rows]
     if len(flow.shape) == 2 or len(kept) == flow.shape[0]:
         return flow
@@ -301,4 +326,45 @@ def rescaled(flow: Flow, factor: float, shape: tuple[int, ...]) -> Flow:
         shape=shape,
         spacing=flow.spacing * factor,
         origin=tuple(b + (o - a) * factor for o, (a, b) in zip(flow.origin, anchors, strict=True)),
+    )
+
+
+def widened_flow(flow: Flow, margin: int) -> Flow:
+    """The same motion for images with `margin` more pixels on each side of a slice."""
+    if not margin:
+        return flow
+    *z, ny, nx = flow.shape
+    static = flow.static
+    if static is not None:
+        static = resized_map(static, (*static.shape[:-2], ny, nx))
+        static = np.pad(static, [(0, 0)] * len(z) + [(margin, margin)] * 2, "edge")
+    wide = rescaled(flow, 1, (*z, ny + 2 * margin, nx + 2 * margin))
+    return replace(wide, static=static, confidence=None)
+
+
+def slice_flow(flow: Flow) -> Flow:
+    """The flow of a stack of one slice, as that of the slice. `stack_flow` is the reverse."""
+    level = splines.basis(np.array([-flow.origin[0] / flow.spacing]), flow.coefficients.shape[2])
+    coefficients = np.tensordot(level.toarray()[0], flow.coefficients[:, 1:], (0, 2))
+    return _with_axes(flow, coefficients, flow.shape[1:], flow.origin[1:], 0)
+
+
+def stack_flow(flow: Flow) -> Flow:
+    coefficients = np.pad(flow.coefficients, [(0, 0), (1, 0), (0, 0), (0, 0)])
+    coefficients = np.repeat(coefficients[:, :, None], 4, axis=2)
+    origin = -1.5 * flow.spacing, *flow.origin
+    return _with_axes(flow, coefficients, (1, *flow.shape), origin, None)
+
+
+def _with_axes(
+    flow: Flow, coefficients: np.ndarray, shape: Any, origin: Any, index: int | None
+) -> Flow:
+    static, confidence = (m if m is None else m[index] for m in (flow.static, flow.confidence))
+    return replace(
+        flow,
+        coefficients=coefficients,
+        shape=shape,
+        origin=origin,
+        static=static,
+        confidence=confidence,
     )

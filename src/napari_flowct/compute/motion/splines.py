@@ -7,7 +7,17 @@ from scipy import sparse
 
 from napari_flowct.compute.simd.jit import inline
 from napari_flowct.compute.simd.patches import weighed
-from napari_flowct.compute.simd.tiles import RUN, SIZE, Tile, full, highest, load, lowest, store
+from napari_flowct.compute.simd.tiles import (
+    RUN,
+    SIZE,
+    Tile,
+    add_sums,
+    full,
+    highest,
+    load,
+    lowest,
+    store,
+)
 
 
 def basis(positions: np.ndarray, count: int) -> sparse.csr_array:
@@ -93,3 +103,21 @@ def values_at(
                 if count > 2:
                     c += share * weighed(coefficients, at + 2 * size, along_x)
     return a, b, c
+
+
+@inline
+def add_at(
+    coefficients: np.ndarray, points: tuple[Tile, Tile, Tile], values: Tile, spare: np.ndarray
+) -> None:
+    """The transpose of `values_at` for one `(z, y, x)` spline, at points that lie within it."""
+    (nz, ny, nx), (z, y, x) = coefficients.shape, points
+    (k0, k1), (j0, j1), (i0, i1) = _reach(z, nz) if nz > 1 else (0, 1), _reach(y, ny), _reach(x, nx)
+    for j in range(j0, j1):
+        store(spare, SIZE * j, _weight(y - j) * values)
+    for i in range(i0, i1, RUN):
+        along_x = _run(x - i)
+        for k in range(k0, k1):
+            along_z = _weight(z - k) if nz > 1 else full(1)
+            for j in range(j0, j1):
+                share = along_z * load(spare, SIZE * j)
+                add_sums(coefficients, (k * ny + j) * nx + i, along_x, share)

@@ -5,25 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_flowct.compute.motion.field import Flow, displacements_on
-from napari_flowct.compute.motion.splines import values_at
+from napari_flowct.compute.motion.splines import add_at, values_at
+from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.runtime.threads import spread
 from napari_flowct.compute.simd.filters import as_volume, convolved
-from napari_flowct.compute.simd.jit import kernel
+from napari_flowct.compute.simd.jit import inline, kernel
 from napari_flowct.compute.simd.patches import (
     COLUMNS,
     ROWS,
+    Sheet,
     displacement,
     jacobian_determinant,
     node_axes,
+    read_tile,
     write_tile,
 )
-from napari_flowct.compute.simd.tiles import SIDE, SIZE, load
+from napari_flowct.compute.simd.tiles import SIDE, SIZE, Tile, highest, load
 
 # Spline coefficients beyond each side of the image. The last rows serve as `values_at`'s spares.
 _BORDER, _BORDER_SLICES = 4, 2
-# The filter that turns samples into coefficients, cut where it has fallen to 2e-6.
-_PREFILTER = (np.sqrt(3) - 2) ** np.abs(np.arange(-10, 11))
-_PREFILTER = (_PREFILTER / _PREFILTER.sum()).astype(np.float32)
+#: The filter that turns samples into coefficients, cut where it has fallen to 2e-6.
+PREFILTER = (np.sqrt(3) - 2) ** np.abs(np.arange(-10, 11))
+PREFILTER = (PREFILTER / PREFILTER.sum()).astype(np.float32)
 _PIXELS_PER_JOB = 2**17
 
 
@@ -32,9 +35,9 @@ def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> np.n
     return displacements_on(flow, node_axes(flow.shape), time, others)
 
 
-def interpolant(image: np.ndarray) -> np.ndarray:
+def interpolant(image: np.ndarray, taps: np.ndarray = PREFILTER) -> np.ndarray:
     """The cubic spline through an image. Cheaper interpolation blurs edges measurably."""
-    spline = _interpolant(as_volume(image), _BORDER_SLICES * (image.ndim == 3), _PREFILTER)
+    spline = _interpolant(as_volume(image), _BORDER_SLICES * (image.ndim == 3), taps)
     return spline if image.ndim == 3 else spline[0]
 
 
@@ -50,13 +53,6 @@ def _interpolant(volume: np.ndarray, slices: int, taps: np.ndarray) -> np.ndarra
         for x in range(_BORDER):
             padded[z, y, x], inner[nx + x] = row[0], row[-1]
     return convolved(padded, taps)
-
-
-def unwarped(spline: np.ndarray) -> np.ndarray:
-    """The image that an `interpolant` passes through."""
-    values = convolved(as_volume(spline), np.array([1, 4, 1], np.float32) / 6)
-    slices = slice(_BORDER_SLICES, -_BORDER_SLICES) if spline.ndim == 3 else 0
-    return values[slices, _BORDER:-_BORDER, _BORDER:-_BORDER].copy()
 
 
 def warp(
@@ -80,6 +76,60 @@ def warp(
     return image.reshape(shape), inside.reshape(shape)
 
 
+def warp_transpose(
+    image: np.ndarray, nodes: np.ndarray, taps: np.ndarray, *, conserve: str
+) -> np.ndarray:
+    """The exact transpose of `warp(interpolant(image, taps), nodes)`."""
+    checkpoint()
+    nodes = nodes.reshape(1, len(nodes), -1, *nodes.shape[-2:])
+    slices = _BORDER_SLICES * (image.ndim == 3)
+    spread_out = _warp_transpose(as_volume(image), nodes, conserve == "mass", slices, taps)
+    return spread_out.reshape(image.shape)
+
+
+@inline
+def _destination(
+    moved: tuple[Sheet, Sheet, Sheet], at: tuple[int, int, int], shape: tuple[int, ...]
+) -> tuple[tuple[Tile, Tile, Tile], tuple[Tile, Tile, Tile]]:
+    """Where a tile's pixels go, and the nearest place within the image in an `interpolant`."""
+    z, y = moved[0][0] + at[0], moved[1][0] + load(ROWS, 0) + at[1]
+    x = moved[2][0] + load(COLUMNS, 0) + at[2]
+    place = (
+        min(max(z, 0), shape[0] - 1) + _BORDER_SLICES,
+        min(max(y, 0), shape[1] - 1) + _BORDER,
+        min(max(x, 0), shape[2] - 1) + _BORDER,
+    )
+    return (z, y, x), place
+
+
+@kernel
+def _warp_transpose(
+    image: np.ndarray, nodes: np.ndarray, swells: bool, slices: int, taps: np.ndarray
+) -> np.ndarray:
+    nz, ny, nx = image.shape
+    padded = np.zeros((nz + 2 * slices, ny + 2 * _BORDER, nx + 2 * _BORDER), np.float32)
+    spare = np.empty(SIZE * padded.shape[1], np.float32)
+    for z in range(nz):
+        for y in range(0, ny, SIDE):
+            for x in range(0, nx, SIDE):
+                values = read_tile(image, z, y, x, spare)
+                if highest(abs(values)):
+                    moved = displacement(nodes, 0, z, y, x)
+                    if swells:
+                        values *= jacobian_determinant(moved)
+                    add_at(padded, _destination(moved, (z, y, x), image.shape)[1], values, spare)
+    padded, result = convolved(padded, taps), np.zeros(image.shape, np.float32)
+    for z, y in np.ndindex(padded.shape[:2]):
+        row = result[min(max(z - slices, 0), nz - 1), min(max(y - _BORDER, 0), ny - 1)]
+        inner = padded[z, y, _BORDER:]
+        for x in range(nx):
+            row[x] += inner[x]
+        for x in range(_BORDER):
+            row[0] += padded[z, y, x]
+            row[-1] += inner[nx + x]
+    return result
+
+
 @kernel
 def _warp(
     spline: np.ndarray,
@@ -98,13 +148,7 @@ def _warp(
         y *= SIDE
         for x in range(0, nx, SIDE):
             moved = displacement(nodes, 0, z, y, x)
-            to_z, to_y = moved[0][0] + z, moved[1][0] + load(ROWS, 0) + y
-            to_x = moved[2][0] + load(COLUMNS, 0) + x
-            place = (
-                min(max(to_z, 0), nz - 1) + _BORDER_SLICES,
-                min(max(to_y, 0), ny - 1) + _BORDER,
-                min(max(to_x, 0), nx - 1) + _BORDER,
-            )
+            (to_z, to_y, to_x), place = _destination(moved, (z, y, x), image.shape)
             value = values_at(spline, (1, *spline.shape), place, spare)[0]
             write_tile(image, z, y, x, value * jacobian_determinant(moved) if swells else value)
             down, right = to_y - (ny - 1) / 2, to_x - (nx - 1) / 2

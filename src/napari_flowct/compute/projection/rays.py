@@ -1,5 +1,6 @@
 """The rays of some views, bent by a flow: feeds the kernels and spreads them over the threads."""
 
+import math
 from functools import lru_cache
 from itertools import pairwise
 
@@ -35,7 +36,7 @@ class Rays:
         Columns added to each side of the detector.
     endless
         Continue the top and bottom slices of a volume as far as any ray reaches, because real
-        matter does not stop at the edge of the view. `transpose` does not apply then.
+        matter does not stop at the edge of the view.
     """
 
     def __init__(
@@ -67,7 +68,8 @@ class Rays:
             interpolates=False,
         )
         self._straight_angles = angles if flow is None and not self._beam.curvature else None
-        self._beyond = _slices_beyond(self._beam, flow, self._volume) if endless else 0
+        reach = _reach_beyond(self._beam, flow, self._volume) if endless else 0
+        self._beyond = SIDE * math.ceil((reach + 1) / SIDE) if reach else 0
 
         self._stretches, moments = _stretches(times, flow)
         starts, stops, first, last = self._stretches.T
@@ -76,6 +78,12 @@ class Rays:
         self._views = np.zeros((3, len(angles) + SIZE), np.float32)
         self._views[:, :-SIZE] = np.cos(angles), np.sin(angles), elapsed
         self._nodes = self._trace(flow, time, moments)
+        if reach:  # the bound is generous, and now the nodes tell how far slices really move
+            rise = float(np.abs(self._nodes[:, 0]).max())
+            reach = min(reach, rise + _reach_beyond(self._beam, None, self._volume))
+        from_end = np.minimum(np.arange(n_rows), np.arange(n_rows)[::-1])
+        #: For each row, about how many rows share the slices that it sees.
+        self.crowding = 1 + np.clip(reach - from_end, 0, reach / 2).astype(np.float32)[:, None]
 
         u = np.arange(n + 2 * margin) - self._beam.center
         v = (np.arange(n_rows)[:, None] - self._beam.center_row) * cone
@@ -110,12 +118,18 @@ class Rays:
         thread_map(job, _cut(self._stretches.tolist(), most))
         return (detector[..., :-RUN] * self.slant).reshape(self.data_shape)
 
-    def transpose(self, data: np.ndarray) -> np.ndarray:
-        """The exact transpose of `project`."""
+    def transpose(self, data: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
+        """The exact transpose of `project`, at all pixels or those of a `(y, x)` mask."""
         detector = self._detector()
         views = np.asarray(data).reshape(-1, *self.slant.shape)
         np.multiply(views, self.slant, out=detector[..., :-RUN])
-        return self._gather(detector, self._beam, np.ones(self._volume[1:], bool))
+        wanted = np.ones(self._volume[1:], bool) if where is None else where
+        volume = self._gather(detector, self._beam, wanted, self._beyond)
+        if beyond := self._beyond:
+            volume[beyond] += volume[:beyond].sum(axis=0)
+            volume[-beyond - 1] += volume[-beyond:].sum(axis=0)
+            volume = volume[beyond:-beyond]
+        return volume.reshape(self.image_shape)
 
     def back_project(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The back projection of FBP: each pixel of the inscribed circle reads where it lands.
@@ -133,27 +147,28 @@ class Rays:
         detector = self._detector()
         detector[..., :-RUN] = filtered
         beam = self._beam._replace(interpolates=True, swells=not self._beam.swells)
-        return self._gather(detector, beam, wanted)
+        return self._gather(detector, beam, wanted, 0).reshape(self.image_shape)
 
     def _detector(self) -> np.ndarray:
         """Not `np.zeros`, whose pages stall all threads when they are read and then written."""
         n_rows, n_columns = self.slant.shape
         return np.full((self.data_shape[0], n_rows, n_columns + RUN), np.float32(0))
 
-    def _gather(self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray) -> np.ndarray:
-        n_rows, _, n = self._volume
-        nodes = np.ascontiguousarray(self._nodes[:, :, self._beyond // SIDE :])
-        image, rays = (
-            np.full(self._volume, np.float32(0)),
-            (nodes, self._stretches, self._views, beam),
-        )
+    def _gather(
+        self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray, beyond: int
+    ) -> np.ndarray:
+        """What the pixels `wanted` read, in the volume and in so many slices `beyond` each end."""
+        n_rows, n = self._volume[0] + 2 * beyond, self._volume[-1]
+        nodes = np.ascontiguousarray(self._nodes[:, :, (self._beyond - beyond) // SIDE :])
+        image = np.full((n_rows, n, n), np.float32(0))
+        rays = nodes, self._stretches, self._views, beam._replace(top=-beyond)
         mask = wanted[None].astype(np.float32)
         spread(
             lambda lines: kernels.gather(detector, *rays, image, mask, lines.start, lines.stop),
             n_rows * -(-n // SIDE),
             _WORK_PER_JOB // (len(detector) * SIDE * n),
         )
-        return image.reshape(self.image_shape)
+        return image
 
 
 @lru_cache(maxsize=2)
@@ -192,15 +207,15 @@ def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[in
     ]
 
 
-def _slices_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...]) -> int:
-    """How many slices above and below the volume its detector rows can see, in whole nodes."""
+def _reach_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...]) -> float:
+    """How many slices above and below the volume its detector rows can see."""
     if not beam.crosses_rows:
         return 0
     height = max(abs(beam.center_row), abs(volume[0] - 1 - beam.center_row))
-    reach = 1 + beam.cone * height * beam.curvature * volume[-1] / 2
+    reach = beam.cone * height * beam.curvature * volume[-1] / 2
     if flow is not None:
         # Sampled at quarters of a scan, which misses the jumps between scans, as the rays do.
         speeds = np.abs(flow.coefficients[:, 0]).max(axis=(1, 2, 3))
         quarters = np.round(4 * flow.times) / 4
         reach += float(np.interp(quarters, flow.times, speeds).max())
-    return SIDE * int(np.ceil(min(reach, max(volume)) / SIDE))
+    return min(reach, max(volume))

@@ -1,46 +1,54 @@
 """Correction: reconstructing again along rays bent by the flow."""
 
-import operator
-from functools import partial
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
-    binned,
-    center_row,
     image_times,
-    middle_scans,
-    scans_at_once,
+    is_slice,
 )
-from napari_flowct.compute.motion.field import Flow, require_fit, select_flow
+from napari_flowct.compute.motion.field import (
+    Flow,
+    require_cover,
+    require_fit,
+    select_flow,
+)
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
-from napari_flowct.compute.reconstruction.assessment import notice_harm
-from napari_flowct.compute.reconstruction.fbp import Backprojector, fbp_image
-from napari_flowct.compute.reconstruction.frames import (
-    image_series,
-    notice_limited_arc,
+from napari_flowct.compute.reconstruction.choices import Prior, choose_prior, rounded
+from napari_flowct.compute.reconstruction.fbp import fbp_image
+from napari_flowct.compute.reconstruction.frames import image_series, notice_limited_arc
+from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
+from napari_flowct.compute.reconstruction.objective import (
+    NEIGHBORS,
+    Balance,
+    Objective,
+    frame_noise,
+    scan_noise,
+    views_per_scan,
 )
-from napari_flowct.compute.reconstruction.fusion import Fusion
-from napari_flowct.compute.reconstruction.quality import frame_noise, undersampling
-from napari_flowct.compute.runtime.errors import require_choice, require_count, require_number
+from napari_flowct.compute.reconstruction.outside import outside_margin
+from napari_flowct.compute.reconstruction.validation import loaded, sample_of
+from napari_flowct.compute.runtime.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+)
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import part
-from napari_flowct.compute.runtime.threads import thread_map
+from napari_flowct.compute.runtime.threads import quiet_blas
 
 METHODS = ("fused", "fbp", "lsqr")
 
 #: Rows that a slab needs on each side, beyond those for motion and the cone, to have no seam.
-SLAB_MARGIN = 12
+SLAB_MARGIN = 5
 
 _STAGE = "Correcting"
-# The noise left falls only with the root of the scans used, and a volume's prior is stronger.
-_NEIGHBORS = {2: 5, 3: 3}
-# Three images, and the maps to a scan's moments and neighbors, which are denser in a slice.
-_IMAGES_PER_SCAN = {2: 5.5, 3: 4}
-_SAMPLE_ROWS = 16
 
 
 def correct(
@@ -54,6 +62,7 @@ def correct(
     neighbors: int | None = None,
     iterations: int | None = None,
     noise: float | None = None,
+    prior: Mapping[str, Any] | None = None,
     extra_points: int = 0,
 ) -> np.ndarray:
     """Reconstruct without the artifacts of motion.
@@ -63,8 +72,8 @@ def correct(
     Parameters
     ----------
     method
-        "fused" draws on neighboring scans where they agree, and keeps images non-negative and
-        their edges sharp. "fbp" is a quick filtered back projection of one scan along bent rays.
+        "fused" fits all scans at once: each draws on its neighbors where they agree, and keeps its
+        edges sharp. "fbp" is a quick filtered back projection of one scan along bent rays.
         "lsqr" is the published method, for slices only.
     times
         In scans; by default the middle of each scan.
@@ -74,12 +83,14 @@ def correct(
     smoothing
         For "fused": a factor on the strength of the edge-preserving prior. 0 turns it off.
     neighbors
-        For "fused": how many scans on each side an image draws on.
+        For "fused": about how many scans on each side an image draws on.
     iterations
         For "fused" and "lsqr".
     noise
         For "fused": the noise of one scan's FBP after a one-pixel blur, in the images' unit. More
         makes the prior stronger and lets neighbors differ more.
+    prior
+        For "fused": what `correction_settings` chose on views left out, to use it again.
     extra_points
         For "lsqr": further points in each pixel at which a ray is bent.
 
@@ -92,6 +103,7 @@ def correct(
     require_choice("conserve", conserve, CONSERVED)
     require_count("iterations", iterations)
     require_fit(flow, acquisition.image_shape)
+    require_cover(flow, acquisition.n_scans)
     times = image_times(acquisition, times)
 
     def from_one_scan(time: float) -> np.ndarray:
@@ -108,14 +120,13 @@ def correct(
         "neighbors": neighbors,
         "iterations": iterations,
         "noise": noise,
+        "prior": prior,
     }
-    jobs: list[Any] = [partial(correction_settings, acquisition, flow, conserve=conserve, **given)]
-    if noise is None and acquisition.n_scans > 1:  # whoever gives the noise is past a first look
-        jobs.append(partial(notice_harm, acquisition, flow, conserve))
-    with part(_STAGE, 0, 0.05):
-        settings = thread_map(operator.call, jobs, most=scans_at_once(acquisition))[0]
-    with part(_STAGE, 0.05, 1):
-        return _fused(acquisition, flow, times, conserve, **settings)
+    share = 0.4 if prior is None else 0
+    with part(_STAGE, 0, share):
+        settings = correction_settings(acquisition, flow, conserve=conserve, **given)
+    with part(_STAGE, share, 1), quiet_blas():
+        return _fused(acquisition, flow, times, conserve, settings)
 
 
 def correction_settings(
@@ -127,10 +138,11 @@ def correction_settings(
     neighbors: int | None = None,
     iterations: int | None = None,
     noise: float | None = None,
+    prior: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The settings that `correct` uses for "fused": those given, and the rest from the data.
 
-    Only a few rows of a few scans are read. Pass the result to `correct` as keywords to treat
+    Only a sample of the data is read. Pass the result to `correct` as keywords to treat
     several acquisitions, or the parts of one, alike.
     """
     require_choice("conserve", conserve, CONSERVED)
@@ -139,69 +151,89 @@ def correction_settings(
     require_count("iterations", iterations)
     require_number("noise", noise)
     require_fit(flow, acquisition.image_shape)
-    if noise is None:
-        noise = _sampled_noise(acquisition, flow, conserve) / acquisition.image_pixel_size
+    require_cover(flow, acquisition.n_scans)
     if neighbors is None:
-        neighbors = min(_NEIGHBORS[len(flow.shape)], acquisition.n_scans - 1)
-    if iterations is None:
-        # The fewer the views, the lower the ramp is leveled and the more steps fine detail needs.
-        iterations = int(np.clip(np.ceil(0.99 + 2 * undersampling(acquisition)), 3, 30))
+        neighbors = default_neighbors(acquisition)
+    if noise is None or prior is None:
+        sample, flow = loaded(*sample_of(acquisition, flow))
+        measured = scan_noise(sample, sample.n_scans // 2).effect
+        in_images = frame_noise(measured, views_per_scan(acquisition))
+        noise = noise or in_images / acquisition.image_pixel_size
+        if prior is None:
+            balance = Balance(measured, neighbors=neighbors, margin=outside_margin(acquisition))
+            with quiet_blas():
+                prior = choose_prior(sample, flow, balance, conserve)._asdict()
     return {
         "smoothing": 1.0 if smoothing is None else float(smoothing),
         "neighbors": int(neighbors),
-        "iterations": int(iterations),
+        "iterations": int(iterations or default_steps(acquisition)),
         "noise": float(noise),
+        "prior": _checked_prior(prior)._asdict(),
     }
 
 
-def correction_bytes(acquisition: Acquisition) -> int:
-    """About the most memory that `correct` takes for "fused"."""
-    pixels, values = int(np.prod(acquisition.image_shape)), int(np.prod(acquisition.data.shape))
-    count = acquisition.n_scans
-    kept = _IMAGES_PER_SCAN[len(acquisition.image_shape)] * count
-    return 4 * int(pixels * (kept + 16) + values + 8 * values // count)
+def default_neighbors(acquisition: Acquisition) -> int:
+    ndim = len(acquisition.image_shape) - is_slice(acquisition)
+    return NEIGHBORS[ndim] if acquisition.n_scans > 1 else 0
 
 
-def _sampled_noise(acquisition: Acquisition, flow: Flow, conserve: str) -> float:
-    top = max(0, min(round(center_row(acquisition)), flow.shape[0]) - _SAMPLE_ROWS // 2)
-    part_ = {"scans": middle_scans(acquisition.n_scans), "rows": slice(top, top + _SAMPLE_ROWS)}
-    sample, flow = acquisition.select(**part_), select_flow(flow, **part_)
-    scans = [Backprojector(sample, flow, k + 0.5, conserve=conserve) for k in range(sample.n_scans)]
-    return frame_noise(sample, scans.__getitem__, flow, conserve)
+def _checked_prior(prior: Any) -> Prior:
+    try:
+        checked = Prior(**prior)
+    except TypeError:
+        raise InputError(
+            f"prior cannot be {prior!r}. Give the one from correction_settings, or leave it out."
+        ) from None
+    require_number("The prior's variation", checked.variation)
+    require_count("The prior's margin", checked.margin, least=0)
+    return checked
+
+
+def correction_bytes(acquisition: Acquisition, margin: int = 0) -> int:
+    """About the most memory that `correct` takes for "fused", with this `outside_margin`."""
+    shape, count = acquisition.image_shape, acquisition.n_scans
+    growth = 1 + 2 * margin / shape[-1]
+    pixels, values = math.prod(shape) * growth**2, math.prod(acquisition.data.shape) * growth
+    # Six images and one for each axis, and the maps to a scan's moments and to the next scan.
+    images = 6 + len(shape) + (1.5 if len(shape) == 2 else 0.7)
+    views = 4 + 2 * (acquisition.weights is not None or margin > 0)
+    return 4 * int(pixels * (images * count + 18) + values * (views + 10 / count))
 
 
 def _fused(
-    acquisition: Acquisition,
-    flow: Flow,
-    times: np.ndarray,
-    conserve: str,
-    *,
-    smoothing: float,
-    neighbors: int,
-    iterations: int,
-    noise: float,
+    acquisition: Acquisition, flow: Flow, times: np.ndarray, conserve: str, settings: dict[str, Any]
 ) -> np.ndarray:
+    shape, length = acquisition.image_shape, acquisition.image_pixel_size
+    prior = Prior(**settings["prior"])
+    balance = Balance(
+        settings["noise"] * length / frame_noise(1.0, views_per_scan(acquisition)),
+        prior.variation * settings["smoothing"],
+        settings["neighbors"],
+        prior.nonnegative,
+        prior.coarse,
+        prior.margin,
+    )
     owners = np.minimum(times.astype(int), acquisition.n_scans - 1)
     notice_limited_arc(acquisition, owners + 0.5)
-    first = max(0, int(owners.min()) - neighbors)
-    scans = slice(first, int(owners.max()) + neighbors + 1)
+    first = max(0, int(owners.min()) - balance.neighbors)
+    scans = slice(first, int(owners.max()) + balance.neighbors + 1)
     acquisition, flow = acquisition.select(scans=scans), select_flow(flow, scans=scans)
-    require_memory(correction_bytes(acquisition))
-    length = acquisition.image_pixel_size
-    middles = Fusion(
-        binned(acquisition, 1),
-        flow,
-        neighbors=neighbors,
-        conserve=conserve,
-        smoothing=smoothing,
-        noise=noise * length,
-    ).run(iterations)
-    images = np.empty((len(times), *flow.shape), np.float32)
+    require_memory(correction_bytes(acquisition, prior.margin))
+    objective = Objective(*loaded(acquisition, flow), balance, conserve)
+    solver = ImageSolver(objective)
+    solver.run(settings["iterations"], _STAGE)
+    middles = solver.images
+    del solver
+    images = np.empty((len(times), *shape), np.float32)
     for image, time, owner in zip(images, times - first, owners - first, strict=True):
-        image[:] = middles[owner]
+        wide = (
+            rounded(middles[owner]) if prior.rounded and settings["smoothing"] else middles[owner]
+        )
         if time != owner + 0.5:
-            nodes = trace(flow, time, [owner + 0.5])[0]
-            carried, _ = warp(interpolant(image), nodes, conserve=conserve)
-            image[:] = np.maximum(carried, 0) * circle_mask(flow.shape[-1])
-    images /= np.float32(length)
+            nodes = trace(objective.flow, time, [owner + 0.5])[0]
+            wide, _ = warp(interpolant(wide), nodes, conserve=conserve)
+        image[:] = objective.inner(wide) * circle_mask(shape[-1])
+    if prior.nonnegative:
+        np.maximum(images, 0, out=images)
+    images *= np.float32(balance.noise / length)
     return images

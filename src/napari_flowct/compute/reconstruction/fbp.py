@@ -13,9 +13,10 @@ from napari_flowct.compute.measurement.acquisition import (
     views_around,
 )
 from napari_flowct.compute.measurement.geometry import source_distance
+from napari_flowct.compute.measurement.truncation import FARTHEST, continued
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.projection.rays import Rays
-from napari_flowct.compute.reconstruction.weights import ray_weights
+from napari_flowct.compute.reconstruction.redundancy import ray_weights
 from napari_flowct.compute.runtime.threads import spread
 
 # Windows on the ramp, of the frequency in cycles per pixel; later ones smooth more.
@@ -28,16 +29,14 @@ FILTERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 _VALUES_PER_JOB = 2**17
-# A view is continued past each edge over this share of its width, falling smoothly to zero. An
-# object wider than the detector would otherwise end in a cliff, and reconstruct with a bright rim.
-_CONTINUED = 0.25
 
 
 class Backprojector:
     """The scan around a time, ready to be reconstructed and to be compared with an image.
 
     Images are in attenuation per pixel. The detector is widened by `margin` columns a side, so that
-    it sees the whole inscribed circle wherever the axis is.
+    it sees the whole inscribed circle wherever the axis is, and the share `beyond` of its own width
+    further.
     """
 
     def __init__(
@@ -47,11 +46,12 @@ class Backprojector:
         time: float,
         *,
         conserve: str = "brightness",
+        beyond: float = FARTHEST,
     ) -> None:
         self.acquisition, self.views = acquisition, views_around(acquisition, time)
         n = acquisition.data.shape[-1]
         offsets = np.arange(n) - center_column(acquisition)
-        self.margin = int(_CONTINUED * n + min(abs(offsets.mean()), n)) + 1
+        self.margin = int(beyond * n + min(abs(offsets.mean()), n)) + 1
         self.rays = Rays(
             acquisition, flow, time, self.views, conserve=conserve, margin=self.margin, endless=True
         )
@@ -60,21 +60,12 @@ class Backprojector:
         if weights.shape[1] > 1:
             weights = np.pad(weights, [(0, 0), (self.margin,) * 2], "edge")
         self._weights = weights.astype(np.float32)[:, None]
-        self._length = fft.next_fast_len(2 * self.rays.data_shape[-1] - self.margin, real=True)
+        #: Lines are padded to this many columns for filtering.
+        self.length = 2 * fft.next_fast_len(self.rays.data_shape[-1] - self.margin // 2, real=True)
 
     def measured(self) -> np.ndarray:
         """The scan's views on the widened detector."""
-        views = load_views(self.acquisition, self.views)
-        reach = _CONTINUED * views.shape[-1]
-        fall = np.cos(np.pi / 2 * np.minimum(np.arange(1, self.margin + 1) / reach, 1)) ** 2
-        fall = fall.astype(np.float32)
-        left = views[..., :3].mean(axis=-1, keepdims=True) * fall[::-1]
-        right = views[..., -3:].mean(axis=-1, keepdims=True) * fall
-        return np.concatenate([left, views, right], axis=-1)
-
-    def misfit(self, image: np.ndarray) -> np.ndarray:
-        """The measured views minus those of an image."""
-        return self.measured() - self.rays.project(image)
+        return continued(load_views(self.acquisition, self.views), self.margin)
 
     def invert(
         self,
@@ -85,20 +76,29 @@ class Backprojector:
     ) -> np.ndarray:
         """Filter and back project views on the widened detector, at least to the pixels `where`."""
         data = data.reshape(len(data), -1, data.shape[-1])
-        response = (_ramp(self._length) * window(fft.rfftfreq(self._length))).astype(np.float32)
-        filtered = np.empty_like(data)
-
-        def job(views: slice) -> None:
-            spectrum = fft.rfft(data[views] * self._weights[views] / self.rays.slant, self._length)
-            spectrum *= response
-            filtered[views] = fft.irfft(spectrum, self._length)[..., : data.shape[-1]]
-
-        spread(job, len(data), _VALUES_PER_JOB // data[0].size)
+        response = ramp(self.length) * window(fft.rfftfreq(self.length))
+        filtered = filter_lines(data * (self._weights / self.rays.slant), response)
         return self.rays.back_project(filtered, where)
 
 
+def filter_lines(data: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Filter each line of `(view, ..., column)` in place, by a `([view,] frequency)` response."""
+    length = 2 * (response.shape[-1] - 1)
+    response = response.astype(np.float32, copy=False).reshape(
+        -1, *[1] * (data.ndim - 2), length // 2 + 1
+    )
+
+    def job(views: slice) -> None:
+        spectrum = fft.rfft(data[views], length)
+        spectrum *= response[views] if len(response) > 1 else response
+        data[views] = fft.irfft(spectrum, length)[..., : data.shape[-1]]
+
+    spread(job, len(data), _VALUES_PER_JOB // data[0].size)
+    return data
+
+
 @lru_cache(maxsize=8)
-def _ramp(length: int) -> np.ndarray:
+def ramp(length: int) -> np.ndarray:
     """The spectrum of the band-limited ramp's kernel. Sampling |f| itself would shift the gray."""
     distance = np.minimum(np.arange(length), length - np.arange(length))
     kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)

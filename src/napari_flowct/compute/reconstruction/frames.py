@@ -12,7 +12,7 @@ from napari_flowct.compute.measurement.acquisition import (
     views_around,
 )
 from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
-from napari_flowct.compute.reconstruction.weights import covered_arc
+from napari_flowct.compute.reconstruction.redundancy import covered_arc
 from napari_flowct.compute.runtime.errors import require_choice, require_count
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import each, notify, report

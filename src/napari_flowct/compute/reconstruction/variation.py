@@ -1,45 +1,84 @@
-"""Denoising by total variation, with a weight and a trust in the data for each pixel."""
+"""The prior on each image:  Σ e · log(1 + G * |∇x| / e),  times a weight.
+
+This is total variation (Rudin, Osher and Fatemi, 1992), made concave (Candès, Wakin and Boyd,
+2008): where the slope, pooled by the small blur G, is well above e, there is an edge or texture,
+and more slope costs little. ∇ takes forward differences.
+
+At any image the term lies below its tangent Σ λ |∇x|, which is plain total variation with a weight
+λ for each pixel. `denoise` minimizes that.
+"""
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.runtime.threads import spread
-from napari_flowct.compute.simd.filters import as_volume
-from napari_flowct.compute.simd.jit import float32, kernel, unsigned
+from napari_flowct.compute.simd.filters import as_volume, blur
+from napari_flowct.compute.simd.jit import float32, inline, kernel, unsigned
 
-_SMALL, _PIXELS_PER_JOB = 2**18, 2**20
+_POOL = 0.6  # pixels
+_PIXELS_PER_JOB = 2**20
 
 
-def denoise(image: np.ndarray, weight: np.ndarray, steps: int = 24) -> np.ndarray:
-    """Minimize `sum((x - image)**2 / 2 + weight * |grad x|)` over x >= 0.
+def variation(image: np.ndarray, weight: float, edge: float) -> tuple[float, np.ndarray]:
+    """The term's value, and the weights λ of its tangent. `edge` is e."""
+    growth = blur(_slope_lengths(as_volume(image)).reshape(image.shape), _POOL)
+    growth /= np.float32(edge)
+    value = weight * edge * float(np.log1p(growth).sum(dtype=float))
+    growth += 1
+    return value, blur(np.divide(np.float32(weight), growth, out=growth), _POOL)
 
-    This is Chambolle and Pock's accelerated primal-dual method. Each step reaches one pixel
-    farther, so the number of steps also limits the size of what is flattened.
+
+@kernel
+def _slope_lengths(x: np.ndarray) -> np.ndarray:
+    nz, ny, nx = x.shape
+    lengths = np.empty_like(x)
+    for z, y in np.ndindex(nz, ny):
+        here, below, beside = x[z, y], x[min(z + 1, nz - 1), y], x[z, min(y + 1, ny - 1)]
+        length = lengths[z, y]
+        for i in range(nx):
+            length[i] = (below[i] - here[i]) ** 2 + (beside[i] - here[i]) ** 2
+        for i in range(nx - 1):
+            length[i] += (here[unsigned(i + 1)] - here[i]) ** 2
+        for i in range(nx):
+            length[i] = np.sqrt(length[i])
+    return lengths
+
+
+def denoise(
+    image: np.ndarray,
+    weight: np.ndarray,
+    dual: np.ndarray,
+    bounds: tuple[float, np.ndarray],
+    steps: int,
+) -> np.ndarray:
+    """Approach the minimum of `Σ (x - image)² / 2 + weight |∇x|`, by Beck and Teboulle (2009).
+
+    `bounds` are the least value, and a `(y, x)` mask of ones outside which x is 0. `dual` is
+    `(axis, *shape)`: it starts as zeros, and carries the progress from one call to the next.
     """
-    volume = as_volume(image)
-    x, ahead = volume.copy(), volume.copy()
-    limit, dual = as_volume(weight), np.full((3, *volume.shape), np.float32(0))
-    lengths = [1.0]  # of the primal steps
+    volume, limit = as_volume(image), as_volume(weight)
+    vectors = dual.reshape(len(dual), *volume.shape)
+    x, ahead, pace = np.empty_like(volume), vectors.copy(), 1.0
+    given = volume, limit, vectors, ahead, x, float(bounds[0]), bounds[1]
+    momenta = []
     for _ in range(steps):
-        lengths.append(lengths[-1] / math.sqrt(1 + lengths[-1]))
-    plan = np.array([(1 / (4 * image.ndim * a), a, b / a) for a, b in pairwise(lengths)])
-    if volume.size <= _SMALL:  # the halves of a step would be too short to hand over
-        checkpoint()
-        _iterate(volume, limit, dual, x, ahead, plan)
-        return x.reshape(image.shape)
+        last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
+        momenta.append((last - 1) / pace)
+    count, longest = len(volume) * volume.shape[1], _PIXELS_PER_JOB // volume.shape[2]
 
     def by_lines(half: Callable[..., None], *given: Any) -> None:
-        count, longest = len(volume) * volume.shape[1], _PIXELS_PER_JOB // volume.shape[2]
         spread(lambda lines: half(*given, lines.start, lines.stop), count, longest)
 
-    for dual_step, step, lead in plan.tolist():
-        by_lines(_ascend, ahead, limit, dual, dual_step)
-        by_lines(_descend, volume, dual, x, ahead, step, lead)
+    if count <= longest // 4:  # the halves of a step would be too short to hand over
+        _iterate(*given, np.array(momenta))
+    else:
+        for momentum in momenta:
+            by_lines(_descend, volume, ahead, *given[-3:])
+            by_lines(_ascend, x, limit, vectors, ahead, momentum)
+    by_lines(_descend, volume, vectors, *given[-3:])
     return x.reshape(image.shape)
 
 
@@ -48,40 +87,56 @@ def _iterate(
     image: np.ndarray,
     limit: np.ndarray,
     dual: np.ndarray,
-    x: np.ndarray,
     ahead: np.ndarray,
-    plan: np.ndarray,
+    x: np.ndarray,
+    least: float,
+    mask: np.ndarray,
+    momenta: np.ndarray,
 ) -> None:
     first, stop = np.intp(0), len(x) * x.shape[1]
-    for k in range(len(plan)):
-        _ascend(ahead, limit, dual, plan[k, 0], first, stop)
-        _descend(image, dual, x, ahead, plan[k, 1], plan[k, 2], first, stop)
+    for momentum in momenta:
+        _descend(image, ahead, x, least, mask, first, stop)
+        _ascend(x, limit, dual, ahead, momentum, first, stop)
+
+
+@inline
+def _climb(
+    vector: np.ndarray, squares: np.ndarray, to: np.ndarray, x: np.ndarray, h: float
+) -> None:
+    for i in range(len(to)):
+        vector[i] += h * (to[i] - x[i])
+    for i in range(len(to)):
+        squares[i] += vector[i] * vector[i]
 
 
 @kernel
 def _ascend(
-    x: np.ndarray, limit: np.ndarray, dual: np.ndarray, step: float, first: int, stop: int
+    x: np.ndarray,
+    limit: np.ndarray,
+    dual: np.ndarray,
+    ahead: np.ndarray,
+    momentum: float,
+    first: int,
+    stop: int,
 ) -> None:
-    """Add the forward differences of x to the dual vectors, and shorten them to `limit`."""
-    nz, ny, nx = x.shape
-    h = float32(step)
-    length = np.empty(nx, np.float32)
+    """Add the slope of x to the vectors `ahead`, shorten them to `limit`, and extrapolate."""
+    (nz, ny, nx), ndim = x.shape, len(dual)
+    h, extra, scale = float32(1 / (4 * ndim)), float32(momentum), np.empty(nx, np.float32)
     for line in range(first, stop):
         z, y = divmod(line, ny)
-        here, below, beside = x[z, y], x[min(z + 1, nz - 1), y], x[z, min(y + 1, ny - 1)]
-        a, b, c, most = dual[0, z, y], dual[1, z, y], dual[2, z, y], limit[z, y]
+        here, most = x[z, y], limit[z, y]
+        scale[:] = 1e-30
+        if ndim == 3:
+            _climb(ahead[0, z, y], scale, x[min(z + 1, nz - 1), y], here, h)
+        _climb(ahead[ndim - 2, z, y], scale, x[z, min(y + 1, ny - 1)], here, h)
+        _climb(ahead[ndim - 1, z, y], scale, here[1:], here, h)
         for i in range(nx):
-            a[i] += h * (below[i] - here[i])
-        for i in range(nx):
-            b[i] += h * (beside[i] - here[i])
-        for i in range(nx - 1):
-            c[i] += h * (here[unsigned(i + 1)] - here[i])
-        for i in range(nx):
-            size = np.sqrt(a[i] * a[i] + b[i] * b[i] + c[i] * c[i])
-            length[i] = most[i] / max(size, most[i], float32(1e-30))
-        for vector in a, b, c:
+            scale[i] = min(most[i] / np.sqrt(scale[i]), float32(1))
+        for axis in range(ndim):
+            vector, last = ahead[axis, z, y], dual[axis, z, y]
             for i in range(nx):
-                vector[i] *= length[i]
+                new = vector[i] * scale[i]
+                vector[i], last[i] = new + extra * (new - last[i]), new
 
 
 @kernel
@@ -89,28 +144,25 @@ def _descend(
     image: np.ndarray,
     dual: np.ndarray,
     x: np.ndarray,
-    ahead: np.ndarray,
-    step: float,
-    lead: float,
+    least: float,
+    mask: np.ndarray,
     first: int,
     stop: int,
 ) -> None:
-    """Move x toward the image plus the dual's divergence, and extrapolate it into `ahead`."""
-    _, ny, nx = x.shape
-    share, extra = float32(step / (1 + step)), float32(lead)
-    target = np.empty(nx, np.float32)
+    """x is the image plus the dual's divergence, within the bounds."""
+    (_, ny, nx), ndim, floor = x.shape, len(dual), float32(least)
     for line in range(first, stop):
         z, y = divmod(line, ny)
-        a, b, c, given = dual[0, z, y], dual[1, z, y], dual[2, z, y], image[z, y]
-        above, behind = dual[0, max(z - 1, 0), y], dual[1, z, max(y - 1, 0)]
-        has_above, has_behind = float32(z > 0), float32(y > 0)
+        here, given, inside = x[z, y], image[z, y], mask[y]
+        b, behind, c = dual[ndim - 2, z, y], dual[ndim - 2, z, max(y - 1, 0)], dual[ndim - 1, z, y]
+        has_behind = float32(y > 0)
         for i in range(nx):
-            inflow = has_above * above[i] + has_behind * behind[i]
-            target[i] = given[i] + a[i] + b[i] + c[i] - inflow
+            here[i] = given[i] + b[i] - has_behind * behind[i] + c[i]
+        if ndim == 3:
+            a, above, has_above = dual[0, z, y], dual[0, max(z - 1, 0), y], float32(z > 0)
+            for i in range(nx):
+                here[i] += a[i] - has_above * above[i]
         for i in range(nx - 1):
-            target[unsigned(i + 1)] -= c[i]
-        here, next_ = x[z, y], ahead[z, y]
+            here[unsigned(i + 1)] -= c[i]
         for i in range(nx):
-            new = max(here[i] + share * (target[i] - here[i]), float32(0))
-            next_[i] = new + extra * (new - here[i])
-            here[i] = new
+            here[i] = max(here[i], floor) * inside[i]

@@ -13,9 +13,9 @@ def as_volume(image: np.ndarray) -> np.ndarray:
 
 
 def blur(image: np.ndarray, width: float) -> np.ndarray:
-    """A Gaussian of standard deviation `width` pixels, with the border's values continued.
+    """A Gaussian of standard deviation `width` pixels. It is its own transpose.
 
-    This is `scipy.ndimage.gaussian_filter(..., mode="nearest", truncate=3)`, which is not
+    This is `scipy.ndimage.gaussian_filter(..., mode="reflect", truncate=3)`, which is not
     vectorized and would take most of the time of a correction.
     """
     checkpoint()
@@ -41,7 +41,7 @@ def gaussian(width: float, reach: int) -> np.ndarray:
 
 @kernel
 def convolved(volume: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Apply symmetric taps that sum to 1 along each axis, with the border's values continued."""
+    """Apply symmetric taps that sum to 1 along each axis, mirrored at the border."""
     (nz, ny, nx), reach = volume.shape, len(taps) // 2
     result, starts = np.empty(volume.shape, np.float32), np.empty(len(taps), np.intp)
     plane = np.empty((1, ny, nx), np.float32) if nz > 1 else volume
@@ -54,16 +54,23 @@ def convolved(volume: np.ndarray, taps: np.ndarray) -> np.ndarray:
             _around(starts, y, ny, nx)
             _mix(row, reach, plane, starts, taps, nx)
             for i in range(reach):
-                row[0, 0, i] = row[0, 0, reach]
-                row[0, 0, reach + nx + i] = row[0, 0, reach + nx - 1]
+                row[0, 0, i] = row[0, 0, reach + _mirrored(i - reach, nx)]
+                row[0, 0, reach + nx + i] = row[0, 0, reach + _mirrored(nx + i, nx)]
             _mix(result, (z * ny + y) * nx, row, shifts, taps, nx)
     return result
 
 
 @inline
+def _mirrored(index: int, count: int) -> int:
+    while not 0 <= index < count:
+        index = -1 - index if index < 0 else 2 * count - 1 - index
+    return index
+
+
+@inline
 def _around(starts: np.ndarray, middle: int, count: int, pitch: int) -> None:
     for k in range(len(starts)):
-        starts[k] = min(max(middle + k - len(starts) // 2, 0), count - 1) * pitch
+        starts[k] = _mirrored(middle + k - len(starts) // 2, count) * pitch
 
 
 @inline

@@ -1,0 +1,106 @@
+"""How much each measured value counts: its inverse variance, up to a common factor."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.measurement.calibration import mend_lines, mend_pixels
+from napari_flowct.compute.measurement.scans import spread
+from napari_flowct.compute.runtime.errors import InputError
+
+_SAMPLE_VIEWS, _SAMPLE_ROWS = 5, 32
+_REMEDY = "Give finite weights of 0 or more that broadcast to the data, or leave them out."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountWeights:
+    """The weights of line integrals that come from counts, as a lazy array.
+
+    The logarithm of N photons has a variance of 1 / N, and N is `beam * exp(-data)`. `beam` is the
+    relative brightness of the open beam, and broadcasts to the data.
+    """
+
+    data: Any
+    beam: np.ndarray
+    dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    def __repr__(self) -> str:
+        return f"<weights from counts {self.shape}>"
+
+    def __getitem__(self, key: Any) -> "CountWeights":
+        return CountWeights(self.data[key], np.broadcast_to(self.beam, self.shape)[key])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        # Brighter than the open beam is noise or a zinger, which must not count for more.
+        weights = self.beam * np.exp(-np.maximum(np.asarray(self.data, np.float32), 0))
+        return np.asarray(weights, dtype or self.dtype)
+
+    def __reduce__(self) -> Any:
+        """A broadcast beam would be pickled at the size of the data."""
+        once = tuple(slice(None) if stride else slice(1) for stride in self.beam.strides)
+        return CountWeights, (self.data, self.beam[once])
+
+
+def checked_weights(weights: Any, data: Any) -> Any:
+    """Weights of the data's shape, or None. Those from the counts of other data are dropped."""
+    if weights is None or isinstance(weights, CountWeights):
+        return weights if weights is not None and weights.data is data else None
+    if not isinstance(weights, np.ndarray) and getattr(weights, "shape", None) == data.shape:
+        return weights
+    try:
+        values = np.asarray(weights).astype(np.float32, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"The weights are not real numbers. {_REMEDY}") from None
+    if not loaded_weights(values).any():
+        raise InputError("All weights are 0, so no data are left. Give some a positive weight.")
+    try:
+        return np.broadcast_to(values, data.shape)
+    except ValueError:
+        raise InputError(
+            f"The weights have shape {values.shape}, and the data {data.shape}. {_REMEDY} "
+            f"One weight for each view has shape {(data.shape[0], *[1] * len(data.shape[1:]))}."
+        ) from None
+
+
+def indexed(data: Any, weights: Any, key: Any) -> tuple[Any, Any]:
+    """The same part of data and of their weights, which still belong together."""
+    weights = None if weights is None else weights[key]
+    return weights.data if isinstance(weights, CountWeights) else data[key], weights
+
+
+def loaded_weights(weights: Any) -> np.ndarray:
+    values = np.asarray(weights, np.float32)
+    if not (values.min() >= 0 and np.isfinite(values.max())):
+        raise InputError(f"Some weights are negative or not finite. {_REMEDY}")
+    return values
+
+
+def mended(data: Any, weights: Any) -> np.ndarray:
+    """Load `(view, ..., column)` data, with the values of weight 0 replaced by their neighbors'."""
+    values = np.ascontiguousarray(data, np.float32)
+    if isinstance(weights, CountWeights | None) or (known := loaded_weights(weights) > 0).all():
+        return values
+    lines = np.where(known, values, np.float32("nan")).reshape(len(values), -1, values.shape[-1])
+    return np.where(known, values, mend_lines(mend_pixels(lines)).reshape(values.shape))
+
+
+def typical_weight(weights: Any, data: Any) -> float:
+    """The geometric mean of the weights in the object's shadow, from a few views."""
+    if weights is None:
+        return 1.0
+    n_views, *rows, _ = data.shape
+    some_rows = [slice(None, None, -(-n // _SAMPLE_ROWS)) for n in rows]
+    logs = depths = 0.0
+    for view in spread(n_views, _SAMPLE_VIEWS).tolist():
+        key = slice(view, view + 1), *some_rows
+        sample = loaded_weights(weights[key])
+        depth = np.nan_to_num(np.abs(np.asarray(data[key], float)), posinf=0)[sample > 0] + 1e-30
+        logs, depths = logs + depth @ np.log(sample[sample > 0]), depths + depth.sum()
+    if not depths:
+        return float(loaded_weights(weights[:, *some_rows]).max()) or 1.0
+    return float(np.exp(logs / depths))

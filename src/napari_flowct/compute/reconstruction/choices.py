@@ -1,0 +1,124 @@
+"""What the images' priors should be, chosen from a sample of the data."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.motion.field import Flow, no_flow
+from napari_flowct.compute.reconstruction.fbp import fbp_image
+from napari_flowct.compute.reconstruction.objective import Balance, undersampling, views_per_scan
+from napari_flowct.compute.reconstruction.validation import Trial, sample_of
+from napari_flowct.compute.runtime.progress import notify, report
+from napari_flowct.compute.simd.filters import as_volume, blur, convolved
+
+NO_HELP = "The flow explains the data little better than no motion does: correction did not help."
+
+_STAGE = "Choosing weights"
+_WEAKEST, _STRONGEST = -7, 4  # the variation, as a power of 2
+# Misfits that differ by less than this share are as good as equal, and the smoother image is taken:
+# views hardly show the finest noise. This is the one-standard-error rule (Breiman et al., 1984).
+_EQUAL = 0.003
+# A blurred frame this far below 0, as a share of its highest value, may be truly negative.
+_DIP = 0.05
+_STRONG_CHANGE = 1.5  # times the noise of a pixel
+_NEAR_NOISE, _HARMS = 1.15, 1.05  # misfits, over the noise and over that without the flow
+_ROUNDING = np.array([-1, 4, 10, 4, -1], np.float32) / 16
+
+
+class Prior(NamedTuple):
+    """The fields of `Balance` that are chosen, and whether images are `rounded`."""
+
+    variation: float
+    nonnegative: bool
+    coarse: bool
+    margin: int
+    rounded: bool
+
+
+def rounded(image: np.ndarray) -> np.ndarray:
+    """Without detail of two or three pixels.
+
+    Total variation gives edges sharp corners, which are invented where the views show nothing as
+    fine.
+    """
+    return convolved(as_volume(image), _ROUNDING).reshape(image.shape)
+
+
+def choose_prior(sample: Acquisition, flow: Flow, balance: Balance, conserve: str) -> Prior:
+    """Also gives a notice if the data are negative, or if the flow makes their fit worse."""
+    balance = choose_sign(sample, flow, balance, conserve)
+    if not balance.nonnegative:
+        notify(
+            "The views show negative attenuation, so the corrected images are not held at 0 or "
+            "above. If that is unexpected, check the flat and what the values are."
+        )
+    trial = Trial(sample, flow, balance, conserve)
+    coarse = _changes_strongly(trial)
+    misfits: dict[int, tuple[float, float]] = {}
+
+    def misfit(power: int) -> float:
+        if power not in misfits:
+            report(_STAGE, 1 - 0.7 ** (len(misfits) + 1))
+            images = trial.refit(replace(balance, variation=2.0**power, coarse=coarse))
+            misfits[power] = trial.misfit(images), trial.misfit(np.stack([*map(rounded, images)]))
+        return misfits[power][0]
+
+    power = _strongest_of_the_best(misfit)
+    least, when_rounded = min(misfits.values())
+    del trial
+    if least > _NEAR_NOISE and flow.coefficients.any():
+        still = Trial(sample, no_flow(flow.shape), balance, conserve)
+        if least > _HARMS * still.misfit(still.refit(replace(balance, coarse=coarse))):
+            notify(f"{NO_HELP} Check the rotation axis, the angles and the views per scan.")
+    return Prior(
+        2.0**power,
+        balance.nonnegative,
+        coarse,
+        balance.margin,
+        when_rounded < (1 + _EQUAL / 2) * least,
+    )
+
+
+def choose_sign(acquisition: Acquisition, flow: Flow, balance: Balance, conserve: str) -> Balance:
+    """Let images be negative if a frame shows such areas, and the views are then predicted better."""
+    sample, flow = sample_of(acquisition, flow)
+    width = max(3.0, undersampling(sample))
+    smooth = blur(fbp_image(sample, None, sample.n_scans / 2) * sample.image_pixel_size, width)
+    noise = balance.noise / np.sqrt(views_per_scan(sample) * width**3)  # five times its own
+    if smooth.min() >= -max(_DIP * smooth.max(), noise):
+        return balance
+    held, free = (replace(balance, nonnegative=sign) for sign in (True, False))
+    trials = (Trial(sample, flow, choice, conserve) for choice in (held, free))
+    bound, unbound = (trial.misfit(trial.fit()) for trial in trials)
+    return free if unbound < (1 - _EQUAL) * bound else held
+
+
+def _changes_strongly(trial: Trial) -> bool:
+    """Whether neighbors should share coarse features too.
+
+    What changes while it is scanned casts faint, wide streaks, which the views cannot tell from
+    real change. Sharing removes them, and strong change stays. Without such change it would only
+    smear faint change in time.
+    """
+    images, least = trial.halfway().images, _STRONG_CHANGE / np.sqrt(trial.objective.views)
+    changes = (
+        blur(coupling.difference(images[k], images[k + 1], coarse=True), 2.0)
+        for k, coupling in enumerate(trial.objective.couplings)
+    )
+    return any(np.mean(np.abs(change) > least) > 0.003 for change in changes)
+
+
+def _strongest_of_the_best(misfit: Callable[[int], float]) -> float:
+    """The largest power whose misfit is as good as the least, searched from 0 in whole steps."""
+    best = 0
+    while best > _WEAKEST and misfit(best - 1) < (1 - _EQUAL) * misfit(best):
+        best -= 1
+    while best < _STRONGEST and misfit(best + 1) < misfit(best):
+        best += 1
+    below, here, above = (misfit(best + step) for step in (-1, 0, 1))
+    curvature = max((below + above) / 2 - here, 1e-9)
+    vertex = (below - above) / (4 * curvature)
+    return best + float(np.clip(vertex + np.sqrt(_EQUAL / 2 * here / curvature), -1, 1))

@@ -1,0 +1,96 @@
+"""Cross-validation: fitting most views, and judging the fit on the others."""
+
+from copy import deepcopy
+
+import numpy as np
+
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    as_slice,
+    binned,
+    center_row,
+    is_slice,
+    middle_scans,
+    with_views,
+)
+from napari_flowct.compute.motion.field import Flow, select_flow, slice_flow
+from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
+from napari_flowct.compute.reconstruction.objective import Balance, Objective
+from napari_flowct.compute.runtime.progress import checkpoint
+
+_LEAVE_OUT = 6  # one view in so many
+_SAMPLE_ROWS = 12
+
+
+def sample_of(acquisition: Acquisition, flow: Flow) -> tuple[Acquisition, Flow]:
+    """A few rows of a few scans, which stand for all."""
+    top = max(0, min(round(center_row(acquisition)), flow.shape[0]) - _SAMPLE_ROWS // 2)
+    part = {"scans": middle_scans(acquisition.n_scans), "rows": slice(top, top + _SAMPLE_ROWS)}
+    return acquisition.select(**part), select_flow(flow, **part)
+
+
+def loaded(acquisition: Acquisition, flow: Flow, binning: int = 1) -> tuple[Acquisition, Flow]:
+    """In memory, and a stack of one row as a slice. The flow is that of the binned images."""
+    acquisition = binned(acquisition, binning)
+    if is_slice(acquisition):
+        return as_slice(acquisition), slice_flow(flow)
+    return acquisition, flow
+
+
+def split_views(acquisition: Acquisition) -> tuple[Acquisition, Acquisition]:
+    """The views of a loaded acquisition to fit, and those to leave out.
+
+    Each scan leaves out the same ones. Otherwise its neighbors would hold the missing angles, and
+    drawing on them would look better than it is.
+    """
+    left_out, used = np.zeros((2, len(acquisition.angles)), bool)
+    for scan in acquisition.scans:
+        first = min(_LEAVE_OUT, scan.stop - scan.start) // 2
+        left_out[scan][first::_LEAVE_OUT], used[scan] = True, True
+    return with_views(acquisition, used & ~left_out), with_views(acquisition, left_out)
+
+
+class Trial:
+    """A fit of most views of a loaded acquisition. Images are those of its `objective`."""
+
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        flow: Flow,
+        balance: Balance,
+        conserve: str,
+    ) -> None:
+        given, left_out = split_views(acquisition)
+        self.objective = Objective(given, flow, balance, conserve)
+        wide = self.objective.wide(left_out)
+        self._judges = self.objective.map(lambda k: self.objective.data_term(wide, k))
+        self._steps = default_steps(acquisition)
+        self._halfway: ImageSolver | None = None
+
+    def fit(self) -> np.ndarray:
+        """The images for the objective's own weights."""
+        return _stepped(ImageSolver(self.objective), self._steps).images
+
+    def halfway(self) -> ImageSolver:
+        """The solver after the first half of its steps."""
+        self._halfway = self._halfway or _stepped(ImageSolver(self.objective), self._steps // 2)
+        return self._halfway
+
+    def refit(self, balance: Balance) -> np.ndarray:
+        """The images for other weights. To save time, all such fits start `halfway`."""
+        solver = deepcopy(self.halfway(), {id(self.objective): self.objective})
+        solver.reweigh(balance)
+        return _stepped(solver, self._steps - self._steps // 2).proposal
+
+    def misfit(self, images: np.ndarray) -> float:
+        """The RMS by which images miss the views left out, in units of the noise."""
+        misfits = self.objective.map(lambda k: self._judges[k].misfit(images[k]))
+        return float(np.sqrt(np.mean(np.square(misfits))))
+
+
+def _stepped(solver: ImageSolver, steps: int) -> ImageSolver:
+    """How many steps a choice will take is not known, so these report no progress."""
+    for _ in range(steps):
+        checkpoint()
+        solver.step()
+    return solver

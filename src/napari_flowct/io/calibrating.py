@@ -48,7 +48,7 @@ def calibrated(
     crop: Box,
     notes: list[str],
 ) -> tuple[np.ndarray | LazyArray, Any]:
-    """The line integrals `(view, row, column)` of the cropped and binned data, and their weights."""
+    """The line integrals `(view, row, column)` of the cropped and binned data, and weights."""
     calibration = _calibration(raw, options, data, axes, notes)
     if options.remove_drift:
         calibration = replace(calibration, drift=_drift(data, calibration, crop))

@@ -35,7 +35,7 @@ BASE_BYTES = 350_000_000
 # Over the many rounds of the flow's estimation, freed memory is not all used again.
 _FRAGMENTATION = 1.25
 # With its margins, such a window takes no more memory than one of the flow's.
-_VOLUMES_PER_WINDOW = 24
+_VOLUMES_PER_WINDOW = 16
 # The default budget leaves the rest of the free memory to other programs.
 _FREE_SHARE = 0.6
 # The flow is not binned to fewer columns than this to meet a budget.

@@ -213,7 +213,7 @@ class _Stages:
 
 
 def _correct_chunk(acquisition: Acquisition, *, times: np.ndarray, **options: Any) -> np.ndarray:
-    """A correction passes over scans that are far from all times, so the margin's ends are asked for."""
+    """`correct` passes over scans that are far from all times, so ask for the margin's ends."""
     ends = [0.5, acquisition.n_scans - 0.5] if options["method"] == "fused" else []
     return correct(acquisition, times=[*times, *ends], **options)[: len(times)]
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scenes import changing, simulated
 
 import napari_flowct as fct
+from napari_flowct.compute.estimation.low_rank import LowRankFit
 from napari_flowct.compute.estimation.windows import flow_windows
 
 
@@ -56,6 +57,24 @@ def test_changing_motion_is_followed(timing):
     flow = fct.estimate_flow(simulation.acquisition)
     assert miss(flow, simulation) < 0.04
     assert miss(flow, simulation, velocity=True) < 0.15
+
+
+@pytest.mark.parametrize(("motion", "limit"), [("wave", 0.05), ("orbit", 0.05)])
+def test_motion_whose_pattern_travels_is_followed(motion, limit):
+    simulation = simulated(motion=motion)
+    assert miss(fct.estimate_flow(simulation.acquisition), simulation) < limit
+
+
+@pytest.mark.parametrize("order", ["interlaced", "golden", "random"])
+def test_few_views_in_any_order_give_the_flow(order):
+    simulation = simulated(motion="vortex", views=24, order=order)
+    assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.06
+
+
+def test_a_flow_that_raises_the_objective_is_not_kept(monkeypatch):
+    simulation, amounts = simulated(motion="shift", size=64, scans=3), LowRankFit.amounts
+    monkeypatch.setattr(LowRankFit, "amounts", lambda fit: -amounts(fit))
+    assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.2
 
 
 def test_equal_load_steps_are_told_from_a_steady_drift():

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation import matrices
 from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
 from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.estimation.structure_tensor import coarse_equations
@@ -21,21 +20,6 @@ from napari_flowct.compute.motion.warping import interpolant, warp
 def definite(n, cells, rank=None):
     factors = np.random.default_rng(0).standard_normal((n, rank or n + 2, *cells), np.float32)
     return np.einsum("ik...,jk...->ij...", factors, factors, order="C")
-
-
-@pytest.mark.parametrize("n", [2, 3])
-def test_roots_are_those_of_each_cells_matrix(n):
-    given = definite(n, [50])
-    root, inverse = matrices.roots(given, 1e-6)
-    plain = np.stack([linalg.sqrtm(given[..., cell]) for cell in range(50)], axis=-1)
-    np.testing.assert_allclose(root, plain, atol=1e-5)
-    np.testing.assert_allclose(matrices.product(root, inverse).T, [np.eye(n)] * 50, atol=1e-5)
-
-
-@pytest.mark.parametrize("n", [2, 3])
-def test_roots_raise_the_small_eigenvalues_of_an_edge(n):
-    values = np.linalg.eigvalsh(matrices.roots(definite(n, [50], rank=1), 0.01)[0].T)
-    np.testing.assert_allclose(values[:, 0] / values[:, -1], 0.1, rtol=1e-4)
 
 
 def squared_differences(counts, order):
@@ -66,31 +50,40 @@ def test_the_solver_finds_the_least_squares_field(shape, order):
 
 
 def plain_robust_weights(sums, ndim, width):
-    axes = range(2, 2 + ndim)
-    local = ndimage.gaussian_filter(
-        sums.astype(float), width, axes=axes, truncate=2, mode="reflect"
-    )
+    local = ndimage.gaussian_filter(sums.astype(float), width, axes=range(2, 2 + ndim), truncate=3)
     local = np.moveaxis(local, (0, 1), (-2, -1))
     strength = np.trace(local[..., :ndim, :ndim], axis1=-2, axis2=-1)
     damping = (0.02 * strength + 1e-4 * strength.mean())[..., None, None] * np.eye(ndim)
     slopes, mixed = local[..., :ndim, :ndim] + damping, local[..., :ndim, ndim:]
-    rest = local[..., ndim:, ndim:] - mixed.mT @ np.linalg.solve(slopes, mixed)
-    left = rest[..., 0, 0]
+    left = (local[..., ndim:, ndim:] - mixed.mT @ np.linalg.solve(slopes, mixed))[..., 0, 0]
     typical = np.quantile(left, 0.3, method="inverted_cdf", weights=np.sqrt(strength))
     limit = 3 * (typical + 0.02**2 * (strength + strength.mean()))
     limit += 0.5 * (local[..., ndim, ndim] - left)
-    noise = ndimage.gaussian_filter(rest[..., -1, -1], 2 * width, mode="reflect")
-    weight = 1 / (1 + ndimage.maximum_filter(left / limit, 3) ** 4)
-    return weight, np.sqrt(np.maximum(left / (1.3 * noise), 1))
+    return 1 / (1 + ndimage.maximum_filter(left / limit, 3) ** 4)
 
 
 @pytest.mark.parametrize("cells", [(14, 19), (5, 8, 9)])
-def test_trust_falls_with_the_difference_that_no_shift_explains(cells):
-    sums = definite(len(cells) + 2, cells)
-    sums[-2, -2, ..., :3] *= 8
-    ours, plain = robust_weights(sums, len(cells), 0.8), plain_robust_weights(sums, len(cells), 0.8)
-    np.testing.assert_allclose(ours, plain, rtol=1e-3)
-    assert ours[0][..., 1].max() < 0.2 < 0.7 < ours[0][..., -1].min()
+def test_weights_fall_with_the_difference_that_no_shift_explains(cells):
+    sums = definite(len(cells) + 1, cells)
+    sums[-1, -1, ..., :3] *= 8
+    ours = robust_weights(sums, 0.8)
+    np.testing.assert_allclose(ours, plain_robust_weights(sums, len(cells), 0.8), rtol=1e-3)
+    assert ours[..., 1].max() < 0.2 < 0.7 < ours[..., -1].min()
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (24, 24, 24)])
+def test_an_incompressible_fit_finds_the_component_that_the_data_lack(shape):
+    grid, ndim = ControlGrid(shape, 4), len(shape)
+    *_, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in grid.cells), indexing="ij")
+    true = np.stack([0 * x] * (ndim - 2) + [y * x, -x * x / 2 + 1 / 6])[None]
+    tensor = np.zeros((1, ndim, ndim, *grid.cells), np.float32)
+    tensor[0, range(ndim - 1), range(ndim - 1)] = 1
+    rhs = np.einsum("bij...,bj...->bi...", tensor, true)
+    errors = [
+        grid.at_cells(grid.solve(tensor, rhs, grid.zeros(1), Penalty(4, 3, 1.0, kind))) - true
+        for kind in (True, False)
+    ]
+    assert errors[0][0, -1].std() < 0.3 * errors[1][0, -1].std()
 
 
 def test_coarse_equations_sums_products_of_band_passed_images():
@@ -102,7 +95,7 @@ def test_coarse_equations_sums_products_of_band_passed_images():
 
     bands = np.array([band(v) for v in (*np.gradient((before + after) / 2), before - after)])
     sums = (bands[:, None] * bands).reshape(3, 3, 4, 3, 6, 3).sum(axis=(3, 5))
-    sums *= plain_robust_weights(sums, 2, 4 / 3)[0]
+    sums *= plain_robust_weights(sums, 2, 4 / 3)
     ours = coarse_equations(before, after, seen, 1.5, 3)
     np.testing.assert_allclose(ours.tensor[0], sums[:2, :2], rtol=1e-3, atol=1e-7)
     np.testing.assert_allclose(ours.rhs[0], sums[:2, 2], rtol=1e-3, atol=1e-7)

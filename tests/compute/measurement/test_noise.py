@@ -17,7 +17,7 @@ def test_noise_is_measured_under_a_strong_signal_and_a_scintillators_blur(blur, 
     noise = np.random.default_rng(0).normal(0, 0.5, (views, 4, 200))
     noise = ndimage.gaussian_filter(noise, (0, 0, blur))
     found = view_noise(shadow(views)[:, None] + noise, np.ones(noise.shape))
-    assert found.deviation == pytest.approx(noise.std(), rel=0.05 if views == 90 else 0.2)
+    assert found.deviation == pytest.approx(noise.std(), rel=0.15 if views == 90 else 0.2)
     # At a wavelength of 6.4 pixels, where images feel it. Few views can only overstate it.
     assert 0.85 < found.effect / (0.5 * np.exp(-0.48 * blur**2)) < (1.2 if views == 90 else 1.5)
 

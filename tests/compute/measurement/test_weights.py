@@ -61,7 +61,7 @@ def test_values_without_weight_are_ignored_by_every_stage(garbage):
 
 def test_noisy_views_count_less_at_any_scale_of_the_weights():
     simulation = simulated(motion="shift", size=64, scans=2, noise=0)
-    deviation = np.where(np.arange(160) % 4, 3.0, 0.3)[:, None]
+    deviation = np.where(np.arange(160) % 5 < 2, 5.0, 0.3)[:, None]
     noise = deviation * np.random.default_rng(0).normal(size=(160, 64))
     noisy = replace(simulation.acquisition, data=simulation.acquisition.data + noise)
     plain, weighed, scaled = (

@@ -117,3 +117,12 @@ def test_data_that_are_not_finite_are_refused():
     data[3, 4] = np.nan
     with pytest.raises(fct.InputError, match="not finite"):
         fct.reconstruct(fct.Acquisition(data, turn(8)))
+
+
+@pytest.mark.parametrize("radius", [45, 46.5, 47, 47.6, 48])
+def test_an_object_that_just_fits_keeps_its_gray_up_to_its_rim(radius):
+    u = (np.arange(96 * 8) - 383.5) / 8
+    view = 2 * np.sqrt(np.maximum(radius**2 - u**2, 0)).reshape(96, 8).mean(axis=1)
+    image = fct.reconstruct(fct.Acquisition(np.tile(view, (120, 1)), np.arange(120) * np.pi / 120))
+    distance = np.hypot(*(np.indices((96, 96)) - 47.5))
+    assert image[0][abs(distance - radius + 4) < 1.5].mean() == pytest.approx(1, abs=0.015)

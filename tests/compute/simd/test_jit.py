@@ -8,10 +8,7 @@ import pytest
 
 import napari_flowct as fct
 
-SCRIPT = (
-    "import numpy; from napari_flowct.compute.estimation.matrices import product;"
-    "product(*numpy.ones((2, 1, 1, 1), 'f4'))"
-)
+SCRIPT = "from napari_flowct.compute.simd.filters import gaussian; gaussian(1.0, 2)"
 
 
 @pytest.fixture
@@ -40,6 +37,6 @@ def test_kernels_compile_once_and_again_when_the_code_they_share_changes(install
 @pytest.mark.skipif(sys.platform == "win32", reason="the user's cache cannot be moved there")
 def test_kernels_of_a_read_only_install_are_cached_for_the_user(install):
     # A file in the place of the cache folder stops even the superuser, as permissions would not.
-    (install / "compute" / "estimation" / "__pycache__").touch()
+    (install / "compute" / "simd" / "__pycache__").touch()
     assert [says_it_compiles(install), says_it_compiles(install)] == [True, False]
-    assert list((install.parent / "home").rglob("*product*.nbc"))
+    assert list((install.parent / "home").rglob("*gaussian*.nbc"))

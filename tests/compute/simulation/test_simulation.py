@@ -189,3 +189,20 @@ def test_progress_is_reported_and_can_cancel():
 def test_bad_settings_are_refused_with_the_remedy(options, message):
     with pytest.raises(fct.InputError, match=message):
         fct.simulate(**options)
+
+
+@pytest.mark.parametrize("motion", ["wave", "orbit"])
+def test_travelling_motions_are_not_one_field_times_one_profile(motion):
+    flow = fct.simulate(motion=motion, size=48, scans=4, views=2).flow
+    velocities = np.stack([flow.velocity(t).ravel() for t in np.arange(0.5, 4)])
+    first, second, *_ = np.linalg.svd(velocities, compute_uv=False)
+    assert second > 0.3 * first
+
+
+@pytest.mark.parametrize("order", ["interlaced", "golden", "random"])
+def test_uneven_orders_give_each_scan_directions_of_its_own(order):
+    simulation = fct.simulate(blob((48, 48), (-5, 4)), "none", scans=4, views=8, order=order)
+    acquisition = simulation.acquisition
+    assert len(np.unique((acquisition.angles % np.pi).round(5))) == 32
+    expected = blob_views(acquisition, [(-5, 4)] * 32)
+    assert np.abs(acquisition.data - expected).max() < 0.025 * expected.max()

@@ -1,4 +1,4 @@
-"""Whether to trust a flow, without ground truth: does it help to predict views that were left out?"""
+"""Whether to trust a flow, without ground truth: does it help to predict unseen views?"""
 
 from dataclasses import dataclass
 

@@ -25,7 +25,7 @@ def notice_worse_images(
     correct_options: Mapping[str, Any],
     frame_options: Mapping[str, Any],
 ) -> None:
-    """Make a sample of both with these options and without some views, and compare them on those."""
+    """Make a sample of both without some views, and compare them on those."""
     sample, flow = sample_of(acquisition, flow)
     given, left_out = split_views(binned(sample, 1))
     k, conserve = sample.n_scans // 2, correct_options.get("conserve", "brightness")

@@ -37,7 +37,9 @@ class Term:
     """A profile, its `fields` for the data and for noise, and the prior that they were fitted with.
 
     "bending" penalizes second derivatives, "smooth" third ones, and "sharp" second ones but less
-    where the field is already rough, which spares narrow shear zones. `gain` is in chi-square.
+    where the field is already rough, which spares narrow shear zones. "incompressible" is "smooth"
+    with a still smoother divergence. `gain` is in chi-square, and so is `stiffness` times the
+    penalty of the displacements.
     """
 
     profile: np.ndarray
@@ -175,10 +177,13 @@ class LowRankFit:
             if found is None:
                 break
             self._add(found)
-            for _ in range(_SWEEPS * len(self.terms) * (len(self.terms) > 1)):
-                self._add(self._refitted(self._with_profile(self._take())))
+            if len(self.terms) > 1:
+                for _ in range(_SWEEPS * len(self.terms)):
+                    self._add(self._refitted(self._with_profile(self._take())))
+        if len(self.terms) < 2:
+            return
         # Early terms were fitted while the later ones still disturbed them.
-        for index in range(len(self.terms) * (len(self.terms) > 1)):
+        for index in range(len(self.terms)):
             if found := self._searched(self._with_profile(self._take()), tolerance, index > 0):
                 self._add(found)
 

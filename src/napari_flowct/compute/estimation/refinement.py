@@ -1,11 +1,11 @@
 """Lowering the objective by changing the flow, in turns with the images.
 
     E(x, v) = the terms of `reconstruction.objective` + S(v)
-    S(v) = N / 2 · log(1 + α / N · Σ |∇² d_k|²)
+    S(v) = B / (2 + 2 B / N),    B = α Σ |∇² d_k|²
 
-The sum is the bending energy (Rueckert et al., 1999) of the displacements d_k from scan to scan,
-which have N coefficients each. Its weight α is the one that the low-rank fit chooses from the data.
-The logarithm keeps a wrong choice from outweighing the views.
+B is the bending energy (Rueckert et al., 1999) of the displacements d_k from scan to scan, or its
+like of third order. The low-rank fit chooses α and the order from the data. S levels off at what
+the N coefficients of a displacement could gain on noise, so a wrong α cannot outweigh the views.
 
 The search direction is a Gauss-Newton step. Each scan's residual is back projected onto its image,
 and how the results differ from scan to scan vanishes at the true flow, whatever the artifacts of
@@ -43,11 +43,13 @@ from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.runtime.progress import part
 
 _STAGE = "Refining"
-_NEIGHBORS = 2
-_VARIATION = 0.5
+# The images only serve as templates, and few views need more neighbors to make a clean one.
+_VARIATION, _NEIGHBORS = 0.85, (2, 5)
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
+# With few views the images bend to the last flow, so that its errors come back like more noise. Its
+# variance grows with this power of the columns per view, from 3 on.
 _MISSED = 0.7
 
 
@@ -90,10 +92,12 @@ class FlowSolver:
         balance = Balance(
             scan_noise(acquisition, acquisition.n_scans // 2).effect,
             _VARIATION,
-            _NEIGHBORS,
+            int(np.clip(1.5 * undersampling(acquisition), *_NEIGHBORS)),
+            lenient=True,
             margin=outside_margin(acquisition),
         )
         self._balance = choose_sign(acquisition, self.flow, balance, conserve)
+        self._value = np.inf  # the least E, without S, that the kept flow has had
         self.images = ImageSolver(Objective(acquisition, self.flow, self._balance, conserve))
 
     @property
@@ -101,15 +105,19 @@ class FlowSolver:
         return self._as_flow(self._kept)
 
     def run(self, rounds: int | None) -> Flow:
-        limit, steps = rounds or _MOST_ROUNDS, default_steps(self._acquisition)
+        limit, steps = (
+            rounds or _MOST_ROUNDS,
+            default_steps(self._acquisition, self._balance.margin),
+        )
         tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
         with part(_STAGE, 0, 0.15):
             self.images.run(steps // 2)
+        self._value = self.images.value
         for done, tolerance in enumerate(tolerances):
             # How many rounds there will be is not known, so each takes a share of what is left.
             with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
                 change = self.step(tolerance, steps // 4, done)
-            if not change or not self._fit.terms:
+            if not (self._fit.terms and (change or tolerance)):
                 break
             if rounds is None and not tolerance and change < _SETTLED:
                 break
@@ -133,25 +141,29 @@ class FlowSolver:
             self._anchors = equations.at_rest(static)
         proposal = _Estimate(amounts, static, self._fit.report())
 
-        least = self.images.value + self._bending(self._kept)
-        self.images.follow(self._as_flow(proposal))
-        with part(_STAGE, 0.7, 1):
-            self.images.run(image_steps)
-        if self.images.value + self._bending(proposal) >= least:
+        self._follow(proposal, image_steps, 0.7, 0.9)
+        if self.images.value + self._bending(proposal) >= self._value + self._bending(self._kept):
+            self._follow(self._kept, image_steps, 0.9, 1)
+            self._value = min(self._value, self.images.value)
             return 0.0
-        self._kept = proposal
+        self._kept, self._value = proposal, self.images.value
         return _change(equations, after - before)
 
+    def _follow(self, estimate: _Estimate, steps: int, start: float, stop: float) -> None:
+        with part(_STAGE, start, stop):
+            self.images.follow(self._as_flow(estimate))
+            self.images.run(steps)
+
     def _bending(self, estimate: _Estimate) -> float:
-        """S. Where the fit finds no term worth its freedom, any motion costs without bound."""
+        """S. Where the fit finds no term worth its freedom, α is infinite."""
+        count = estimate.amounts[0].size
         if not self._fit.terms:
-            return np.inf if estimate.amounts.any() else 0.0
+            return count / 2 * bool(estimate.amounts.any())
         roughest = min(self._fit.terms, key=lambda term: term.length)
         pairs = self._pairs(estimate.amounts)
         squares = (self._grid.roughness(d, roughest.order) * roughest.weights for d in pairs)
         bending = roughest.stiffness * sum(float(square.sum()) for square in squares)
-        count = estimate.amounts[0].size
-        return count / 2 * np.log1p(bending / count)
+        return bending / (1 + bending / count) / 2
 
     def _with_jumps(self, amounts: np.ndarray, last: bool) -> np.ndarray:
         """Move a share of the motion between the scans, if that lowers E."""
@@ -189,7 +201,6 @@ class FlowSolver:
         """The normal equations for a change of the flow, in units of the noise."""
         objective, flow = self.images.objective, self.flow
         unit = np.float32(frame_noise(1.0, objective.views))
-        # With few views the images bend to the last flow, so that its errors come back as noise.
         missed = max(1, undersampling(self._acquisition) / 3) ** _MISSED
         moving = ~objective.flow.static_mask()
 

@@ -16,7 +16,7 @@ _MOST_STEPS = 60
 class System(NamedTuple):
     """The matrix `B^T tensor B + sum(D^T weights D)`, and the preconditioner `M inverse M^T`.
 
-    Each D is a difference: `(D u)[i] = sum(taps[k] * u[i + offsets[k]])`, for i within one component.
+    Each D is a difference: `(D u)[i] = sum(taps[k] * u[i + offsets[k]])`, for i in one component.
     """
 
     bases: tuple[np.ndarray, ...]  # B along each axis, `(cell, coefficient)` in float32

@@ -39,7 +39,7 @@ def jumping_share(
         flow = select_flow(flow_for(share), **cut)
         solver = ImageSolver(Objective(sample, flow, replace(balance, neighbors=0), conserve))
         with part(_STAGE, turn / 3, (turn + 1) / 3):
-            solver.run(default_steps(sample) - 1)
+            solver.run(default_steps(sample, balance.margin) - 1)
         return solver.value
 
     during, between = energy(0, 0), energy(1, 1)

@@ -1,7 +1,8 @@
 """What a pair of images says about the motion between them, cell by cell.
 
 If the pair is misaligned by d, its difference is r = -d . grad f. Least squares over a cell gives
-`tensor @ d = rhs`, with tensor = sum(grad f grad f^T) and rhs = -sum(r grad f).
+`tensor @ d = rhs`, with the structure tensor (Lucas and Kanade, 1981)
+  sum(grad f grad f^T) and rhs = -sum(r grad f).
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,6 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_flowct.compute.estimation.matrices import product, roots
 from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
@@ -25,7 +25,6 @@ BANDS = 4
 _FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
 _COARSEST = 2.5  # pixels: coarser differences are more likely change than motion
 _RIM = 2  # pixels left out along the border of what both scans see
-_FLATTEST = 1e-4  # the least ratio of the eigenvalues of a tensor
 _NEARBY = 4.0  # pixels over which a difference must be explained by one shift
 
 
@@ -33,20 +32,17 @@ _NEARBY = 4.0  # pixels over which a difference must be explained by one shift
 class NormalEquations:
     """`tensor (observation, i, j, *cells)` and `rhs (observation, i, *cells)`.
 
-    `noise` is the rhs of another draw of the noise alone, where there is one. `misfit` is the mean
-    square of the difference.
+    `noise` is the right-hand side for another draw of the noise alone, where there is one.
     """
 
     tensor: np.ndarray
     rhs: np.ndarray
     noise: np.ndarray
-    misfit: float = 0.0
 
     @classmethod
     def join(cls, parts: "list[NormalEquations]") -> "NormalEquations":
-        tensor, rhs, noise, misfit = zip(*(vars(part).values() for part in parts), strict=True)
-        arrays = [np.concatenate(values) for values in (tensor, rhs, noise)]
-        return cls(arrays[0], arrays[1], arrays[2], float(np.mean(misfit)))
+        arrays = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(values) for values in arrays))
 
     def plus(self, other: "NormalEquations") -> "NormalEquations":
         return NormalEquations(
@@ -94,7 +90,7 @@ def coarse_equations(
     volumes = as_volume(before), as_volume(after), as_volume(seen)
     bands = _bands(*volumes, before.ndim, float(width)).reshape(-1, *before.shape)
     sums = _sums(bands, bands, cell)
-    sums *= robust_weights(sums, before.ndim, max(_NEARBY, width) / cell)[0]
+    sums *= robust_weights(sums, max(_NEARBY, width) / cell)
     return NormalEquations(
         sums[None, :-1, :-1], sums[None, :-1, -1], np.zeros_like(sums[None, :-1, -1])
     )
@@ -139,8 +135,8 @@ def band_equations(
 
     `changes` holds both, as before minus after. `template` is a clean image of what the pair shows.
 
-    A band smears each edge along itself, and would claim to see motion along a curved edge. So
-    the bands only divide up the tensor of the whole image, and filter one factor of the rhs.
+    Only one factor of each product is filtered by the band. Were both, a band would smear each edge
+    along itself, and claim to see motion along a curved edge.
     """
     ndim, (ny, nx), weights = seen.ndim, seen.shape[-2:], as_volume(seen)
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
@@ -156,38 +152,14 @@ def band_equations(
     def restored(spectra: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(fft.irfft2(spectra, padded)[..., :ny, :nx])
 
-    def sums_in(band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        directed = restored(spectra[:ndim] * band)
-        return _sums(directed, directed, cell), _sums(directed, images[ndim:], cell)
+    def sums_in(band: np.ndarray) -> np.ndarray:
+        return _sums(restored(spectra[:ndim] * band), images, cell)
 
     thread_map(whiten, range(len(images)), most=2)
-    whole = _sums(images, images, cell)
-    shapes, sides = zip(*thread_map(sums_in, bands, most=2), strict=True)
-    weight, excess = robust_weights(whole, ndim, _NEARBY / cell)
-    tensor, both = _divided(whole[:ndim, :ndim], np.stack(shapes), np.stack(sides))
-    both *= weight
-    misfit = float(whole[ndim, ndim].sum(dtype=float) / (seen.sum() + 1))
-    return NormalEquations(tensor * weight, both[:, :, 0], both[:, :, 1] * excess, misfit)
-
-
-def _divided(
-    tensor: np.ndarray, shapes: np.ndarray, sides: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Reshape the bands' tensors so that they sum to `tensor`, and their sides to match.
-
-    The tensors stay definite and the sides keep their sum.
-    """
-    n = len(tensor)
-    flat_shapes, flat_sides = shapes.reshape(BANDS, n, n, -1), sides.reshape(BANDS, n, 2, -1)
-    both = tensor.reshape(n, n, -1).copy(), flat_shapes.sum(axis=0)
-    (root, inverse), (_, whiten) = thread_map(lambda matrices: roots(matrices, _FLATTEST), both)
-    rest = product(inverse - whiten, flat_sides.sum(axis=0))
-    tensors, matched = [], []
-    for shape, rhs in zip(flat_shapes, flat_sides, strict=True):
-        share = product(product(whiten, shape), whiten)
-        tensors.append(product(product(root, share), root))
-        matched.append(product(root, product(whiten, rhs) + product(share, rest)))
-    return np.reshape(tensors, shapes.shape), np.reshape(matched, sides.shape)
+    sums = np.stack(thread_map(sums_in, bands, most=2))
+    sums *= robust_weights(_sums(images[:-1], images[:-1], cell), _NEARBY / cell)
+    tensor = sums[:, :, :ndim]
+    return NormalEquations((tensor + tensor.swapaxes(1, 2)) / 2, sums[:, :, ndim], sums[:, :, -1])
 
 
 def band_shares(directions: np.ndarray, first_angle: float) -> np.ndarray:

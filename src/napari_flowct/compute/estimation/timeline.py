@@ -19,7 +19,7 @@ JUMP = 2.0**-15
 # Successive pairs share a scan, so their errors are opposed. This part of a pair's variance, in
 # units of one scan's, is its own, because matter moves from cell to cell.
 _UNSHARED = 0.2
-_DURATIONS = (0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)  # scans over which a velocity changes
+_DURATIONS = (0.5, 1.0, 2.0, 4.0, 8.0)  # scans over which a velocity changes
 _SIZES = np.logspace(-5, 1, 25)  # variances tried for a prior, of the largest observation squared
 _BURST = 0.3  # scans
 # Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
@@ -27,7 +27,7 @@ _STEADY_BONUS, _BURST_COST = 10.0, 4.0
 # Each band sees other parts of a field, so an error of the field scales each by its own factor.
 _BAND_ERROR = 0.1
 _CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a band that sees nothing
-_TIMING_ERROR = 0.003  # of the motion itself: the limit to which bands tell the time
+_ROUNDING = 1e-8  # of the largest observation squared: keeps the covariance definite
 
 
 class Timeline:
@@ -108,7 +108,7 @@ class Timeline:
         scale = np.abs(rough).max()
         weight = np.maximum(weight, floor / 100)
         seen, error = rhs / weight / scale, np.sqrt(variance * (weight + floor)) / weight / scale
-        noise = self.covariance * np.outer(error, error) + _TIMING_ERROR**2 * np.eye(len(seen))
+        noise = self.covariance * np.outer(error, error) + _ROUNDING * np.eye(len(seen))
         bands = np.arange(len(seen)) % BANDS
         shared = (bands[:, None] == bands) - 1 / BANDS
         noise += (_BAND_ERROR / scale) ** 2 * np.outer(rough, rough) * shared

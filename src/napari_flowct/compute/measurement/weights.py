@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.measurement.calibration import mend_lines, mend_pixels
-from napari_flowct.compute.measurement.scans import spread
+from napari_flowct.compute.measurement.scans import GOLDEN_RATIO
 from napari_flowct.compute.runtime.errors import InputError
 
-_SAMPLE_VIEWS, _SAMPLE_ROWS = 5, 32
+_SAMPLE_VIEWS, _SAMPLE_ROWS = 12, 32
 _REMEDY = "Give finite weights of 0 or more that broadcast to the data, or leave them out."
 
 
@@ -90,17 +90,21 @@ def mended(data: Any, weights: Any) -> np.ndarray:
 
 
 def typical_weight(weights: Any, data: Any) -> float:
-    """The geometric mean of the weights in the object's shadow, from a few views."""
+    """The mean over some views of the geometric mean in the object's shadow."""
     if weights is None:
         return 1.0
-    n_views, *rows, _ = data.shape
-    some_rows = [slice(None, None, -(-n // _SAMPLE_ROWS)) for n in rows]
-    logs = depths = 0.0
-    for view in spread(n_views, _SAMPLE_VIEWS).tolist():
-        key = slice(view, view + 1), *some_rows
+    means = []
+    for key in sample_keys(data.shape, _SAMPLE_VIEWS):
         sample = loaded_weights(weights[key])
-        depth = np.nan_to_num(np.abs(np.asarray(data[key], float)), posinf=0)[sample > 0] + 1e-30
-        logs, depths = logs + depth @ np.log(sample[sample > 0]), depths + depth.sum()
-    if not depths:
-        return float(loaded_weights(weights[:, *some_rows]).max()) or 1.0
-    return float(np.exp(logs / depths))
+        if (known := sample > 0).any():
+            depth = np.nan_to_num(np.abs(np.asarray(data[key], float)[known]), posinf=0) + 1e-30
+            means.append(np.exp(np.average(np.log(sample[known]), weights=depth)))
+    return float(np.mean(means) if means else loaded_weights(weights[:, *key[1:]]).max()) or 1.0
+
+
+def sample_keys(shape: tuple[int, ...], count: int) -> list[tuple[slice, ...]]:
+    """Indices for some rows of about `count` single views, from all through a series."""
+    rows = [slice(None, None, -(-n // _SAMPLE_ROWS)) for n in shape[1:-1]]
+    # Steps of the golden ratio never fall in with the turns.
+    views = np.unique((np.arange(count) * GOLDEN_RATIO % 1 * shape[0]).astype(int))
+    return [(slice(view, view + 1), *rows) for view in views.tolist()]

@@ -151,7 +151,7 @@ def require_fit(flow: Flow, image_shape: tuple[int, ...]) -> None:
 
 
 def require_cover(flow: Flow, n_scans: int) -> None:
-    """Refuse a changing flow that was found for fewer scans, and tell when any other is continued."""
+    """Refuse a changing flow that was found for fewer scans. Tell if another is continued."""
     changes = len(flow.times) > 1
     # Saved flows may lack the count, and the knots of joined windows need not reach their end.
     by_knots = flow.times[-1] + 1 if changes and "windows" not in flow.report else math.inf

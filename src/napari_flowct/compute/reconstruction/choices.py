@@ -34,8 +34,13 @@ class Prior(NamedTuple):
     variation: float
     nonnegative: bool
     coarse: bool
+    lenient: bool
     margin: int
     rounded: bool
+
+    def balance(self, noise: float, neighbors: int, smoothing: float = 1.0) -> Balance:
+        bounds = self.nonnegative, self.coarse, self.lenient, self.margin
+        return Balance(noise, smoothing * self.variation, neighbors, *bounds)
 
 
 def rounded(image: np.ndarray) -> np.ndarray:
@@ -55,38 +60,43 @@ def choose_prior(sample: Acquisition, flow: Flow, balance: Balance, conserve: st
             "The views show negative attenuation, so the corrected images are not held at 0 or "
             "above. If that is unexpected, check the flat and what the values are."
         )
-    trial = Trial(sample, flow, balance, conserve)
+    prior, least = _cross_validated(Trial(sample, flow, balance, conserve), balance)
+    if least > _NEAR_NOISE and flow.coefficients.any():
+        chosen = prior.balance(balance.noise, balance.neighbors)
+        still = Trial(sample, no_flow(flow.shape), chosen, conserve)
+        if least > _HARMS * still.misfit(still.fit()):
+            notify(f"{NO_HELP} Check the rotation axis, the angles and the views per scan.")
+    return prior
+
+
+def _cross_validated(trial: Trial, balance: Balance) -> tuple[Prior, float]:
+    """The prior that best predicts the views left out, and about its misfit."""
     coarse = _changes_strongly(trial)
-    misfits: dict[int, tuple[float, float]] = {}
+    balance = replace(balance, coarse=coarse, lenient=coarse)
+    tried: dict[int, tuple[float, float]] = {}
 
     def misfit(power: int) -> float:
-        if power not in misfits:
-            report(_STAGE, 1 - 0.7 ** (len(misfits) + 1))
-            images = trial.refit(replace(balance, variation=2.0**power, coarse=coarse))
-            misfits[power] = trial.misfit(images), trial.misfit(np.stack([*map(rounded, images)]))
-        return misfits[power][0]
+        if power not in tried:
+            report(_STAGE, 1 - 0.7 ** (len(tried) + 1))
+            images = trial.refit(replace(balance, variation=2.0**power))
+            smooth = np.stack([rounded(image) for image in images])
+            tried[power] = trial.misfit(images), trial.misfit(smooth)
+        return tried[power][0]
 
-    power = _strongest_of_the_best(misfit)
-    least, when_rounded = min(misfits.values())
-    del trial
-    if least > _NEAR_NOISE and flow.coefficients.any():
-        still = Trial(sample, no_flow(flow.shape), balance, conserve)
-        if least > _HARMS * still.misfit(still.refit(replace(balance, coarse=coarse))):
-            notify(f"{NO_HELP} Check the rotation axis, the angles and the views per scan.")
-    return Prior(
-        2.0**power,
-        balance.nonnegative,
-        coarse,
-        balance.margin,
-        when_rounded < (1 + _EQUAL / 2) * least,
-    )
+    variation = 2.0 ** _strongest_of_the_best(misfit)
+    least, when_rounded = min(tried.values())
+    is_blurred = when_rounded < (1 + _EQUAL / 2) * least
+    # Where the data are worse than their noise says, small differences prove no change.
+    lenient = coarse or least > _NEAR_NOISE
+    return Prior(variation, balance.nonnegative, coarse, lenient, balance.margin, is_blurred), least
 
 
 def choose_sign(acquisition: Acquisition, flow: Flow, balance: Balance, conserve: str) -> Balance:
-    """Let images be negative if a frame shows such areas, and the views are then predicted better."""
+    """Let images be negative if their FBP has such areas, and views are then predicted better."""
     sample, flow = sample_of(acquisition, flow)
     width = max(3.0, undersampling(sample))
-    smooth = blur(fbp_image(sample, None, sample.n_scans / 2) * sample.image_pixel_size, width)
+    image = fbp_image(sample, flow, sample.n_scans // 2 + 0.5, conserve=conserve)
+    smooth = blur(image * sample.image_pixel_size, width)
     noise = balance.noise / np.sqrt(views_per_scan(sample) * width**3)  # five times its own
     if smooth.min() >= -max(_DIP * smooth.max(), noise):
         return balance

@@ -163,12 +163,13 @@ def correction_settings(
             balance = Balance(measured, neighbors=neighbors, margin=outside_margin(acquisition))
             with quiet_blas():
                 prior = choose_prior(sample, flow, balance, conserve)._asdict()
+    checked = _checked_prior(prior)
     return {
         "smoothing": 1.0 if smoothing is None else float(smoothing),
         "neighbors": int(neighbors),
-        "iterations": int(iterations or default_steps(acquisition)),
+        "iterations": int(iterations or default_steps(acquisition, checked.margin)),
         "noise": float(noise),
-        "prior": _checked_prior(prior)._asdict(),
+        "prior": checked._asdict(),
     }
 
 
@@ -205,14 +206,8 @@ def _fused(
 ) -> np.ndarray:
     shape, length = acquisition.image_shape, acquisition.image_pixel_size
     prior = Prior(**settings["prior"])
-    balance = Balance(
-        settings["noise"] * length / frame_noise(1.0, views_per_scan(acquisition)),
-        prior.variation * settings["smoothing"],
-        settings["neighbors"],
-        prior.nonnegative,
-        prior.coarse,
-        prior.margin,
-    )
+    noise = settings["noise"] * length / frame_noise(1.0, views_per_scan(acquisition))
+    balance = prior.balance(noise, settings["neighbors"], settings["smoothing"])
     owners = np.minimum(times.astype(int), acquisition.n_scans - 1)
     notice_limited_arc(acquisition, owners + 0.5)
     first = max(0, int(owners.min()) - balance.neighbors)

@@ -1,10 +1,10 @@
-"""The term that ties an image to the next:  Σ ψ(G * d²),  d = H (L x_k - W L x_k+1),  times a weight.
+"""The term that ties an image to the next:  μ Σ ψ(G * d²),  with  d = H (L x_k - W L x_k+1).
 
 W reads the next image where the flow takes each pixel. L softens the finest detail, which is
 aliased and does not move with the object. H takes out coarse features, which each scan shows well
-enough by itself. ψ(t) = t / (2 + 2 t / c²) is Geman and McClure's (1987) function: a difference well
-above c, pooled by the small blur G, is real change, and more of it costs nothing. Matter that leaves
-the image is not compared.
+enough by itself. ψ(t) = t / (2 + 2 t / c²) is Geman and McClure's (1987) function: a difference
+well above c, pooled by the small blur G, is real change, and more of it costs nothing. Matter that
+leaves the image is not compared.
 
 At any pair the term lies below its tangent Σ m d² / 2, with a weight m for each pixel.
 """
@@ -16,7 +16,7 @@ from napari_flowct.compute.motion.warping import PREFILTER, interpolant, trace, 
 from napari_flowct.compute.projection.rays import circle_mask
 from napari_flowct.compute.simd.filters import as_volume, blur, convolved
 
-_COARSE = 7.0  # pixels: what outlasts this blur is coarse
+_COARSE = 4.5  # pixels: what outlasts this blur is coarse
 _POOL = 1.0  # pixels
 _SOFTEN = np.array([0.1, 0.8, 0.1], np.float32)
 # Softening and the spline's prefilter in one, without the taps below 0.002.
@@ -39,7 +39,7 @@ class Coupling:
         return _band(np.multiply(carried, self._inside, out=carried), coarse)
 
     def to_earlier(self, values: np.ndarray, coarse: bool) -> np.ndarray:
-        """The transpose of a `difference` that has been taken, with respect to the earlier image."""
+        """The transpose of the last `difference`, for the earlier image."""
         return _soften(_band(values, coarse) * self._inside)
 
     def to_later(self, values: np.ndarray, coarse: bool) -> np.ndarray:

@@ -29,18 +29,23 @@ from napari_flowct.compute.runtime.progress import each
 from napari_flowct.compute.simd.filters import blur
 
 _STEP = 0.45  # τ, in units of a pixel's variance
-# The relaxation of each sweep over the ties. Long and short ones together damp what either alone
-# would not, as in Chebyshev iteration.
-_SWEEPS = 6.0, 1.8, 1.07
-_DENOISING_STEPS = 5  # after each sweep
+_MOST_SWEEPS = 3  # over the ties, in each step
+_SLOWEST_TIE = 0.12  # the sweeps damp the ties' eigenvalues from this share of the largest on
+_DENOISING_STEPS = 15  # for each image, shared among the sweeps
 _RUNAWAY = 2.0  # times the E that was kept: a proposal this bad shows that steps are too long
 _FIRST_BLUR = 1.1  # pixels: the first tangents are taken where the noise does not pass for detail
 _LOWEST = -1e30
 
 
-def default_steps(acquisition: Acquisition) -> int:
-    """The fewer the views, the more of an image the priors must fill in."""
-    return int(np.clip(np.ceil(2 + 1.3 * undersampling(acquisition)), 4, 24))
+def default_steps(acquisition: Acquisition, margin: int) -> int:
+    """The fewer the views, the more the priors must fill in. So it is with a `Balance.margin`."""
+    return int(np.clip(np.ceil(2 + 1.3 * undersampling(acquisition)), 6 if margin else 4, 24))
+
+
+def _chebyshev(count: int) -> list[float]:
+    """Relaxations from long to short, which together damp what none alone would."""
+    nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    return (1 / (_SLOWEST_TIE + (1 - _SLOWEST_TIE) * nodes)).tolist()
 
 
 class ImageSolver:
@@ -66,6 +71,7 @@ class ImageSolver:
         self._step = np.float32(_STEP / objective.views)
         self.started = False
         self._gain = 1.0
+        self._relaxations = _chebyshev(min(objective.balance.neighbors // 2 + 1, _MOST_SWEEPS))
         self._responses = objective.map(
             lambda k: 1 / (self._step * objective.data[k].curvature() + 1)
         )
@@ -84,7 +90,7 @@ class ImageSolver:
             objective.map(self._toward_data)
         else:
             self._start()
-        for relaxation in _SWEEPS:
+        for relaxation in self._relaxations:
             objective.map(partial(self._tie, relaxation), len(objective.couplings))
             objective.map(self._denoise)
         value = self._evaluate(self._project)
@@ -197,5 +203,9 @@ class ImageSolver:
             target = target - couplings[k - 1].to_later(self._pulls[k - 1], balance.coarse)
         bounds = 0 if balance.nonnegative else _LOWEST, self._circle
         self.proposal[k] = denoise(
-            target, self._limits[k], self._slopes[k], bounds, _DENOISING_STEPS
+            target,
+            self._limits[k],
+            self._slopes[k],
+            bounds,
+            _DENOISING_STEPS // len(self._relaxations),
         )

@@ -37,9 +37,8 @@ NEIGHBORS = {2: 5, 3: 3}
 # In units of a pixel's noise, after the averaging over neighbors: the pull of total variation on a
 # flat area, and the slope at which it has fallen to half.
 _FLATTEN, _EDGE = 2.0, 2.0
-# In units of a pixel's noise: neighbors that differ by this much are tied a quarter as firmly. Where
-# they share coarse features, the larger one also holds the streaks that strong change casts.
-_CHANGE, _STREAKS = 0.15, 0.35
+# In units of a pixel's noise: neighbors that differ by this much are tied a quarter as firmly.
+_CHANGE, _LENIENT_CHANGE = 0.15, 0.35
 _STIFFNESS = 1.5  # of a tie, over that of the data, per neighbor squared
 # Square pixels misplace an edge, so even exact views are fitted no better than by this share of a
 # pixel's line integral.
@@ -64,6 +63,8 @@ class Balance:
         Whether images are held at 0 or above.
     coarse
         Whether neighbors share coarse features too.
+    lenient
+        Whether it takes a larger difference between neighbors to count as real change.
     margin
         Further pixels on each side of an image, for matter that lies outside it.
     """
@@ -73,6 +74,7 @@ class Balance:
     neighbors: int = NEIGHBORS[2]
     nonnegative: bool = True
     coarse: bool = False
+    lenient: bool = False
     margin: int = 0
 
 
@@ -120,7 +122,7 @@ class Objective:
         """The third term for images k and k + 1, and the weights of its tangent."""
         difference = self.couplings[k].difference(images[k], images[k + 1], self.balance.coarse)
         weight = _STIFFNESS * self.balance.neighbors**2 * self.views
-        change = _STREAKS if self.balance.coarse else _CHANGE
+        change = _LENIENT_CHANGE if self.balance.lenient else _CHANGE
         return disagreement(difference, weight, change / math.sqrt(self.views))
 
 

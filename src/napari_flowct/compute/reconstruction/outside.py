@@ -7,11 +7,10 @@ import numpy as np
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column
 from napari_flowct.compute.measurement.geometry import source_distance
 from napari_flowct.compute.measurement.noise import robust_deviation
-from napari_flowct.compute.measurement.scans import GOLDEN_RATIO
 from napari_flowct.compute.measurement.truncation import FARTHEST, overhang
-from napari_flowct.compute.measurement.weights import indexed, mended
+from napari_flowct.compute.measurement.weights import indexed, mended, sample_keys
 
-_VIEWS, _ROWS = 48, 32  # so many are looked at
+_VIEWS = 48  # so many are looked at
 _SHADOW = 0.03  # of the densest line integral: fainter values are taken for air, and so is noise
 _RARE = 0.03  # a share of the lines that may be chance
 _NEAREST = 0.75  # of the source's distance: no matter lies further from the axis
@@ -37,12 +36,6 @@ def outside_margin(acquisition: Acquisition) -> int:
 
 def _some_lines(acquisition: Acquisition) -> np.ndarray:
     """`(line, column)`, from all through the series."""
-    n_views, *rows, n = acquisition.data.shape
-    some_rows = [slice(None, None, -(-count // _ROWS)) for count in rows]
-    lines = []
-    # Steps of the golden ratio never fall in with the turns.
-    for view in np.unique((np.arange(_VIEWS) * GOLDEN_RATIO % 1 * n_views).astype(int)).tolist():
-        key = slice(view, view + 1), *some_rows
-        values = mended(*indexed(acquisition.data, acquisition.weights, key))
-        lines.append(np.nan_to_num(values, posinf=0, neginf=0).reshape(-1, n))
-    return np.concatenate(lines)
+    data, weights = acquisition.data, acquisition.weights
+    views = [mended(*indexed(data, weights, key)) for key in sample_keys(data.shape, _VIEWS)]
+    return np.nan_to_num(np.concatenate(views), posinf=0, neginf=0).reshape(-1, data.shape[-1])

@@ -64,7 +64,7 @@ class Trial:
         self.objective = Objective(given, flow, balance, conserve)
         wide = self.objective.wide(left_out)
         self._judges = self.objective.map(lambda k: self.objective.data_term(wide, k))
-        self._steps = default_steps(acquisition)
+        self._steps = default_steps(acquisition, balance.margin)
         self._halfway: ImageSolver | None = None
 
     def fit(self) -> np.ndarray:

@@ -150,7 +150,7 @@ class Motion:
         return np.stack(np.broadcast_arrays(*moved, stop - start)[:-1])
 
     def velocities(self, points: Points, scans: int) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Times between which the velocity is linear, and at each the `(component, ...)` velocity."""
+        """Times between which the `(component, ...)` velocity is linear, and its values there."""
         points, step, times = [np.asarray(p, float) for p in points], 1e-3, self.times
         if self.name in _TRAVELLING:
             times = np.union1d(times, np.linspace(0, scans, _KNOTS_PER_SCAN * scans + 1))

@@ -15,7 +15,7 @@ from napari_flowct.compute.estimation.assessment import assess
 from napari_flowct.compute.estimation.comparison import notice_worse_images
 from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
-from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
+from napari_flowct.compute.measurement.acquisition import Acquisition, image_times, weighed
 from napari_flowct.compute.motion.field import Flow, select_flow
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -67,6 +67,7 @@ def run(
         whole = source if isinstance(source, Acquisition) else read(source, **settings.read)
         rows = planning.rows_for(whole, settings)
         acquisition = workers.read_in_place(whole.select(rows=rows))
+        acquisition = weighed(acquisition)
         outside = workers.run_job(client, "Checking the data", partial(outside_margin, acquisition))
         plan = planning.plan_for(acquisition, settings, memory, client, outside)
         planning.require_space(plan, output and draft_folder(output))

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scenes import changing, simulated
+from scenes import simulated
 
 import napari_flowct as fct
 
@@ -78,7 +78,9 @@ def test_motion_too_fast_to_follow_is_named():
 
 
 def test_matter_that_enters_is_named():
-    assert "matter enters" in told(fct.run, changing("agent")[0])[1]
+    still, more = (simulated(phantom, motion="none").acquisition for phantom in ("porous", "logo"))
+    filling = replace(still, data=still.data + more.data * (still.times >= 2)[:, None])
+    assert "matter enters" in told(fct.assess, filling, scaled(simulated().flow, 0))[1]
 
 
 @pytest.mark.parametrize("stage", [fct.assess, fct.correct, fct.correction_settings])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_flowct.compute.measurement.noise import view_noise
+from napari_flowct.compute.measurement.noise import noise_growth, view_noise
 
 
 def shadow(views=90):
@@ -33,3 +33,13 @@ def test_flicker_and_zingers_are_not_taken_for_noise():
     views = shadow() + rng.normal(0, 0.5, (90, 200)) + rng.normal(0, 2, (90, 1))
     views -= 40 * (rng.random(views.shape) < 5e-4)
     assert view_noise(views, np.ones(views.shape)).deviation == pytest.approx(0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("views", [24, 180])
+@pytest.mark.parametrize("scale", [1, 500])
+def test_photon_noise_is_told_from_white_noise_without_the_counts(views, scale):
+    rng, depth = np.random.default_rng(0), 0.04 * shadow(views)[:, None].repeat(4, axis=1)
+    counted = -np.log(rng.poisson(3000 * np.exp(-depth)) / 3000)
+    # With few views the rim's aliasing hides some of the growth.
+    assert (0.85 if views == 180 else 0.5) < noise_growth(scale * counted) * scale < 1.15
+    assert noise_growth(scale * (depth + rng.normal(0, 0.03, depth.shape))) == 0

@@ -10,6 +10,7 @@ from napari_flowct.compute.measurement.acquisition import (
     binning_within,
     center_column,
     middle_scans,
+    weighed,
 )
 from napari_flowct.compute.motion.field import (
     Flow,
@@ -37,9 +38,8 @@ from napari_flowct.compute.runtime.threads import quiet_blas
 
 _STAGE = "Assessing"
 _MOST_COLUMNS, _MOST_PIXELS = 384, 1_000_000  # larger data are binned
-# A flow helps if it lowers the misfit by this factor, and leaves at most this share of what the
-# differences between scans add to its square.
-_LOWER, _LEFT = 0.99, 0.5
+_LOWER, _LOWER_IN_ONE = 0.99, 0.97  # a flow must lower the misfit of all scans so, or that of one
+_LEFT = 0.5  # the share of its excess that a flow may leave where the misfit stays high
 _UNEXPLAINED = 1.5  # times a scan's own misfit: its neighbors predict it badly
 _INCONSISTENT = 3.0  # times the noise: a scan predicts even its own views badly
 _OFF_CENTER = 0.4  # pixels
@@ -69,11 +69,15 @@ class Assessment:
 
     @property
     def helped(self) -> bool:
-        """Whether the flow explains most of how the scans differ."""
+        """Whether the flow lowers the misfit: to near `own`, or else by most of its excess."""
         bent, straight = _rms(self.with_flow), _rms(self.without_flow)
         floor = self.noise if self.own is None else _rms(self.own)
-        left, whole = bent**2 - floor**2, straight**2 - floor**2
-        return bent < _LOWER * straight and left <= _LEFT * max(whole, 0)
+        sound = bent <= _UNEXPLAINED * floor and floor <= _INCONSISTENT * self.noise
+        mostly = bent**2 - floor**2 <= _LEFT * max(straight**2 - floor**2, 0)
+        gains = self.with_flow < _LOWER_IN_ONE * self.without_flow
+        return (bent < _LOWER * straight or (bool(gains.any()) and bent < straight)) and (
+            sound or mostly
+        )
 
 
 def assess(
@@ -96,7 +100,7 @@ def assess(
     require_count("binning", binning)
     factor = max(binning or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))
     with quiet_blas():
-        predictor = _Predictor(acquisition, flow, conserve, factor)
+        predictor = _Predictor(weighed(acquisition), flow, conserve, factor)
         misfits = each(_STAGE, predictor.misfits, range(acquisition.n_scans))
     with_flow, without_flow, own = predictor.balance.noise * np.transpose(misfits)
     assessment = Assessment(with_flow, without_flow, predictor.noise, own)
@@ -114,7 +118,7 @@ class _Predictor:
         self._flow = rescaled(flow, 1 / factor, shape)
         scans = middle_scans(acquisition.n_scans)
         self.sample, flow = self._small(scans)
-        self.noise, effect = scan_noise(self.sample, self.sample.n_scans // 2)
+        self.noise, effect = scan_noise(self.sample)
         balance = Balance(effect, neighbors=0, margin=outside_margin(self.sample))
         self.balance = choose_sign(self.sample, flow, balance, conserve)
         flat = self.sample.data.ndim < len(shape)
@@ -150,9 +154,13 @@ class _Predictor:
             (_, image), (_, frame) = self._fits(j)
             nodes = trace(self._wide_flow, k + 0.5, [j + 0.5])[0]
             carried, inside = warp(interpolant(image), nodes, conserve=self._conserve)
-            still.append(straight.misfit(np.where(inside, frame, plain)[None]))
-            moved.append(bent.misfit(np.where(inside, carried, own)[None]))
-        return [_rms(still if bent is straight else moved), _rms(still), bent.misfit(own[None])]
+            still.append(straight.misfit(np.where(inside, frame, plain)[None], detail=True))
+            moved.append(bent.misfit(np.where(inside, carried, own)[None], detail=True))
+        return [
+            _rms(still if bent is straight else moved),
+            _rms(still),
+            bent.misfit(own[None], detail=True),
+        ]
 
 
 def _verdict(seen: Assessment, flow: Flow, predictor: _Predictor) -> str | None:

@@ -20,6 +20,7 @@ from napari_flowct.compute.measurement.acquisition import (
     as_slice,
     binned,
     binning_within,
+    weighed,
 )
 from napari_flowct.compute.motion.field import Flow, rescaled, resized_map, stack_flow
 from napari_flowct.compute.projection.rays import CONSERVED
@@ -110,6 +111,7 @@ def estimate_flow(
             f"The flow is estimated within the slices only: motion along the axis needs "
             f"{FEWEST_ROWS} rows after binning, and there are {max(1, shape[0] // factor)}."
         )
+    acquisition = weighed(acquisition)
 
     def estimate(scans: slice) -> Flow:
         with part(_STAGE, 0, 0.03):

@@ -90,7 +90,7 @@ class FlowSolver:
             pairs = np.broadcast_to(pairs.mean(axis=0), pairs.shape)
         self._kept = _Estimate(self._timeline.through(pairs, self._timeline.jumping), mask, {})
         balance = Balance(
-            scan_noise(acquisition, acquisition.n_scans // 2).effect,
+            scan_noise(acquisition).effect,
             _VARIATION,
             int(np.clip(1.5 * undersampling(acquisition), *_NEIGHBORS)),
             lenient=True,

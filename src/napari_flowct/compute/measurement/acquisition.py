@@ -18,6 +18,7 @@ from napari_flowct.compute.measurement.geometry import (
     scan_arc,
     source_distance,
 )
+from napari_flowct.compute.measurement.noise import noise_growth
 from napari_flowct.compute.measurement.scans import (
     checked_angles,
     checked_counts,
@@ -27,6 +28,7 @@ from napari_flowct.compute.measurement.scans import (
 )
 from napari_flowct.compute.measurement.truncation import continued
 from napari_flowct.compute.measurement.weights import (
+    CountWeights,
     checked_weights,
     indexed,
     loaded_weights,
@@ -39,6 +41,7 @@ from napari_flowct.compute.runtime.threads import pieces
 
 # Binning reads this many values at a time, so that the unbinned data need not fit in memory.
 _READ_VALUES = 2**22
+_NOISE_VALUES = 2**16
 # More than two scans run side by side only if they hold no more than this many values in all.
 _SHARED_VALUES = 2**19
 
@@ -84,8 +87,9 @@ class Acquisition:
     notes: tuple[str, ...] = ()
     scans: tuple[slice, ...] = field(init=False)
     times: np.ndarray = field(init=False)
-    # Parts keep that of the whole, so that they are weighed alike.
+    # Parts keep these of the whole, so that they are weighed alike.
     _typical_weight: float = field(init=False)
+    _is_weighed: bool = field(init=False, default=False)
 
     def __post_init__(self) -> None:
         data = _checked_data(self.data)
@@ -226,6 +230,25 @@ def _indexed(acquisition: Acquisition, key: Any) -> Acquisition:
 def with_data(acquisition: Acquisition, data: np.ndarray) -> Acquisition:
     """A loaded acquisition with other values of the same shape."""
     return _assign(copy(acquisition), data=data)
+
+
+def weighed(acquisition: Acquisition) -> Acquisition:
+    """Give line integrals without weights those of counts, if their noise grows as such."""
+    if acquisition.weights is not None or acquisition._is_weighed:
+        return acquisition
+    data, rate = acquisition.data, noise_growth(noise_sample(acquisition)[0])
+    weights = CountWeights(data, np.ones((), np.float32), rate) if rate else None
+    typical = typical_weight(weights, data)
+    return _assign(copy(acquisition), weights=weights, _typical_weight=typical, _is_weighed=True)
+
+
+def noise_sample(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows of the middle scan and their weights, in the order of angle."""
+    scan, (_, *rows, n) = acquisition.scans[acquisition.n_scans // 2], acquisition.data.shape
+    order = np.argsort(acquisition.angles[scan] % (2 * np.pi), kind="stable")
+    some = [slice(None, None, -(-count * len(order) * n // _NOISE_VALUES)) for count in rows]
+    part = _indexed(acquisition, (slice(None), *some))
+    return load_views(part, scan)[order], load_weights(part, scan)[order]
 
 
 def with_views(acquisition: Acquisition, kept: np.ndarray) -> Acquisition:

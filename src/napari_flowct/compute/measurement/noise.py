@@ -6,6 +6,7 @@ spread over the frequencies along the detector is read from the blocks that chan
 (Ponomarenko et al., 2007).
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ from scipy import fft
 
 _SIDE = 8  # views and columns in a block
 _QUIET, _USUAL = 0.3, 0.7  # the shares of blocks that change least, and that hold no sharp edge
+_DEPTHS = np.linspace(0.2, 1, 5)  # shares of the densest line integral, which leave out the air
+_FEWEST_BLOCKS, _STRONG_GROWTH = 20, 2.0  # at each depth; the factor on the deviation across them
+_DISCRETIZATION = 0.3  # of one pixel's line integral
+_CLEAR_NOISE = 6.0  # times that: less may be the aliasing of sharp edges
 _MEDIAN_OF_NORMAL = 0.6745  # the median of |x| for a standard normal x
 
 
@@ -46,6 +51,35 @@ def view_noise(views: np.ndarray, weights: np.ndarray) -> Noise:
         np.sqrt(np.square(bands).mean()) for bands in (profile, profile[:fine][-2:])
     )
     return Noise(float(deviation), float(effect))
+
+
+def noise_growth(views: np.ndarray) -> float:
+    """The k for which the variance of line integrals b grows like exp(k b), as that of counts does.
+
+    It is 0 unless the growth is strong, because detail that few views alias grows a little too.
+    """
+    blocks = _blocks(views)
+    spectra, depths = fft.dctn(blocks, axes=(1, 2), norm="ortho"), blocks.mean(axis=(1, 2))
+    fast, fine = (n // 2 for n in spectra.shape[1:])
+    change = np.square(spectra[:, 1:fast]).sum(axis=(1, 2))
+    edges, points = _DEPTHS * np.quantile(depths, 0.99), []
+    for low, high in pairwise(edges):
+        some = (low < depths) & (depths <= high)
+        if some.sum() >= _FEWEST_BLOCKS:
+            some &= change <= np.median(change[some])
+            points.append((depths[some].mean(), robust_deviation(spectra[some, fast:, fine:])))
+    if len(points) < 3 or not all(deviation for _, deviation in points):
+        return 0.0
+    depth, deviation = np.transpose(points)
+    if deviation.max() < _CLEAR_NOISE * noise_floor(views):
+        return 0.0
+    slope = np.polyfit(depth, np.log(deviation), 1)[0]
+    return 2 * float(slope) if slope * np.ptp(depth) > np.log(_STRONG_GROWTH) else 0.0
+
+
+def noise_floor(views: np.ndarray) -> float:
+    """How closely square pixels can fit even exact views, since they misplace an edge."""
+    return _DISCRETIZATION * float(np.quantile(np.abs(views), 0.99)) / views.shape[-1]
 
 
 def _blocks(views: np.ndarray) -> np.ndarray:

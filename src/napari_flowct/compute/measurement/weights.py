@@ -17,12 +17,13 @@ _REMEDY = "Give finite weights of 0 or more that broadcast to the data, or leave
 class CountWeights:
     """The weights of line integrals that come from counts, as a lazy array.
 
-    The logarithm of N photons has a variance of 1 / N, and N is `beam * exp(-data)`. `beam` is the
-    relative brightness of the open beam, and broadcasts to the data.
+    The logarithm of N photons has a variance of 1 / N, and N is `beam * exp(-rate * data)`. `beam`
+    is the relative brightness of the open beam, and broadcasts to the data.
     """
 
     data: Any
     beam: np.ndarray
+    rate: float = 1.0
     dtype = np.dtype(np.float32)
 
     @property
@@ -33,17 +34,17 @@ class CountWeights:
         return f"<weights from counts {self.shape}>"
 
     def __getitem__(self, key: Any) -> "CountWeights":
-        return CountWeights(self.data[key], np.broadcast_to(self.beam, self.shape)[key])
+        return CountWeights(self.data[key], np.broadcast_to(self.beam, self.shape)[key], self.rate)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         # Brighter than the open beam is noise or a zinger, which must not count for more.
-        weights = self.beam * np.exp(-np.maximum(np.asarray(self.data, np.float32), 0))
+        weights = self.beam * np.exp(-self.rate * np.maximum(np.asarray(self.data, np.float32), 0))
         return np.asarray(weights, dtype or self.dtype)
 
     def __reduce__(self) -> Any:
         """A broadcast beam would be pickled at the size of the data."""
         once = tuple(slice(None) if stride else slice(1) for stride in self.beam.strides)
-        return CountWeights, (self.data, self.beam[once])
+        return CountWeights, (self.data, self.beam[once], self.rate)
 
 
 def checked_weights(weights: Any, data: Any) -> Any:

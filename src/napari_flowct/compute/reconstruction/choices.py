@@ -24,6 +24,7 @@ _EQUAL = 0.003
 # A blurred frame this far below 0, as a share of its highest value, may be truly negative.
 _DIP = 0.05
 _STRONG_CHANGE = 1.5  # times the noise of a pixel
+_REFUTED = 1.12  # streaks explain a little of the views, and sharing them may raise the misfit so
 _NEAR_NOISE, _HARMS = 1.15, 1.05  # misfits, over the noise and over that without the flow
 _ROUNDING = np.array([-1, 4, 10, 4, -1], np.float32) / 16
 
@@ -63,8 +64,9 @@ def choose_prior(sample: Acquisition, flow: Flow, balance: Balance, conserve: st
     prior, least = _cross_validated(Trial(sample, flow, balance, conserve), balance)
     if least > _NEAR_NOISE and flow.coefficients.any():
         chosen = prior.balance(balance.noise, balance.neighbors)
-        still = Trial(sample, no_flow(flow.shape), chosen, conserve)
-        if least > _HARMS * still.misfit(still.fit()):
+        trials = (Trial(sample, used, chosen, conserve) for used in (flow, no_flow(flow.shape)))
+        bent, straight = (trial.misfit(trial.fit()) for trial in trials)
+        if bent > _HARMS * straight:
             notify(f"{NO_HELP} Check the rotation axis, the angles and the views per scan.")
     return prior
 
@@ -72,6 +74,10 @@ def choose_prior(sample: Acquisition, flow: Flow, balance: Balance, conserve: st
 def _cross_validated(trial: Trial, balance: Balance) -> tuple[Prior, float]:
     """The prior that best predicts the views left out, and about its misfit."""
     coarse = _changes_strongly(trial)
+    if coarse:  # unless the views insist on their coarse differences
+        choices = replace(balance, coarse=True, lenient=True), replace(balance, lenient=True)
+        shared, own = (trial.misfit(trial.refit(choice)) for choice in choices)
+        coarse = shared < _REFUTED * own
     balance = replace(balance, coarse=coarse, lenient=coarse)
     tried: dict[int, tuple[float, float]] = {}
 

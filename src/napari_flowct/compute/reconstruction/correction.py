@@ -10,6 +10,7 @@ from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     image_times,
     is_slice,
+    weighed,
 )
 from napari_flowct.compute.motion.field import (
     Flow,
@@ -122,6 +123,7 @@ def correct(
         "noise": noise,
         "prior": prior,
     }
+    acquisition = weighed(acquisition)
     share = 0.4 if prior is None else 0
     with part(_STAGE, 0, share):
         settings = correction_settings(acquisition, flow, conserve=conserve, **given)
@@ -155,8 +157,8 @@ def correction_settings(
     if neighbors is None:
         neighbors = default_neighbors(acquisition)
     if noise is None or prior is None:
-        sample, flow = loaded(*sample_of(acquisition, flow))
-        measured = scan_noise(sample, sample.n_scans // 2).effect
+        sample, flow = loaded(*sample_of(weighed(acquisition), flow))
+        measured = scan_noise(sample).effect
         in_images = frame_noise(measured, views_per_scan(acquisition))
         noise = noise or in_images / acquisition.image_pixel_size
         if prior is None:

@@ -8,13 +8,14 @@ zinger pulls no harder than a value that is just outside the noise.
 import math
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, load_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.fbp import Backprojector, ramp
 
 _OUTLIER = 3.0  # standard deviations
+_SMOOTHEST = 1 / 24  # of the width
 _DENSITY_SCALES = 10
 
 
@@ -47,9 +48,15 @@ class DataTerm:
     def residual(self, image: np.ndarray) -> np.ndarray:
         return self.rays.project(image) - self.measured()
 
-    def misfit(self, image: np.ndarray) -> float:
-        """The RMS of an image's residual, in which outliers count as in the term."""
-        residual = self.residual(image)
+    def misfit(self, image: np.ndarray, *, detail: bool = False) -> float:
+        """The RMS of an image's residual, in which outliers count as in the term.
+
+        `detail` leaves out its smoothest part, which tells of flicker, of slow change and of matter
+        outside the image, and hardly of motion.
+        """
+        residual = self.residual(image) * (self.roots > 0)
+        if detail:
+            residual -= ndimage.gaussian_filter1d(residual, _SMOOTHEST * residual.shape[-1])
         count = np.count_nonzero(self.roots) * residual.size / self.roots.size
         return math.sqrt(2 * self.value(residual) / max(count, 1))
 

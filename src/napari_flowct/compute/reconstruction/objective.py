@@ -16,12 +16,11 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
-    load_views,
-    load_weights,
+    noise_sample,
     scans_at_once,
     widened,
 )
-from napari_flowct.compute.measurement.noise import Noise, view_noise
+from napari_flowct.compute.measurement.noise import Noise, noise_floor, view_noise
 from napari_flowct.compute.motion.field import Flow, widened_flow
 from napari_flowct.compute.reconstruction.coupling import Coupling, disagreement
 from napari_flowct.compute.reconstruction.data_term import DataTerm
@@ -40,11 +39,7 @@ _FLATTEN, _EDGE = 2.0, 2.0
 # In units of a pixel's noise: neighbors that differ by this much are tied a quarter as firmly.
 _CHANGE, _LENIENT_CHANGE = 0.15, 0.35
 _STIFFNESS = 1.5  # of a tie, over that of the data, per neighbor squared
-# Square pixels misplace an edge, so even exact views are fitted no better than by this share of a
-# pixel's line integral.
-_DISCRETIZATION = 0.3
 _FBP_NOISE = 0.168  # √(π ∫ |f| H² df), for H the blur and linear interpolation
-_NOISE_SAMPLE = 2**16
 
 
 @dataclass(frozen=True)
@@ -140,12 +135,8 @@ def undersampling(acquisition: Acquisition) -> float:
     return acquisition.data.shape[-1] / views_per_scan(acquisition)
 
 
-def scan_noise(acquisition: Acquisition, k: int) -> Noise:
-    """The noise of scan k of a loaded acquisition, and at least the error of discretization."""
-    scan = acquisition.scans[k]
-    order = np.argsort(acquisition.angles[scan] % (2 * np.pi), kind="stable")
-    views, weights = load_views(acquisition, scan), load_weights(acquisition, scan)
-    rows = [slice(None, None, -(-views.size // _NOISE_SAMPLE))] * (views.ndim - 2)
-    views, weights = views[:, *rows][order], weights[:, *rows][order]
-    floor = _DISCRETIZATION * float(np.quantile(np.abs(views), 0.99)) / views.shape[-1]
+def scan_noise(acquisition: Acquisition) -> Noise:
+    """The noise of the middle scan, and at least the error of discretization."""
+    views, weights = noise_sample(acquisition)
+    floor = noise_floor(views)
     return Noise(*(max(level, floor) or 1.0 for level in view_noise(views, weights)))

@@ -82,9 +82,9 @@ class Trial:
         solver.reweigh(balance)
         return _stepped(solver, self._steps - self._steps // 2).proposal
 
-    def misfit(self, images: np.ndarray) -> float:
+    def misfit(self, images: np.ndarray, *, detail: bool = False) -> float:
         """The RMS by which images miss the views left out, in units of the noise."""
-        misfits = self.objective.map(lambda k: self._judges[k].misfit(images[k]))
+        misfits = self.objective.map(lambda k: self._judges[k].misfit(images[k], detail=detail))
         return float(np.sqrt(np.mean(np.square(misfits))))
 
 

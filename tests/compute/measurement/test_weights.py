@@ -92,3 +92,8 @@ def test_lazy_weights_give_what_loaded_ones_do():
 def test_bad_weights_name_the_remedy(weights, message):
     with pytest.raises(fct.InputError, match=message):
         fct.Acquisition(np.ones((40, 16)), turn(20, 2), weights=weights)
+
+
+def test_a_scan_without_any_weight_gets_a_notice():
+    with pytest.warns(fct.Notice, match="All weights of scan 1 are 0"):
+        fct.Acquisition(np.ones((40, 16)), turn(20, 2), weights=np.arange(40)[:, None] < 20)

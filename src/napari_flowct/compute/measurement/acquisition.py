@@ -111,6 +111,9 @@ class Acquisition:
             scans=_slices(counts),
             times=view_times(counts, n_views, timestamps),
         )
+        if isinstance(weights, np.ndarray):
+            for k in (k for k, scan in enumerate(self.scans) if not weights[scan].any()):
+                notify(f"All weights of scan {k} are 0, so its images are blank. Leave it out.")
 
     def __repr__(self) -> str:
         return f"<Acquisition {self.data.shape}, {self.n_scans} scans, {self.geometry}>"

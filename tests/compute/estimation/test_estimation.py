@@ -74,7 +74,8 @@ def test_few_views_in_any_order_give_the_flow(order):
 def test_a_flow_that_raises_the_objective_is_not_kept(monkeypatch):
     simulation, amounts = simulated(motion="shift", size=64, scans=3), LowRankFit.amounts
     monkeypatch.setattr(LowRankFit, "amounts", lambda fit: -amounts(fit))
-    assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.2
+    with pytest.warns(fct.Notice, match="rests on the frames alone"):
+        assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.2
 
 
 def test_equal_load_steps_are_told_from_a_steady_drift():

@@ -123,3 +123,9 @@ def test_the_gel_from_18_views_predicts_the_others_far_better_than_fbp(measured)
         for images in (result.corrected, result.frames)
     )
     assert ours < 0.6 * plain
+
+
+def test_blank_images_come_with_a_notice():
+    simulation = simulated(size=32, scans=2, views=24)
+    with pytest.warns(fct.Notice, match="images are blank"):
+        assert not fct.correct(simulation.acquisition, simulation.flow, smoothing=1e9).any()

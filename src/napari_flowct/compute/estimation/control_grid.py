@@ -1,4 +1,4 @@
-"""Fitting a smooth vector field to evidence: the spline grid and its linear solver."""
+"""Fitting a smooth vector field to normal equations: the control grid and its linear solver."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -37,7 +37,7 @@ class Penalty(NamedTuple):
 
 
 class ControlGrid:
-    """Spline coefficients `spacing` pixels apart over an image, and the cells that hold evidence.
+    """Spline coefficients `spacing` pixels apart over an image, and the cells of the equations.
 
     Fields of coefficients are `(batch, component, *counts)`.
     """

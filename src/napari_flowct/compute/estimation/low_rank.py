@@ -262,7 +262,7 @@ class LowRankFit:
 
 
 def rhs_variance(equations: NormalEquations, rhs: np.ndarray) -> float:
-    """The variance of a rhs, per scan and per unit of tensor."""
+    """The variance of a right-hand side, per scan and per unit of tensor."""
     sides = pooled(rhs, rhs.shape[1], _NOISE_BLOCK)
     strength = np.trace(equations.tensor, axis1=1, axis2=2).sum(dtype=float)
     return float(np.square(sides, dtype=float).sum() / (2 * strength + 1e-300)) + 1e-30

@@ -40,7 +40,7 @@ from napari_flowct.compute.reconstruction.objective import (
     undersampling,
 )
 from napari_flowct.compute.reconstruction.outside import outside_margin
-from napari_flowct.compute.runtime.progress import part
+from napari_flowct.compute.runtime.progress import notify, part
 
 _STAGE = "Refining"
 # The images only serve as templates, and few views need more neighbors to make a clean one.
@@ -51,6 +51,7 @@ _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
 # With few views the images bend to the last flow, so that its errors come back like more noise. Its
 # variance grows with this power of the columns per view, from 3 on.
 _MISSED = 0.7
+_NO_TERMS = {"modes": 0, "smoothness": [], "priors": []}
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +106,8 @@ class FlowSolver:
         return self._as_flow(self._kept)
 
     def run(self, rounds: int | None) -> Flow:
-        limit, steps = (
-            rounds or _MOST_ROUNDS,
-            default_steps(self._acquisition, self._balance.margin),
-        )
+        limit = rounds or _MOST_ROUNDS
+        steps = default_steps(self._acquisition, self._balance.margin)
         tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
         with part(_STAGE, 0, 0.15):
             self.images.run(steps // 2)
@@ -122,6 +121,11 @@ class FlowSolver:
             if rounds is None and not tolerance and change < _SETTLED:
                 break
         flow = self.flow
+        if not flow.report and flow.coefficients.any():
+            notify(
+                "No refinement of the flow fitted the views better, so it rests on the frames "
+                "alone. Look at the misfit before you trust it."
+            )
         report = {"motion": _kind(flow), **_NO_TERMS, **flow.report, "rounds": done + 1}
         return replace(flow, confidence=self._confidence(), report=report)
 
@@ -226,9 +230,6 @@ class FlowSolver:
             return band_equations(changes, template, seen, first_angle, self._grid.cell)
 
         return NormalEquations.join(objective.map(compare, len(images) - 1))
-
-
-_NO_TERMS = {"modes": 0, "smoothness": [], "priors": []}
 
 
 def _change(equations: NormalEquations, step: np.ndarray) -> float:

@@ -1,8 +1,8 @@
 """What a pair of images says about the motion between them, cell by cell.
 
 If the pair is misaligned by d, its difference is r = -d . grad f. Least squares over a cell gives
-`tensor @ d = rhs`, with the structure tensor (Lucas and Kanade, 1981)
-  sum(grad f grad f^T) and rhs = -sum(r grad f).
+`tensor @ d = rhs`, with the structure tensor sum(grad f grad f^T) and the right-hand side
+-sum(r grad f), as in Lucas and Kanade (1981).
 """
 
 from dataclasses import dataclass, replace

@@ -41,7 +41,7 @@ from napari_flowct.compute.runtime.errors import (
     require_number,
 )
 from napari_flowct.compute.runtime.memory import require_memory
-from napari_flowct.compute.runtime.progress import part
+from napari_flowct.compute.runtime.progress import notify, part
 from napari_flowct.compute.runtime.threads import quiet_blas
 
 METHODS = ("fused", "fbp", "lsqr")
@@ -221,6 +221,11 @@ def _fused(
     solver.run(settings["iterations"], _STAGE)
     middles = solver.images
     del solver
+    if not middles.any() and objective.acquisition.data.any():
+        notify(
+            "No image fitted the views better than a blank one, so the corrected images are blank. "
+            "Lower smoothing and noise, or leave them to the data."
+        )
     images = np.empty((len(times), *shape), np.float32)
     for image, time, owner in zip(images, times - first, owners - first, strict=True):
         wide = (

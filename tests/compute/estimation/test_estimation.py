@@ -78,6 +78,11 @@ def test_a_flow_that_raises_the_objective_is_not_kept(monkeypatch):
         assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.2
 
 
+def test_a_fast_jolt_within_one_scan_is_not_taken_for_load_steps():
+    simulation = simulated(timing="jolt", size=192, scans=5, views=150, noise=1.5)
+    assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.03
+
+
 def test_equal_load_steps_are_told_from_a_steady_drift():
     simulation = simulated(motion="shift", timing="steps")
     flow = fct.estimate_flow(simulation.acquisition)

@@ -173,17 +173,20 @@ class FlowSolver:
         """Move a share of the motion between the scans, if that lowers E."""
         pairs, through = self._pairs(amounts), self._timeline.through
         fastest = np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1))
-        share = jumping_share(
-            self._acquisition,
-            int(fastest),
-            lambda share: self._as_flow(_Estimate(through(pairs, share), None, {})),
-            self._balance,
-            self._conserve,
-        )
+
+        def jumping(share: float) -> np.ndarray:
+            """With no jumps the fit keeps its own timing, which may be a jolt within a scan."""
+            return through(pairs, share) if share else amounts
+
+        def flow_for(share: float) -> Flow:
+            return self._as_flow(_Estimate(jumping(share), None, {}))
+
+        given = self._acquisition, int(fastest), flow_for, self._balance, self._conserve
+        share = jumping_share(*given)
         if 0 < share < 1 and not last:  # a rough flow can mimic a mixture
             return amounts
         self._finds_jumps, self._timeline.jumping = False, share
-        return through(pairs, share) if share else amounts
+        return jumping(share)
 
     def _pairs(self, amounts: np.ndarray) -> np.ndarray:
         return np.tensordot(self._timeline.between_middles.astype(np.float32), amounts, 1)

@@ -143,6 +143,9 @@ class LowRankFit:
             total += np.multiply.outer(term.profile.astype(np.float32), term.fields[0])
         return total
 
+    def is_affine(self, term: Term) -> bool:
+        return term.length > max(self.grid.shape) / 2
+
     def report(self) -> dict[str, Any]:
         return {
             "modes": len(self.terms),
@@ -255,8 +258,7 @@ class LowRankFit:
         )
         smooth = max(smooths, key=lambda term: term.gain)
         # An affine field is worth keeping, and a sharp one has more freedom than noise shows.
-        affine = best.length > max(self.grid.shape) / 2
-        if smooth.gain > best.gain + affine * _LEAST_GAIN / 2:
+        if smooth.gain > best.gain + self.is_affine(best) * _LEAST_GAIN / 2:
             best = smooth
         return sharp if sharp.gain > best.gain + _LEAST_GAIN else best
 

@@ -108,18 +108,23 @@ class FlowSolver:
     def run(self, rounds: int | None) -> Flow:
         limit = rounds or _MOST_ROUNDS
         steps = default_steps(self._acquisition, self._balance.margin)
-        tolerances = [*_TOLERANCES[: limit - 1], *[0.0] * limit][:limit]
+        tolerances = list(_TOLERANCES[: limit - 1])
         with part(_STAGE, 0, 0.15):
             self.images.run(steps // 2)
         self._value = self.images.value
-        for done, tolerance in enumerate(tolerances):
+        for done in range(limit):
+            jumping = self._timeline.jumping
+            tolerance = tolerances.pop(0) if tolerances else 0.0
             # How many rounds there will be is not known, so each takes a share of what is left.
             with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
-                change = self.step(tolerance, steps // 4, done)
+                change = self.step(tolerance, steps // 4)
             if not (self._fit.terms and (change or tolerance)):
                 break
-            if rounds is None and not tolerance and change < _SETTLED:
+            settled = not tolerance and change < _SETTLED and jumping == self._timeline.jumping
+            if settled and rounds is None:
                 break
+            if change and all(self._fit.is_affine(term) for term in self._fit.terms):
+                tolerances.clear()  # nothing of the first flow's roughness is left to drop
         flow = self.flow
         if not flow.report and flow.coefficients.any():
             notify(
@@ -129,16 +134,17 @@ class FlowSolver:
         report = {"motion": _kind(flow), **_NO_TERMS, **flow.report, "rounds": done + 1}
         return replace(flow, confidence=self._confidence(), report=report)
 
-    def step(self, tolerance: float, image_steps: int, done: int) -> float:
+    def step(self, tolerance: float, image_steps: int) -> float:
         """Try another flow, and return by how many pixels it differs, or 0 if it is not kept."""
         equations, before = self._equations(), self._observed(self._kept.amounts)
         if self._anchors is not None:  # static cells were not measured, and still say "no motion"
             equations = equations.plus(self._anchors.shifted(-before))
         self._fit.fit(equations, before, tolerance)
-        amounts, static = self._fit.amounts(), self._kept.static
-        if self._finds_jumps and self._fit.terms and done in (0, len(_TOLERANCES)):
+        amounts, static, jumping = self._fit.amounts(), self._kept.static, self._timeline.jumping
+        # A rough flow can mimic jumps, so they are looked for once it is no longer rough.
+        if self._finds_jumps and self._fit.terms and not tolerance:
             with part(_STAGE, 0.3, 0.7):
-                amounts = self._with_jumps(amounts, last=done > 0)
+                amounts = self._with_jumps(amounts)
         after = self._observed(amounts)
         if self._finds_static and not (tolerance and self._fit.terms):
             static = find_static(after, self._fit.errors(), self._confidence())
@@ -147,6 +153,7 @@ class FlowSolver:
 
         self._follow(proposal, image_steps, 0.7, 0.9)
         if self.images.value + self._bending(proposal) >= self._value + self._bending(self._kept):
+            self._timeline.jumping = jumping
             self._follow(self._kept, image_steps, 0.9, 1)
             self._value = min(self._value, self.images.value)
             return 0.0
@@ -169,7 +176,7 @@ class FlowSolver:
         bending = roughest.stiffness * sum(float(square.sum()) for square in squares)
         return bending / (1 + bending / count) / 2
 
-    def _with_jumps(self, amounts: np.ndarray, last: bool) -> np.ndarray:
+    def _with_jumps(self, amounts: np.ndarray) -> np.ndarray:
         """Move a share of the motion between the scans, if that lowers E."""
         pairs, through = self._pairs(amounts), self._timeline.through
         fastest = np.argmax(np.median(np.abs(pairs).sum(axis=1).reshape(len(pairs), -1), axis=1))
@@ -183,8 +190,6 @@ class FlowSolver:
 
         given = self._acquisition, int(fastest), flow_for, self._balance, self._conserve
         share = jumping_share(*given)
-        if 0 < share < 1 and not last:  # a rough flow can mimic a mixture
-            return amounts
         self._finds_jumps, self._timeline.jumping = False, share
         return jumping(share)
 

@@ -5,7 +5,6 @@ within a scan: only under the right one do its views agree with a single image.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow, select_flow
@@ -37,7 +36,7 @@ def jumping_share(
 
     def energy(share: float, turn: int) -> float:
         flow = select_flow(flow_for(share), **cut)
-        solver = ImageSolver(Objective(sample, flow, replace(balance, neighbors=0), conserve))
+        solver = ImageSolver(Objective(sample, flow, balance, conserve))
         with part(_STAGE, turn / 3, (turn + 1) / 3):
             solver.run(default_steps(sample, balance.margin) - 1)
         return solver.value

@@ -49,8 +49,8 @@ _COSTS: dict[str, dict[str, tuple[float, float]]] = {
         "sart": (0, 90),
         "cgls": (0, 160),
     },
-    "flow": {"spline": (4, 15), "horn-schunck": (1, 2)},
-    "correct": {"fused": (1, 7), "fbp": (0.1, 1), "lsqr": (0, 230)},
+    "flow": {"spline": (8, 25), "horn-schunck": (1, 2)},
+    "correct": {"fused": (3, 14), "fbp": (0.1, 1), "lsqr": (0, 230)},
 }
 
 

@@ -15,7 +15,12 @@ from napari_flowct.compute.estimation.assessment import assess
 from napari_flowct.compute.estimation.comparison import notice_worse_images
 from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
-from napari_flowct.compute.measurement.acquisition import Acquisition, image_times, weighed
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    fit_weights,
+    image_times,
+    weighed,
+)
 from napari_flowct.compute.motion.field import Flow, select_flow
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -67,8 +72,8 @@ def run(
         whole = source if isinstance(source, Acquisition) else read(source, **settings.read)
         rows = planning.rows_for(whole, settings)
         acquisition = workers.read_in_place(whole.select(rows=rows))
-        acquisition = weighed(acquisition)
-        outside = workers.run_job(client, "Checking the data", partial(outside_margin, acquisition))
+        fitted, outside = workers.run_job(client, "Checking the data", partial(_look, acquisition))
+        acquisition = weighed(acquisition, fitted)
         plan = planning.plan_for(acquisition, settings, memory, client, outside)
         planning.require_space(plan, output and draft_folder(output))
         _tell_limits(acquisition, settings, plan)
@@ -80,6 +85,11 @@ def run(
             draft = stack.enter_context(disk_draft(output, overwrite, mark))
         stages = _Stages(acquisition, settings, plan.budget, outside, client, draft)
         return draft.finish(stages.result(plan, flow_options))
+
+
+def _look(acquisition: Acquisition) -> tuple[tuple[float, float], int]:
+    """What a sample of the views says about all chunks. On a cluster only workers read them."""
+    return fit_weights(acquisition), outside_margin(acquisition)
 
 
 def _tell_limits(acquisition: Acquisition, settings: Settings, plan: planning.Plan) -> None:

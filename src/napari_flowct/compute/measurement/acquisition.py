@@ -235,14 +235,26 @@ def with_data(acquisition: Acquisition, data: np.ndarray) -> Acquisition:
     return _assign(copy(acquisition), data=data)
 
 
-def weighed(acquisition: Acquisition) -> Acquisition:
-    """Give line integrals without weights those of counts, if their noise grows as such."""
+def weighed(acquisition: Acquisition, fitted: tuple[float, float] | None = None) -> Acquisition:
+    """Give line integrals without weights those of counts, if their noise grows as such.
+
+    With what `fit_weights` has `fitted`, no data are read.
+    """
     if acquisition.weights is not None or acquisition._is_weighed:
         return acquisition
-    data, rate = acquisition.data, noise_growth(noise_sample(acquisition)[0])
-    weights = CountWeights(data, np.ones((), np.float32), rate) if rate else None
-    typical = typical_weight(weights, data)
+    rate, typical = fitted or fit_weights(acquisition)
+    weights = _as_if_counted(acquisition, rate)
     return _assign(copy(acquisition), weights=weights, _typical_weight=typical, _is_weighed=True)
+
+
+def fit_weights(acquisition: Acquisition) -> tuple[float, float]:
+    """The rate at which the noise grows with the line integrals, and the typical weight then."""
+    rate = noise_growth(noise_sample(acquisition)[0]) if acquisition.weights is None else 0.0
+    return rate, typical_weight(_as_if_counted(acquisition, rate), acquisition.data)
+
+
+def _as_if_counted(acquisition: Acquisition, rate: float) -> CountWeights | None:
+    return CountWeights(acquisition.data, np.ones((), np.float32), rate) if rate else None
 
 
 def noise_sample(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:

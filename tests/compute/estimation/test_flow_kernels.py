@@ -17,8 +17,8 @@ from napari_flowct.compute.motion.field import coefficients_at, displacements_on
 from napari_flowct.compute.motion.warping import interpolant, warp
 
 
-def definite(n, cells, rank=None):
-    factors = np.random.default_rng(0).standard_normal((n, rank or n + 2, *cells), np.float32)
+def definite(n, cells):
+    factors = np.random.default_rng(0).standard_normal((n, n + 2, *cells), np.float32)
     return np.einsum("ik...,jk...->ij...", factors, factors, order="C")
 
 

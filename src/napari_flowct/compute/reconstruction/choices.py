@@ -23,7 +23,9 @@ _WEAKEST, _STRONGEST = -7, 4  # the variation, as a power of 2
 _EQUAL = 0.003
 # A blurred frame this far below 0, as a share of its highest value, may be truly negative.
 _DIP = 0.05
-_STRONG_CHANGE = 1.5  # times the noise of a pixel
+# Change is strong if, after this blur in pixels, it exceeds the noise of a pixel by this factor in
+# this share of the image.
+_CHANGE_BLUR, _STRONG_CHANGE, _CHANGED_SHARE = 2.0, 1.5, 0.003
 _REFUTED = 1.12  # streaks explain a little of the views, and sharing them may raise the misfit so
 _NEAR_NOISE, _HARMS = 1.15, 1.05  # misfits, over the noise and over that without the flow
 _ROUNDING = np.array([-1, 4, 10, 4, -1], np.float32) / 16
@@ -121,10 +123,10 @@ def _changes_strongly(trial: Trial) -> bool:
     """
     images, least = trial.halfway().images, _STRONG_CHANGE / np.sqrt(trial.objective.views)
     changes = (
-        blur(coupling.difference(images[k], images[k + 1], coarse=True), 2.0)
+        blur(coupling.difference(images[k], images[k + 1], coarse=True), _CHANGE_BLUR)
         for k, coupling in enumerate(trial.objective.couplings)
     )
-    return any(np.mean(np.abs(change) > least) > 0.003 for change in changes)
+    return any(np.mean(np.abs(change) > least) > _CHANGED_SHARE for change in changes)
 
 
 def _strongest_of_the_best(misfit: Callable[[int], float]) -> float:

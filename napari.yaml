@@ -14,6 +14,9 @@ contributions:
     - id: napari-flowct.acquisition
       title: Acquisition
       python_name: napari_flowct.plugin.widgets.docks:AcquisitionWidget
+    - id: napari-flowct.align
+      title: Align
+      python_name: napari_flowct.plugin.widgets.docks:AlignWidget
     - id: napari-flowct.reconstruct
       title: Reconstruct
       python_name: napari_flowct.plugin.widgets.docks:ReconstructWidget
@@ -53,6 +56,9 @@ contributions:
     - id: napari-flowct.sample_squeeze
       title: Simulate a squeezed volume
       python_name: napari_flowct.plugin.samples:squeeze
+    - id: napari-flowct.sample_shaken
+      title: Simulate a scan on a shaking stage
+      python_name: napari_flowct.plugin.samples:shaken
 
   widgets:
     - command: napari-flowct.guided_panel
@@ -61,6 +67,8 @@ contributions:
       display_name: Simulate
     - command: napari-flowct.acquisition
       display_name: Acquisition
+    - command: napari-flowct.align
+      display_name: Align
     - command: napari-flowct.reconstruct
       display_name: Reconstruct
     - command: napari-flowct.estimate_flow
@@ -77,6 +85,7 @@ contributions:
       - command: napari-flowct.reconstruct
     napari/layers/register:
       - command: napari-flowct.guided_panel
+      - command: napari-flowct.align
       - command: napari-flowct.estimate_flow
       - command: napari-flowct.correct
     napari/layers/measure:
@@ -118,3 +127,6 @@ contributions:
     - command: napari-flowct.sample_squeeze
       key: squeeze
       display_name: Squeezed foam (3D)
+    - command: napari-flowct.sample_shaken
+      key: shaken
+      display_name: Shaken scan, for Align to rescue (2D)

@@ -7,7 +7,7 @@ import pytest
 from discs import projections, sinogram
 
 from napari_flowct import Acquisition, ConeBeam, FanBeam, InputError, Notice, read, reconstruct
-from napari_flowct.compute.measurement.acquisition import binned
+from napari_flowct.compute.measurement.loading import binned
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_flowct.compute.runtime.errors.Notice")
 

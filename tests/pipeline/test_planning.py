@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import napari_flowct as fct
-from napari_flowct.io.lazy import from_fetch
+from napari_flowct.compute.runtime.lazy import from_fetch
 
 
 def unreadable(size, scans=4):

@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import napari_flowct as fct
-from napari_flowct.io.lazy import from_fetch
+from napari_flowct.compute.runtime.lazy import from_fetch
 from napari_flowct.pipeline import workers
 
 QUICK = fct.Settings(flow={"method": "horn-schunck"}, correct={"method": "fbp"})

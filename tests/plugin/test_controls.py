@@ -8,7 +8,11 @@ from napari_flowct.plugin.controls import Control, Kind
 
 STAGES = [catalog.SIMULATE, *catalog.PIPELINE[:-1]]
 # Keywords that the widgets take under other names, or from another stage.
-ELSEWHERE = {"Simulate": {"geometry"}, "Correct": {"times", "prior"}, "Measure": {"times", "step"}}
+ELSEWHERE = {
+    "Simulate": {"geometry", "faults"},
+    "Correct": {"times", "prior"},
+    "Measure": {"times", "step"},
+}
 
 
 @pytest.mark.parametrize("stage", STAGES, ids=lambda stage: stage.title)

@@ -32,6 +32,9 @@ _FLAG_HELP = {
     "flat": "A file, a folder, the name of an array in the file, or a number. Give it twice for "
     "flats before and after.",
     "dark": "Given like --flat.",
+    "delta-beta": "Turns on Paganin's phase retrieval, for a material with this delta over beta.",
+    "energy-kev": "The energy, for phase retrieval.",
+    "propagation-distance": "From the object to the detector in --unit, for phase retrieval.",
     "conserve": "Whether matter keeps its brightness, or brightens when it is compressed.",
     "beam": "The shape of the beam.",
     "values": "What the numbers are.",
@@ -81,6 +84,8 @@ def settings_of(args: argparse.Namespace) -> Settings:
     for stage, options in OPTIONS.items():
         given = {name: flags[_flag(o)] for name, o in options.items() if _flag(o) in flags}
         changes[stage] = {**getattr(base, stage), **given}
+    if args.no_align:
+        changes["align"] |= dict.fromkeys(("center", "tilt", "shifts"), False)
     return replace(base, **changes)
 
 
@@ -89,6 +94,7 @@ def outputs_of(args: argparse.Namespace) -> Outputs:
         picture=args.picture,
         tiff=args.tiff,
         vectors=args.vectors,
+        shifts=args.shifts,
         measures=args.measure,
         points=args.track,
         since=args.since,
@@ -118,7 +124,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             _switch(sub, "--overwrite", "Replace earlier results.")
         return sub
 
-    sub = command("run", "Reconstruct, estimate the flow and correct.", "INPUT... -o OUT [options]")
+    sub = command(
+        "run", "Align, reconstruct, estimate the flow and correct.", "INPUT... -o OUT [options]"
+    )
     _add_run_flags(sub)
     _add_output_flags(sub, picture=True)
     _add_stage_flags(sub)
@@ -151,6 +159,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--times", type=_list_of(float), metavar="T,...", help="When to make images, in scans.")
     add("--until", choices=STAGES, help="The last stage to run.")
     add("--preview", action=argparse.BooleanOptionalAction, help="Only a volume's middle slice.")
+    _switch(parser, "--no-align", "Keep the center, the tilt and the shifts as they are read.")
     _switch(parser, "--dry-run", "Show what is read and what the run needs, then stop.")
     _switch(parser, "--batch", "Take each entry of an input folder as an experiment of its own.")
     _switch(parser, "--skip-finished", "Pass over experiments that already have a result.")
@@ -170,6 +179,7 @@ def _add_output_flags(parser: argparse.ArgumentParser, picture: bool) -> None:
     )
     _switch(group, "--tiff", "Frames and corrected images as TIFF for Fiji.")
     _switch(group, "--vectors", "The velocity as CSV.")
+    _switch(group, "--shifts", "The shift of each view as CSV.")
     group.add_argument(
         "--measure",
         action="append",
@@ -202,6 +212,7 @@ def _add_stage_flags(parser: argparse.ArgumentParser) -> None:
         str: {"metavar": "TEXT"},
         slice: {"type": partial(_parsed, parse_span), "metavar": "START:STOP"},
         list: {"type": _counts, "metavar": "N[,...]"},
+        tuple: {"metavar": "fit|C1,C2,..."},
         None: {"type": _file_or_name, "metavar": "FILE"},
     }
     added = set()

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from itertools import count
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from napari_flowct.cli.arguments import outputs_of, settings_of
 from napari_flowct.cli.terminal import Terminal, explain
+from napari_flowct.compute.measurement.acquisition import altered
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.compute.runtime.threads import set_threads
@@ -119,10 +121,14 @@ def _run_one(
         scheduler=args.scheduler,
         overwrite=args.overwrite,
     )
-    terminal.tell(f"Wrote {path}")
+    terminal.tell(*result.notes[len(acquisition.notes) :], f"Wrote {path}")
     files = outputs.write(result, stem, overwrite=args.overwrite)
     if args.save_acquisition:
-        save_acquisition(copy, acquisition, overwrite=args.overwrite)
+        geometry = replace(
+            acquisition.geometry, center=result.geometry.center, tilt=result.geometry.tilt
+        )
+        aligned = altered(acquisition, geometry=geometry, shifts=result.shifts, notes=result.notes)
+        save_acquisition(copy, aligned, overwrite=args.overwrite)
         files.append(copy)
     terminal.tell(*(f"Wrote {file}" for file in files))
 
@@ -132,7 +138,9 @@ def _export(args: argparse.Namespace, terminal: Terminal) -> int:
     source = args.result.resolve()
     stem = (args.output or source.parent) / stem_of(source)
     if not (paths := outputs.paths(stem)):
-        raise InputError("Say what to export: --tiff, --vectors, --measure, --track or --picture.")
+        raise InputError(
+            "Say what to export: --tiff, --vectors, --shifts, --measure, --track or --picture."
+        )
     for path in paths.values():
         require_room(path, args.overwrite)
     files = outputs.write(result, stem, overwrite=args.overwrite)

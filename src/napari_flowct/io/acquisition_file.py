@@ -1,18 +1,19 @@
 """An acquisition as an HDF5 file that reads back the same. docs/reading.md has the layout."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from napari_flowct import __version__
-from napari_flowct.compute.measurement.acquisition import Acquisition, load_views
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered
+from napari_flowct.compute.measurement.loading import load_views
+from napari_flowct.compute.runtime.lazy import PIECE_VALUES
 from napari_flowct.compute.runtime.progress import each
 from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io import hdf5
 from napari_flowct.io.atomic import writing
-from napari_flowct.io.lazy import PIECE_VALUES
 from napari_flowct.io.limits import require_version
 from napari_flowct.io.options import BEAMS, beam_name
 from napari_flowct.io.raw import RawScan, as_raw_scan
@@ -23,7 +24,7 @@ FORMAT, FORMAT_VERSION = "flowct-acquisition", 2
 def save_acquisition(
     path: str | Path, acquisition: Acquisition, *, overwrite: bool = False
 ) -> None:
-    """Write the line integrals with their weights, angles, times, scans and geometry."""
+    """Write the line integrals with their weights, angles, times, scans, shifts and geometry."""
     shape, geometry = acquisition.data.shape, acquisition.geometry
     with writing(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
         file.attrs.update(
@@ -32,6 +33,11 @@ def save_acquisition(
         file.create_dataset("angles", data=acquisition.angles).attrs["units"] = "rad"
         if acquisition.timestamps is not None:
             file.create_dataset("timestamps", data=acquisition.timestamps).attrs["units"] = "s"
+        if acquisition.shifts is not None:
+            file["shifts"] = acquisition.shifts
+        if acquisition.image_width:
+            file.attrs["image_width"] = acquisition.image_width
+        file.attrs["guessed"] = " ".join(acquisition._guessed)
         file["views_per_scan"] = [scan.stop - scan.start for scan in acquisition.scans]
         file["notes"] = np.array(acquisition.notes, h5py.string_dtype())
         known = {name: value for name, value in asdict(geometry).items() if value is not None}
@@ -41,8 +47,10 @@ def save_acquisition(
         if acquisition.weights is not None:
             file.create_dataset("weights", shape, np.float32)
 
+        as_measured = altered(acquisition, shifts=None, geometry=replace(geometry, tilt=0.0))
+
         def write(views: slice) -> None:
-            data[views] = load_views(acquisition, views)
+            data[views] = load_views(as_measured, views)
             if acquisition.weights is not None:
                 file["weights"][views] = np.asarray(acquisition.weights[views])
 
@@ -63,6 +71,9 @@ def open_acquisition(path: Path, file: h5py.File) -> RawScan:
         views_per_scan=file["views_per_scan"][()],
         timestamps=file["timestamps"][()] if "timestamps" in file else None,
         weights=hdf5.array(path, file, "weights") if "weights" in file else None,
+        shifts=file["shifts"][()] if "shifts" in file else None,
+        image_width=file.attrs.get("image_width"),
         notes=tuple(file["notes"].asstr()),
     )
-    return as_raw_scan(acquisition)
+    guessed = tuple(str(file.attrs.get("guessed", "")).split())
+    return as_raw_scan(altered(acquisition, _guessed=guessed, _is_cleaned=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.scans import spread
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.lazy import LazyArray, joined, transposed
+from napari_flowct.compute.runtime.lazy import LazyArray, joined, transposed
 from napari_flowct.io.options import AXES
 
 _SPELLINGS = {

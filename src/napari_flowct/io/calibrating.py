@@ -10,7 +10,6 @@ import numpy as np
 from napari_flowct.compute.measurement.calibration import (
     MENDING_REACH,
     Calibration,
-    air_columns,
     bin_pixels,
     faulty_pixels,
     gains_of,
@@ -19,17 +18,17 @@ from napari_flowct.compute.measurement.calibration import (
     mend_lines,
     mend_pixels,
     open_beam,
-    stripes_of,
+    robust_mean,
 )
-from napari_flowct.compute.measurement.scans import GOLDEN_RATIO, spread
+from napari_flowct.compute.measurement.scans import spread
 from napari_flowct.compute.measurement.weights import CountWeights
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import PIECE_VALUES, Box, LazyArray, from_fetch, lazy
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import each, notify
 from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io.axes import in_order
 from napari_flowct.io.formats import images_at
-from napari_flowct.io.lazy import PIECE_VALUES, Box, LazyArray, from_fetch, lazy
 from napari_flowct.io.options import ReadOptions
 from napari_flowct.io.raw import RawScan
 
@@ -37,7 +36,6 @@ from napari_flowct.io.raw import RawScan
 LOADED_VALUES = 2**24
 # The views and rows that guesses are made from.
 _SAMPLE_VIEWS, _SAMPLE_ROWS = 16, 64
-_STRIPE_RUNS, _STRIPE_RUN_VIEWS = 15, 24
 
 
 def calibrated(
@@ -47,16 +45,18 @@ def calibrated(
     axes: tuple[str, ...],
     crop: Box,
     notes: list[str],
-) -> tuple[np.ndarray | LazyArray, Any]:
-    """The line integrals `(view, row, column)` of the cropped and binned data, and weights."""
+) -> tuple[np.ndarray | LazyArray, Any, LazyArray]:
+    """The line integrals `(view, row, column)` of the cropped and binned data, and their weights.
+
+    Third come the same views without crop and binning, which may show air where these do not.
+    """
     calibration = _calibration(raw, options, data, axes, notes)
-    if options.remove_drift:
-        calibration = replace(calibration, drift=_drift(data, calibration, crop))
+    surround = from_fetch(partial(_fetch, data, calibration, (1, 1)), data.shape, np.float32)[
+        crop[0]
+    ]
     calibration = _cropped(calibration, crop)
     data = data[crop]
     calibration = replace(calibration, faulty=_faulty(data, calibration, raw.name))
-    if options.remove_stripes:
-        calibration = replace(calibration, stripes=_stripes(data, calibration))
     block = min(options.binning, data.shape[1]), options.binning
     shape = len(data), data.shape[1] // block[0], data.shape[2] // block[1]
     values = _unless_large(
@@ -64,14 +64,15 @@ def calibrated(
     )
     if raw.weights is not None:
         given = in_order(lazy(raw.weights), axes)[crop]
-        return values, _unless_large(
-            from_fetch(partial(_binned, given, block), shape, np.float32), data, raw
-        )
+        weights = from_fetch(partial(_binned, given, block), shape, np.float32)
+        return values, _unless_large(weights, data, raw), surround
     if calibration.gains is None:
-        return values, None
+        return values, None, surround
     beam = np.broadcast_to(calibration.gains.mean(axis=0), (1, *data.shape[1:]))
-    beam = np.nan_to_num(beam / np.nanmedian(beam), nan=1)
-    return values, CountWeights(values, bin_pixels(beam, block))
+    beam = np.nan_to_num(beam / np.nanmedian(beam))  # a pixel that is dead tells nothing
+    if calibration.faulty is not None:
+        beam[:, calibration.faulty] = 0
+    return values, CountWeights(values, bin_pixels(beam, block)), surround
 
 
 def _unless_large(values: LazyArray, data: LazyArray, raw: RawScan) -> np.ndarray | LazyArray:
@@ -214,8 +215,7 @@ def _images(
 
 
 def _mean(images: LazyArray) -> np.ndarray:
-    total = sum(np.asarray(images[piece]).sum(axis=0, dtype=float) for piece in _pieces(images))
-    return np.asarray(total / len(images), np.float32)
+    return robust_mean(np.asarray(images[piece]) for piece in _pieces(images))
 
 
 def _cropped(calibration: Calibration, crop: Box) -> Calibration:
@@ -231,44 +231,6 @@ def _cropped(calibration: Calibration, crop: Box) -> Calibration:
         dark=cut(calibration.dark),
         positions=None if positions is None else positions - crop[0].start,
     )
-
-
-def _drift(data: LazyArray, calibration: Calibration, crop: Box) -> np.ndarray | None:
-    """For each kept view, the line integral of the air beside the object, which should be 0."""
-    first = max(0, (data.shape[1] - _SAMPLE_ROWS) // 2)
-    rows = slice(first, first + _SAMPLE_ROWS)
-
-    def lines(views: Any) -> np.ndarray:
-        values = _line_integrals(data, calibration, views, rows)
-        return mend_lines(mend_pixels(values))
-
-    air = air_columns(-lines(spread(len(data), _SAMPLE_VIEWS)))
-    if not air.size:
-        notify("Beam drift was not removed, because the views show no air beside the object.")
-        return None
-    views = np.arange(len(data))[crop[0]]
-    levels = each(
-        "Measuring beam drift",
-        lambda piece: np.median(lines(views[piece])[..., air], axis=(1, 2)),
-        _pieces(data[crop[0], rows]),
-    )
-    return np.concatenate(levels)
-
-
-def _stripes(data: LazyArray, calibration: Calibration) -> np.ndarray:
-    """Judge from short runs of views all through the series, each averaged against noise."""
-    length = max(1, min(len(data) // _STRIPE_RUNS, _STRIPE_RUN_VIEWS))
-    # Steps of the golden ratio never fall in with the turns, so the runs have different angles.
-    places = np.arange(min(_STRIPE_RUNS, len(data))) * GOLDEN_RATIO % 1
-    starts = (places * (len(data) - length + 1)).astype(int)
-
-    def band(rows: slice) -> np.ndarray:
-        runs = (_line_integrals(data, calibration, slice(k, k + length), rows) for k in starts)
-        means = [np.nan_to_num(mend_pixels(run)).mean(axis=0) for run in runs]
-        return stripes_of(np.stack(means))
-
-    bands = pieces(data.shape[1], PIECE_VALUES // (_STRIPE_RUNS * data.shape[2]))
-    return np.concatenate(each("Measuring stripes", band, bands))
 
 
 def _faulty(data: LazyArray, calibration: Calibration, name: str) -> np.ndarray | None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import hdf5, units
 from napari_flowct.io.axes import axes_named
-from napari_flowct.io.lazy import Box, LazyArray, from_fetch
 from napari_flowct.io.options import beam_name
 from napari_flowct.io.raw import RawScan
 

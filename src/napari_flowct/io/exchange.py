@@ -6,10 +6,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from napari_flowct.compute.runtime.lazy import lazy
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import hdf5, units
 from napari_flowct.io.axes import axes_named, in_order
-from napari_flowct.io.lazy import lazy
 from napari_flowct.io.named import parallel_beam
 from napari_flowct.io.raw import RawScan
 

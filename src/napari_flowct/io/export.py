@@ -1,4 +1,4 @@
-"""Parts of a result for other programs: images as TIFF, vectors and tracks as CSV."""
+"""Parts of a result for other programs: images as TIFF; vectors, tracks and shifts as CSV."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -98,6 +98,15 @@ def save_tracks(path: str | Path, tracks: Any, result: Result, *, overwrite: boo
         for number, positions in enumerate(tracks.swapaxes(0, 1))
     )
     _save_csv(path, tables, overwrite)
+
+
+def save_shifts(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
+    """Write each view's shift as CSV. `result` may also be the acquisition that `align` gave."""
+    shifts = getattr(result, "shifts", None)
+    if shifts is None:
+        raise InputError("There are no shifts to save. Align the views first.")
+    table = {"view": np.arange(len(shifts)), "row_px": shifts[:, 0], "column_px": shifts[:, 1]}
+    _save_csv(path, [table], overwrite)
 
 
 def _columns(result: Result, time: Any, position: Any, velocity: Any = ()) -> dict[str, Any]:

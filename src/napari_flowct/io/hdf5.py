@@ -12,7 +12,7 @@ import hdf5plugin  # noqa: F401  (importing it registers Zstd, Blosc, Bitshuffle
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.lazy import Box, LazyArray, from_fetch
+from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
 from napari_flowct.io.limits import damaged, reading
 from napari_flowct.io.raw import Stored
 

@@ -10,10 +10,10 @@ from scipy.io import loadmat
 
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import LazyArray, joined, lazy, squeezed, transposed
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.io import hdf5, named, units
 from napari_flowct.io.axes import in_order
-from napari_flowct.io.lazy import LazyArray, joined, lazy, squeezed, transposed
 from napari_flowct.io.limits import reading
 from napari_flowct.io.raw import RawScan, Stored
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, from_fetch
 from napari_flowct.compute.runtime.memory import require_memory
-from napari_flowct.io.lazy import Box, from_fetch
 from napari_flowct.io.limits import reading
 from napari_flowct.io.raw import Stored
 

@@ -6,12 +6,20 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from napari_flowct.compute.estimation.hardening import checked_polynomial
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
-from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
+from napari_flowct.compute.runtime.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_number,
+)
 
 AXES = ("scan", "view", "row", "column")
 BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
 VALUES = ("counts", "transmission", "line-integrals")
+
+_PHASE = ("delta_beta", "energy_kev", "propagation_distance")
 
 Span = slice | Sequence[int | None]
 
@@ -45,6 +53,10 @@ class ReadOptions:
         One of `BEAMS`.
     source_to_axis, axis_to_detector, center, center_row, pixel_size, unit
         The fields of the geometry. A center that is neither given nor in the file is searched for.
+    tilt_degrees
+        The axis's angle in the detector's plane, counterclockwise as a view is displayed.
+    image_width
+        The side of a slice in detector pixels, to see the whole field of an offset axis.
     flat, dark
         A number, an image or a stack: an array, a file, a folder, or the name of an array in the
         file. A tuple of flats, such as `(before, after)`, is interpolated in time; one of darks
@@ -52,9 +64,17 @@ class ReadOptions:
     values
         What the numbers are, one of `VALUES`.
     remove_stripes
-        Even out the gain of detector pixels, which otherwise draws rings.
+        Even out the gain of detector pixels, which otherwise draws rings. By default that is done
+        if the views show stripes.
     remove_drift
-        Follow the brightness of the beam from view to view, in the air beside the object.
+        Follow the brightness of the beam from view to view. By default that is done if the views
+        show flicker or drift.
+    delta_beta, energy_kev, propagation_distance
+        For Paganin's phase retrieval: the material's ratio of delta to beta, the energy, and the
+        distance from the object to the detector in the geometry's unit. A fan or cone has its own.
+    beam_hardening
+        The coefficients of b, b^2, ... in a polynomial that straightens the line integrals b, or
+        "fit" for an object of one material.
     scans, rows, columns
         The part to keep: `(start, stop)` or a slice.
     binning
@@ -75,11 +95,17 @@ class ReadOptions:
     center_row: float | None = None
     pixel_size: float | None = None
     unit: str | None = None
+    tilt_degrees: float | None = None
+    image_width: int | None = None
     flat: Any = None
     dark: Any = None
     values: str | None = None
-    remove_stripes: bool = False
-    remove_drift: bool = False
+    remove_stripes: bool | None = None
+    remove_drift: bool | None = None
+    delta_beta: float | None = None
+    energy_kev: float | None = None
+    propagation_distance: float | None = None
+    beam_hardening: str | Sequence[float] | None = None
     scans: Span | None = None
     rows: Span | None = None
     columns: Span | None = None
@@ -90,16 +116,35 @@ class ReadOptions:
             if getattr(self, name) is not None:
                 require_choice(name, getattr(self, name), choices)
         require_count("binning", self.binning or 0)
-        for name in "start_degrees", "step_degrees":
+        require_count("image_width", self.image_width, least=2 * self.binning)
+        for name in _PHASE:
+            require_number(name, getattr(self, name))
+        given = [name for name in _PHASE if getattr(self, name) is not None]
+        if given and (missing := [name for name in _PHASE[:2] if name not in given]):
+            raise InputError(
+                f"Phase retrieval needs {missing[0]} too. Give it, or leave {given[0]} out."
+            )
+        if self.beam_hardening is not None:
+            object.__setattr__(self, "beam_hardening", checked_polynomial(self.beam_hardening))
+        for name in "start_degrees", "step_degrees", "tilt_degrees":
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
+        if abs(self.tilt_degrees or 0) > 45:
+            raise InputError(
+                f"tilt_degrees cannot be {self.tilt_degrees!r}. Give 45 or less; for a horizontal "
+                "axis, set axes."
+            )
         if self.step_degrees == 0:
             raise InputError("step_degrees cannot be 0. Give the turn from one view to the next.")
         if self.start_degrees is not None and self.step_degrees is None:
             raise InputError("start_degrees is given without step_degrees. Give both.")
         if self.angles is not None and self.step_degrees is not None:
             raise InputError("Both angles and step_degrees are given. Leave one out.")
+
+    @property
+    def tilt(self) -> float | None:
+        return None if self.tilt_degrees is None else math.radians(self.tilt_degrees)
 
     def kept(self, name: str, length: int) -> slice:
         """Which of `length` "scans", "rows" or "columns" to keep, with both ends filled in."""

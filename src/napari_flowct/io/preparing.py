@@ -1,5 +1,6 @@
 """From a raw scan and the user's options to an acquisition."""
 
+import math
 from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -8,20 +9,22 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.estimation.center import find_center
-from napari_flowct.compute.measurement.acquisition import Acquisition
-from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry
-from napari_flowct.compute.measurement.scans import HOW_TO_GIVE_ANGLES
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered, center_column
+from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from napari_flowct.compute.measurement.scans import HOW_TO_GIVE_ANGLES, full_turns
 from napari_flowct.compute.measurement.weights import indexed
+from napari_flowct.compute.reconstruction.outside import offset_width
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.progress import notify
+from napari_flowct.compute.runtime.lazy import LazyArray, lazy, squeezed
+from napari_flowct.compute.runtime.progress import notify, watch
 from napari_flowct.io import lists, units
 from napari_flowct.io.axes import checked_axes, guess_axes, in_order
 from napari_flowct.io.calibrating import calibrated
 from napari_flowct.io.formats import array_named
-from napari_flowct.io.lazy import LazyArray, lazy, squeezed
 from napari_flowct.io.limits import require_size
 from napari_flowct.io.options import BEAMS, ReadOptions
 from napari_flowct.io.raw import RawScan, noting
+from napari_flowct.io.treating import cleaned, corrected
 
 # Two views are clearly more alike than two others if they differ this many times less.
 _CLEARLY = 3
@@ -37,10 +40,44 @@ def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
     notices: list[str] = []
     with noting(notices):
         acquisition = _prepare(raw, options, notes)
-    return replace(acquisition, notes=tuple(dict.fromkeys([*raw.notes, *notes, *notices])))
+    said = [*raw.notes, *notes, *acquisition.notes, *notices]
+    return altered(acquisition, notes=tuple(dict.fromkeys(said)))
 
 
 def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisition:
+    acquisition, surround, turns = _cut(raw, options, notes)
+    searches = acquisition.geometry.center is None and not raw.is_prepared
+    acquisition = _centered(acquisition) if searches else acquisition
+    if turns and (width := offset_width(acquisition)):
+        with watch(on_notice=lambda _: None):  # they have been given
+            acquisition, surround, _ = _cut(replace(raw, views_per_scan=turns), options, [])
+            acquisition = _centered(acquisition) if searches else acquisition
+        notes.append(
+            "The object reaches past the edge that is near the axis, so a scan is a full turn. "
+            f"An image_width of {width * options.binning} shows the whole field."
+        )
+    found = acquisition.data
+    acquisition = cleaned(acquisition, raw, options, surround)
+    if searches:
+        with watch(on_notice=lambda _: None):
+            acquisition = acquisition if acquisition.data is found else _centered(acquisition)
+        first = options.kept("columns", surround.shape[2]).start
+        in_file = first + (center_column(acquisition) + 0.5) * options.binning - 0.5
+        notes.append(f"No center is given, so it is taken to be column {in_file:.2f}.")
+    given = [name for name in ("center", "tilt") if getattr(options, name) is not None]
+    guessed = {"center", "tilt"} - {*given, *raw.given} | ({"center"} if searches else set())
+    return corrected(altered(acquisition, _guessed=tuple(sorted(guessed))), options)
+
+
+def _centered(acquisition: Acquisition) -> Acquisition:
+    geometry = replace(acquisition.geometry, center=find_center(acquisition))
+    return altered(acquisition, geometry=geometry)
+
+
+def _cut(
+    raw: RawScan, options: ReadOptions, notes: list[str]
+) -> tuple[Acquisition, LazyArray, tuple[int, ...] | None]:
+    """The part that is kept, its views uncropped, and its full turns if scans may be such."""
     listed = _listed_angles(raw, options)
     if raw.angles is not None and listed is not raw.angles:
         notes.append("The scan's own angles are replaced by those given.")
@@ -63,7 +100,8 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
     views = slice(scans[0].start, len(data) if options.scans is None else scans[-1].stop)
     rows, columns = options.kept("rows", n_rows), options.kept("columns", n_columns)
     geometry = _cropped(geometry, n_rows, rows, columns, options.binning)
-    values, weights = calibrated(raw, options, data, axes, (views, rows, columns), notes)
+    width = options.image_width or raw.image_width
+    values, weights, surround = calibrated(raw, options, data, axes, (views, rows, columns), notes)
     if "row" not in axes:
         values, weights = indexed(values, weights, (slice(None), 0))
     acquisition = Acquisition(
@@ -73,13 +111,11 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
         geometry=geometry,
         views_per_scan=tuple(scan.stop - scan.start for scan in scans),
         timestamps=None if whole.timestamps is None else whole.timestamps[views],
+        shifts=None if raw.shifts is None else raw.shifts[views] / options.binning,
+        image_width=width and width // options.binning,
     )
-    if geometry.center is not None or raw.is_prepared:
-        return acquisition
-    center = find_center(acquisition)
-    in_file = columns.start + (center + 0.5) * options.binning - 0.5
-    notes.append(f"No center is given, so it is taken to be column {in_file:.2f}.")
-    return replace(acquisition, geometry=replace(geometry, center=center))
+    is_open = per_scan is None and isinstance(geometry, ParallelBeam)
+    return acquisition, surround, full_turns(whole.angles) if is_open else None
 
 
 def _length(stored: LazyArray, axes: tuple[str, ...], axis: str) -> int:
@@ -234,7 +270,10 @@ def _cropped(
                 f"Columns {columns.start} to {columns.stop} leave out the rotation axis at "
                 f"{geometry.center:g}. Keep columns on both sides of it."
             )
-        changes["center"] = _binned(geometry.center - columns.start, binning)
+        # The center holds in the middle row, and the crop has another.
+        lower = 0 if isinstance(geometry, ConeBeam) else (rows.start + rows.stop - n_rows) / 2
+        center = geometry.center + lower * math.tan(geometry.tilt)
+        changes["center"] = _binned(center - columns.start, binning)
     if isinstance(geometry, ConeBeam) and (rows != slice(0, n_rows) or binning > 1):
         level = (n_rows - 1) / 2 if geometry.center_row is None else geometry.center_row
         changes["center_row"] = _binned(level - rows.start, binning)

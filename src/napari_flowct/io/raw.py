@@ -3,17 +3,15 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, load_views
+from napari_flowct.compute.measurement.acquisition import Acquisition, given_fields
 from napari_flowct.compute.measurement.geometry import Geometry, ParallelBeam
-from napari_flowct.compute.measurement.weights import CountWeights
+from napari_flowct.compute.measurement.weights import lazily_mended
 from napari_flowct.compute.runtime.progress import notify, watch
-from napari_flowct.io.lazy import Box, from_fetch
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +38,13 @@ class RawScan:
         For each flat, the number of views taken before it.
     values
         One of `options.VALUES`.
-    weights
-        Those of an acquisition, like its data.
-    is_prepared
-        Whether this was an acquisition, in which no center means the middle.
+    weights, shifts, image_width
+        Those of an acquisition.
+    given
+        The fields of the geometry that the user gave, which alignment leaves alone.
+    is_prepared, is_cleaned
+        Whether this was an acquisition, in which no center means the middle, and one that was
+        searched for stripes, flicker and zingers.
     notes
         What was read and what was guessed, one sentence each.
     """
@@ -63,7 +64,11 @@ class RawScan:
     flat_positions: np.ndarray | None = None
     values: str | None = None
     weights: Any = None
+    shifts: np.ndarray | None = None
+    image_width: int | None = None
+    given: tuple[str, ...] = ()
     is_prepared: bool = False
+    is_cleaned: bool = False
     notes: tuple[str, ...] = ()
 
 
@@ -76,23 +81,12 @@ def noting(notices: list[str]) -> Iterator[None]:
         notify(notice)
 
 
-def _mended(acquisition: Acquisition) -> Any:
-    """The data, with the values of weight 0 replaced, so that binning does not spread them."""
-    if isinstance(acquisition.weights, CountWeights):
-        return acquisition.data
-    return from_fetch(partial(_mended_box, acquisition), acquisition.data.shape, np.float32)
-
-
-def _mended_box(acquisition: Acquisition, box: Box) -> np.ndarray:
-    return load_views(acquisition, box[0])[:, *box[1:]]
-
-
 def as_raw_scan(source: Any) -> RawScan:
     """An array, of which nothing is known, or an acquisition, of which all is."""
     if not isinstance(source, Acquisition):
         return RawScan(source if hasattr(source, "dtype") else np.asarray(source))
     return RawScan(
-        source.data if source.weights is None else _mended(source),
+        lazily_mended(source.data, source.weights),  # or binning would spread what has no weight
         weights=source.weights,
         name="The acquisition",
         axes=("view", "row", "column") if len(source.data.shape) == 3 else ("view", "column"),
@@ -101,7 +95,11 @@ def as_raw_scan(source: Any) -> RawScan:
         views_per_scan=tuple(scan.stop - scan.start for scan in source.scans),
         geometry=source.geometry,
         values="line-integrals",
+        shifts=source.shifts,
+        image_width=source.image_width,
+        given=given_fields(source),
         is_prepared=True,
+        is_cleaned=source._is_cleaned,
         notes=source.notes,
     )
 

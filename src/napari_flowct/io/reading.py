@@ -19,9 +19,10 @@ __all__ = ["SUFFIXES", "is_scan", "open_scan", "prepare", "read"]
 def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Acquisition:
     """Read a scan as line integrals that are ready to reconstruct.
 
-    Flats and darks are applied, the logarithm is taken, bad pixels are mended, and the rotation
-    axis is found if the file does not give it. Large scans stay on disk until they are used. The
-    result's `notes` say what was read and what was guessed.
+    Flats and darks are applied, the logarithm is taken, bad pixels and zingers are mended, stripes
+    and flicker are taken out if the views show them, and the rotation axis is found if the file
+    does not give it. Large scans stay on disk until they are used. The result's `notes` say what
+    was read, guessed and removed.
 
     Parameters
     ----------
@@ -42,5 +43,5 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
     is_path = isinstance(source, str | PathLike)
     raw = open_scan(source, chosen.dataset) if is_path else as_raw_scan(source)
     if geometry is not None:
-        raw = replace(raw, geometry=checked_geometry(geometry))
+        raw = replace(raw, geometry=checked_geometry(geometry), given=("center", "tilt"))
     return prepare(raw, chosen)

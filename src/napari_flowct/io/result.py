@@ -23,7 +23,7 @@ from napari_flowct.io.atomic import writing
 from napari_flowct.io.limits import require_version
 from napari_flowct.io.options import BEAMS, beam_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The first of these that a result has is what other readers show.
 IMAGE_PARTS = ("corrected", "frames")
 
@@ -50,8 +50,8 @@ class Result:
 
     Attributes
     ----------
-    geometry, n_scans, seconds_per_scan, notes
-        As in the acquisition.
+    geometry, shifts, n_scans, seconds_per_scan, notes
+        As in the acquisition, after alignment.
     times
         The time of each image, in scans.
     frames, corrected
@@ -73,6 +73,7 @@ class Result:
     flow: Flow | None = None
     corrected: Any = None
     assessment: Assessment | None = None
+    shifts: np.ndarray | None = None
     seconds_per_scan: float | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     chosen: Mapping[str, Any] = field(default_factory=dict)
@@ -97,6 +98,7 @@ class Result:
         """Gather parts made from an acquisition, as in `Result.of(acquisition, flow=flow)`."""
         return cls(
             geometry=acquisition.geometry,
+            shifts=acquisition.shifts,
             n_scans=acquisition.n_scans,
             times=image_times(acquisition, times),
             seconds_per_scan=acquisition.seconds_per_scan,
@@ -189,11 +191,18 @@ def describe(group: zarr.Group, result: Result) -> None:
     """Write the attributes that turn a folder of arrays into a result."""
     for name in result.images:
         group[name].attrs["ome"] = _ome(result, {name: "0"})
+    if result.shifts is not None:
+        group.create_array(
+            "shifts", data=result.shifts, overwrite=True, config={"write_empty_chunks": True}
+        )
     assessment = result.assessment
     attributes: dict[str, Any] = {
         "flowct": {
             "format": FORMAT_VERSION,
-            "parts": [*result.images, *(["flow"] if result.flow else [])],
+            "parts": [
+                *result.images,
+                *(n for n in ("flow", "shifts") if getattr(result, n) is not None),
+            ],
             "geometry": {"beam": beam_name(result.geometry), **asdict(result.geometry)},
             "misfit": assessment
             and {n: getattr(assessment, n) for n in ("with_flow", "without_flow", "noise", "own")},
@@ -256,7 +265,7 @@ def is_result(path: str | Path) -> bool:
 
 def is_replaceable(path: Path) -> bool:
     """Whether the path is a result into which nobody has put anything else."""
-    ours = {"zarr.json", "flow", *IMAGE_PARTS, ".DS_Store", "Thumbs.db"}
+    ours = {"zarr.json", "flow", "shifts", *IMAGE_PARTS, ".DS_Store", "Thumbs.db"}
     return is_result(path) and {entry.name for entry in path.iterdir()} <= ours
 
 
@@ -281,10 +290,7 @@ def load(path: str | Path) -> Result:
 def _load(path: Path, about: dict[str, Any]) -> Result:
     require_version(path.name, about["format"], FORMAT_VERSION)
     group: Any = zarr.open_group(path, mode="r")
-    parts: Any = {
-        name: read_flow(group, name) if name == "flow" else da.from_zarr(_whole(group[name]["0"]))
-        for name in about["parts"]
-    }
+    parts: Any = {name: _read_part(group, name) for name in about["parts"]}
     geometry, misfit = dict(about["geometry"]), about["misfit"]
     return Result(
         geometry=BEAMS[geometry.pop("beam")](**geometry),
@@ -299,6 +305,12 @@ def _load(path: Path, about: dict[str, Any]) -> Result:
         **{name: about[name] for name in _STORED_AS_IS},
         **parts,
     )
+
+
+def _read_part(group: Any, name: str) -> Any:
+    if name == "flow":
+        return read_flow(group, name)
+    return _whole(group[name])[...] if name == "shifts" else da.from_zarr(_whole(group[name]["0"]))
 
 
 def _whole(array: zarr.Array) -> zarr.Array:

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch, joined, transposed
 from napari_flowct.compute.runtime.progress import checkpoint, notify
 from napari_flowct.io import lists, named, tiff
-from napari_flowct.io.lazy import Box, LazyArray, from_fetch, joined, transposed
 from napari_flowct.io.raw import RawScan, Stored
 
 _LISTS = (".txt", ".csv", ".tsv", ".dat", ".ang")

@@ -9,9 +9,9 @@ import numpy as np
 import zarr
 
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, from_fetch, squeezed
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io import units
-from napari_flowct.io.lazy import Box, from_fetch, squeezed
 from napari_flowct.io.limits import damaged, reading
 from napari_flowct.io.raw import Stored
 

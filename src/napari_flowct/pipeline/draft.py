@@ -14,7 +14,8 @@ import numpy as np
 import zarr
 
 from napari_flowct import __version__
-from napari_flowct.compute.measurement.acquisition import Acquisition, load_views, load_weights
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.loading import load_views, load_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import checkpoint, notify
@@ -146,7 +147,7 @@ def fingerprint(client: Any, acquisition: Acquisition, *options: Any) -> str:
         scans.__setitem__,
     )
     facts = [__version__, scans, acquisition.data.shape, repr(acquisition.geometry)]
-    facts += [acquisition.angles, acquisition.times, *options]
+    facts += [acquisition.image_shape, acquisition.angles, acquisition.times, *options]
     text = json.dumps(facts, default=lambda array: _digest([array]), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()
 

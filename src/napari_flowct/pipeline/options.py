@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -11,6 +11,7 @@ from typing import Any, get_args
 import numpy as np
 
 from napari_flowct.compute.estimation import flow as estimation
+from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.runtime.errors import InputError, require_choice, require_number
 from napari_flowct.io.options import BEAMS, VALUES, ReadOptions, Span
@@ -28,7 +29,11 @@ _KINDS: dict[type, tuple[Any, str]] = {
 
 @dataclass(frozen=True)
 class Option:
-    """One keyword of a stage. `kind` is bool, int, float, str, slice, list, or None for data."""
+    """One keyword of a stage.
+
+    `kind` is bool, int, float, str, slice, list for counts, tuple for numbers or a word, or None
+    for data.
+    """
 
     stage: str
     name: str
@@ -62,6 +67,8 @@ class Option:
 def _kind(annotation: Any) -> type | None:
     if annotation == Span | None:
         return slice
+    if annotation == str | Sequence[float] | None:
+        return tuple
     kinds = [kind for kind in get_args(annotation) or [annotation] if kind is not type(None)]
     if len(kinds) == 1 and kinds[0] in _KINDS:
         return kinds[0]
@@ -82,6 +89,7 @@ def _options(stage: str, function: Callable[..., Any], **choices: Any) -> dict[s
 
 OPTIONS = {
     "read": _options("read", ReadOptions, beam=BEAMS, values=VALUES),
+    "align": _options("align", align),
     "reconstruct": _options(
         "reconstruct", frames.reconstruct, method=frames.METHODS, filter=fbp.FILTERS
     ),

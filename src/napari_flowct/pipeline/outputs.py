@@ -1,6 +1,6 @@
-"""The files that are written beside a result: a picture, TIFFs, measures, vectors and tracks."""
+"""The files that are written beside a result: a picture, TIFFs, measures and tables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,13 +10,14 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, image_tim
 from napari_flowct.compute.motion.field import select_flow
 from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, measure, track
 from napari_flowct.compute.runtime.progress import notify, part
-from napari_flowct.io.export import flow_of, save_tiff, save_tracks, save_vectors
+from napari_flowct.io.export import flow_of, save_shifts, save_tiff, save_tracks, save_vectors
 from napari_flowct.io.marks import read_points
 from napari_flowct.io.result import IMAGE_PARTS, Result
 from napari_flowct.pipeline.picture import save_picture
 
 # Derivatives at the edge of a slab reach this many rows beyond it.
 _MEASURE_MARGIN = 2
+_TABLES: dict[str, Callable[..., None]] = {"vectors": save_vectors, "shifts": save_shifts}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +31,7 @@ class Outputs:
     picture: bool = True
     tiff: bool = False
     vectors: bool = False
+    shifts: bool = False
     measures: Sequence[str] = ()
     points: Path | None = None
     since: float = FIRST_IMAGE_TIME
@@ -38,8 +40,7 @@ class Outputs:
         tiffs = [*(IMAGE_PARTS if self.tiff else ()), *self.measures]
         endings = {"picture": ".png"} if self.picture else {}
         endings |= {name: f"-{name}.tif" for name in tiffs}
-        if self.vectors:
-            endings["vectors"] = "-vectors.csv"
+        endings |= {name: f"-{name}.csv" for name in _TABLES if getattr(self, name)}
         if self.points is not None:
             endings["tracks"] = "-tracks.csv"
         return {name: stem.with_name(stem.name + ending) for name, ending in endings.items()}
@@ -54,7 +55,7 @@ class Outputs:
         """Write the files that the result has the parts for, and return their paths."""
         written = []
         for name, path in self.paths(stem).items():
-            needed = name if name in IMAGE_PARTS else "flow"
+            needed = name if name in (*IMAGE_PARTS, "shifts") else "flow"
             if name != "picture" and getattr(result, needed) is None:
                 notify(f"{path.name} is not written, because the result has no {needed!r} part.")
                 continue
@@ -66,8 +67,8 @@ class Outputs:
     def _write(self, name: str, path: Path, result: Result, overwrite: bool) -> None:
         if name == "picture":
             save_picture(path, result, overwrite=overwrite)
-        elif name == "vectors":
-            save_vectors(path, result, overwrite=overwrite)
+        elif name in _TABLES:
+            _TABLES[name](path, result, overwrite=overwrite)
         elif name == "tracks" and self.points:
             flow = flow_of(result)
             points = read_points(self.points, len(flow.shape))

@@ -1,5 +1,6 @@
-"""A result at a glance: before, flow and after, with plots of misfit and speed over time."""
+"""A result at a glance: before, flow and after, with plots of misfit, speed and shifts."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,6 +42,15 @@ def plot_speed(axes: "Axes", result: Result) -> None:
     _label(axes, result, f"mean speed ({unit})")
 
 
+def plot_shifts(axes: "Axes", shifts: np.ndarray) -> None:
+    """Draw how far each view lay out of place."""
+    for values, name in zip(shifts.T[::-1], ("columns", "rows"), strict=True):
+        if values.any():
+            axes.plot(values, lw=0.7, label=name)
+    axes.set(xlabel="view", ylabel="shift (px)", xlim=(0, len(shifts) - 1))
+    axes.legend(fontsize="small", loc="upper right", ncols=2)
+
+
 def _label(axes: "Axes", result: Result, quantity: str) -> None:
     axes.set(xlabel="time (scans)", xlim=(0, result.n_scans), ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.set_ylabel(quantity, parse_math=False)
@@ -72,16 +82,17 @@ def save_picture(path: str | Path, result: Result, *, overwrite: bool = False) -
     sections = {0 if len(shape) == 3 else None: _PANEL_INCHES}
     if len(shape) == 3 and shape[0] >= _ROWS_FOR_SIDE_VIEW:
         sections[1] = 0.5 + (_PANEL_INCHES - 0.5) * min(1, shape[0] / shape[2])
-    heights = [*sections.values(), *([0.6 * _PANEL_INCHES] if arrows else [])]
+    plots = [partial(plot, result=result) for plot in (plot_misfit, plot_speed) if arrows]
+    if result.shifts is not None and result.shifts.any():
+        plots.append(partial(plot_shifts, shifts=result.shifts))
+    heights = [*sections.values(), *([0.6 * _PANEL_INCHES] if plots else [])]
     width = (_PANEL_INCHES + 0.2) * max(1, len(result.images) + bool(arrows))
     figure = Figure((width, sum(heights)), layout="constrained")
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     for row, axis in zip(rows, sections, strict=False):
         _draw_section(row, result, arrows, scan, axis)
-    if arrows:
-        left, right = rows[-1].subplots(1, 2)
-        plot_misfit(left, result)
-        plot_speed(right, result)
+    for place, plot in enumerate(plots, 1):
+        plot(rows[-1].add_subplot(1, len(plots), place))
     with writing(path, overwrite=overwrite) as draft:
         figure.savefig(draft, format="png", dpi=110)
 

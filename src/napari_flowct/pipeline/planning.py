@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 from dask.utils import parse_bytes
 
+from napari_flowct.compute.estimation.alignment import alignment_bytes
 from napari_flowct.compute.estimation.flow import default_binning, flow_bytes
 from napari_flowct.compute.estimation.windows import flow_windows
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
@@ -206,6 +207,14 @@ def _binning_within(acquisition: Acquisition, method: str, room: int, outside: i
     binning, coarsest = default_binning(acquisition), acquisition.image_shape[-1] // _FEWEST_COLUMNS
     while binning < coarsest and _flow_peak(acquisition, binning, method, outside) > room:
         binning += 1
+    return binning
+
+
+def align_binning(acquisition: Acquisition, budget: int) -> int | None:
+    """The least binning at which alignment keeps to the budget; None if its own choice does."""
+    binning, coarsest = None, acquisition.data.shape[-1] // (4 * _FEWEST_COLUMNS)
+    while (binning or 1) < coarsest and BASE_BYTES + alignment_bytes(acquisition, binning) > budget:
+        binning = 2 * (binning or 1)
     return binning
 
 

@@ -18,7 +18,7 @@ from napari_flowct.io.lists import read_text
 from napari_flowct.io.options import ReadOptions
 from napari_flowct.pipeline.options import IMAGE_OPTIONS, OPTIONS, require_known
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STAGES = ("reconstruct", "flow", "correct")
 
 # Gives the text that stands for a named image.
@@ -31,9 +31,9 @@ class Settings:
 
     Parameters
     ----------
-    read, reconstruct, flow, correct
-        Keywords for `read`, `reconstruct`, `estimate_flow` and `correct`. The flow's `static` may
-        also name a TIFF or NumPy file.
+    read, align, reconstruct, flow, correct
+        Keywords for `read`, `align`, `reconstruct`, `estimate_flow` and `correct`. The flow's
+        `static` may also name a TIFF or NumPy file.
     times
         When to make frames and corrected images, in scans.
     until
@@ -45,6 +45,7 @@ class Settings:
     """
 
     read: Mapping[str, Any] = field(default_factory=dict)
+    align: Mapping[str, Any] = field(default_factory=dict)
     reconstruct: Mapping[str, Any] = field(default_factory=dict)
     flow: Mapping[str, Any] = field(default_factory=dict)
     correct: Mapping[str, Any] = field(default_factory=dict)

@@ -11,16 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.estimation.assessment import assess
 from napari_flowct.compute.estimation.comparison import notice_worse_images
 from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    fit_weights,
-    image_times,
-    weighed,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered, image_times
+from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
+from napari_flowct.compute.measurement.loading import fit_weights, weighed
 from napari_flowct.compute.motion.field import Flow, select_flow
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -46,7 +44,7 @@ def run(
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Reconstruct, estimate the flow, correct and assess, within a memory budget.
+    """Align, reconstruct, estimate the flow, correct and assess, within a memory budget.
 
     Parameters
     ----------
@@ -71,11 +69,13 @@ def run(
         client = stack.enter_context(workers.connect(scheduler))
         whole = source if isinstance(source, Acquisition) else read(source, **settings.read)
         rows = planning.rows_for(whole, settings)
-        acquisition = workers.read_in_place(whole.select(rows=rows))
+        plan = planning.plan_for(whole.select(rows=rows), settings, memory, client)
+        planning.require_space(plan, output and draft_folder(output))
+        whole = _instrument_fitted(workers.read_in_place(whole), settings, plan.budget, client)
+        acquisition = whole.select(rows=rows)
         fitted, outside = workers.run_job(client, "Checking the data", partial(_look, acquisition))
         acquisition = weighed(acquisition, fitted)
-        plan = planning.plan_for(acquisition, settings, memory, client, outside)
-        planning.require_space(plan, output and draft_folder(output))
+        plan = planning.plan_for(acquisition, settings, plan.budget, client, outside)
         _tell_limits(acquisition, settings, plan)
         flow_options = settings.keywords("flow") | {"binning": plan.binning}
         flow_options["static"] = _mask(flow_options["static"], whole.image_shape, rows)
@@ -84,7 +84,32 @@ def run(
             mark = fingerprint(client, acquisition, settings.as_table(), flow_options)
             draft = stack.enter_context(disk_draft(output, overwrite, mark))
         stages = _Stages(acquisition, settings, plan.budget, outside, client, draft)
-        return draft.finish(stages.result(plan, flow_options))
+        result = stages.result(plan, flow_options)
+        # The rows of a preview have been put straight, and no longer tell by how much.
+        geometry = replace(result.geometry, tilt=whole.geometry.tilt)
+        return draft.finish(replace(result, geometry=geometry, shifts=whole.shifts))
+
+
+def _instrument_fitted(
+    acquisition: Acquisition, settings: Settings, budget: int, client: Any
+) -> Acquisition:
+    """Clean views that have not been through `read`, and align them."""
+    if not acquisition._is_cleaned:
+        asked = {name: settings.read.get(name) for name in ("remove_stripes", "remove_drift")}
+        faults = workers.run_job(
+            client, "Checking the data", partial(find_faults, acquisition, **asked)
+        )
+        acquisition = without_faults(acquisition, faults)
+    options = settings.keywords("align")
+    options["binning"] = options["binning"] or planning.align_binning(acquisition, budget)
+    fitted = workers.run_job(client, "Aligning", partial(_alignment, acquisition, options))
+    return altered(acquisition, **fitted)
+
+
+def _alignment(acquisition: Acquisition, options: dict[str, Any]) -> dict[str, Any]:
+    """The fields that `align` sets. A worker need not send the data back."""
+    aligned = align(acquisition, **options)
+    return {name: getattr(aligned, name) for name in ("geometry", "shifts", "notes")}
 
 
 def _look(acquisition: Acquisition) -> tuple[tuple[float, float], int]:

@@ -9,7 +9,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -17,10 +16,10 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, from_fetch
 from napari_flowct.compute.runtime.progress import each, notify, report, watch
-from napari_flowct.io.lazy import Box, from_fetch
 
 T = TypeVar("T")
 
@@ -36,7 +35,7 @@ def read_in_place(acquisition: Acquisition) -> Acquisition:
         for name, array in (("data", acquisition.data), ("weights", acquisition.weights))
         if dask.is_dask_collection(array)
     }
-    return replace(acquisition, **lazy) if lazy else acquisition
+    return altered(acquisition, **lazy)
 
 
 def _computed(array: Any, box: Box) -> np.ndarray:

@@ -3,6 +3,7 @@
 from functools import partial
 
 from napari_flowct.compute.estimation import flow as estimation
+from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.motion import measures
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
@@ -23,6 +24,7 @@ SAVED = {
     "measure": ".tif",
     "vectors": ".csv",
     "tracks": ".csv",
+    "shifts": ".csv",
     "acquisition": ".h5",
 }
 # The quantities that add up since a time, rather than hold at an instant.
@@ -57,6 +59,19 @@ def _distances(unit: str, blank: str) -> list[Control]:
     ]
 
 
+# The simulator's faults, each with its unit and tooltip.
+FAULTS = {
+    "jitter": ("px", "How much the views shake."),
+    "offset": ("px", "How far the axis lies from where the scan says."),
+    "tilt_degrees": ("", "How far the axis leans in the detector's plane."),
+    "stripes": ("share", "How much the gain of the pixels varies."),
+    "dead": ("share", "How many of the columns are dead."),
+    "zingers": ("share", "How many of the values a stray ray brightens."),
+    "flicker": ("share", "How much the beam varies from view to view."),
+    "hardening": ("share", "How much the beam hardens in the densest ray."),
+    "fringes": ("px", "The width of the fringes of phase contrast."),
+}
+
 SIMULATE = Stage(
     "Simulate",
     simulate,
@@ -90,7 +105,11 @@ SIMULATE = Stage(
             unit="per px",
             blank="no noise",
         ),
-        _folded("seed", Kind.WHOLE, "Decides the noise, and random angles."),
+        *(
+            _folded(name, Kind.NUMBER, tip, unit=unit, blank="none")
+            for name, (unit, tip) in FAULTS.items()
+        ),
+        _folded("seed", Kind.WHOLE, "Decides the noise, the faults and random angles."),
     ),
 )
 
@@ -144,6 +163,21 @@ ACQUISITION = Stage(
             unit="px",
             when={"beam": ("cone",)},
         ),
+        _folded(
+            "tilt_degrees",
+            Kind.NUMBER,
+            "The axis's angle in the detector's plane, counterclockwise as a view is displayed.",
+            title="tilt",
+            unit="degrees",
+            when={"volume": (True,)},
+        ),
+        _folded(
+            "image_width",
+            Kind.WHOLE,
+            "The side of a slice. Widen it to see the whole field of an offset axis.",
+            unit="px",
+            blank="the detector's",
+        ),
         _folded("axes", Kind.TEXT, "The order of the stored axes, such as row,view,column."),
         _folded("dataset", Kind.TEXT, "The array to read, in a file that holds several."),
         _folded(
@@ -155,8 +189,37 @@ ACQUISITION = Stage(
         _folded("values", Kind.CHOICE, "What the stored numbers are.", choices=VALUES),
         _folded("flat", Kind.FILE, "Images of the open beam: a file, a folder or an array's name."),
         _folded("dark", Kind.FILE, "Images without beam: a file, a folder or an array's name."),
-        _folded("remove_stripes", Kind.FLAG, "Even out detector gains, which draw rings."),
-        _folded("remove_drift", Kind.FLAG, "Follow the beam's brightness in the air at the sides."),
+        _folded("remove_stripes", Kind.SWITCH, "Even out detector gains, which draw rings."),
+        _folded("remove_drift", Kind.SWITCH, "Follow the beam's brightness from view to view."),
+        _folded(
+            "delta_beta",
+            Kind.NUMBER,
+            "Paganin's phase retrieval, for a material with this ratio of delta to beta.",
+            title="Paganin δ/β",
+            blank="off",
+        ),
+        _folded(
+            "energy_kev",
+            Kind.NUMBER,
+            "The beam's energy, for phase retrieval.",
+            title="energy",
+            unit="keV",
+            blank="",
+        ),
+        _folded(
+            "propagation_distance",
+            Kind.NUMBER,
+            "From the object to the detector, for phase retrieval. A fan or cone has its own.",
+            title="propagation",
+            unit="unit",
+            blank="",
+        ),
+        _folded(
+            "beam_hardening",
+            Kind.TEXT,
+            "fit, for one material; or the coefficients of b, b², ... such as 1 0.2.",
+            blank="off",
+        ),
         _folded("scans", Kind.SPAN, "Keep these scans, such as 0:4.", blank="all"),
         _folded(
             "rows",
@@ -168,6 +231,38 @@ ACQUISITION = Stage(
         ),
         _folded("columns", Kind.SPAN, "Keep these columns, such as 8:504.", unit="px", blank="all"),
         _folded("binning", Kind.WHOLE, "Average square blocks of detector pixels.", unit="px"),
+    ),
+)
+
+_UNLESS_GIVEN = "unless given"
+ALIGN = Stage(
+    "Align",
+    align,
+    (
+        Control(
+            "center",
+            Kind.SWITCH,
+            "Fit the column of the rotation axis.",
+            title="fit center",
+            blank=_UNLESS_GIVEN,
+        ),
+        Control(
+            "tilt",
+            Kind.SWITCH,
+            "Fit how the axis leans in the detector's plane.",
+            title="fit tilt",
+            blank=_UNLESS_GIVEN,
+            when={"volume": (True,)},
+        ),
+        Control(
+            "shifts",
+            Kind.FLAG,
+            "Fit a shift for each view, as on a stage that shakes.",
+            title="fit shifts",
+        ),
+        _folded(
+            "binning", Kind.WHOLE, "Fit on data that are binned this much at least.", unit="px"
+        ),
     ),
 )
 
@@ -366,4 +461,4 @@ SAVE = Stage(
     ),
 )
 
-PIPELINE = (ACQUISITION, RECONSTRUCT, FLOW, CORRECT, MEASURE, SAVE)
+PIPELINE = (ACQUISITION, ALIGN, RECONSTRUCT, FLOW, CORRECT, MEASURE, SAVE)

@@ -28,6 +28,7 @@ class Kind(Enum):
     FILE = "a file"
     NEW_FILE = "a file to write"
     FLAG = "yes or no"
+    SWITCH = "yes, no, or as the data suggest"
     CHOICE = "a choice"
     IMAGE = "an Image layer"
     LABELS = "a Labels layer"

@@ -1,22 +1,36 @@
-"""The plots of misfit and speed as a picture, which can be drawn off the GUI thread."""
+"""Plots as pictures, which can be drawn off the GUI thread."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from napari_flowct.io.result import Result
-from napari_flowct.pipeline.picture import plot_misfit, plot_speed
+from napari_flowct.pipeline.picture import plot_misfit, plot_shifts, plot_speed
 
 
 def plot_image(result: Result) -> np.ndarray | None:
-    """RGBA rows, or None for a result without a flow."""
+    """The misfit and the speed, or None for a result without a flow."""
+    if result.flow is None:
+        return None
+    return _drawn(*(partial(plot, result=result) for plot in (plot_misfit, plot_speed)))
+
+
+def shift_image(shifts: np.ndarray | None) -> np.ndarray | None:
+    if shifts is None or not shifts.any():
+        return None
+    return _drawn(partial(plot_shifts, shifts=shifts))
+
+
+def _drawn(*plots: Callable[[Any], None]) -> np.ndarray:
+    """RGBA rows of plots side by side."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    if result.flow is None:
-        return None
     figure = Figure((5.2, 2.3), dpi=140, layout="constrained")
-    left, right = figure.subplots(1, 2)
-    plot_misfit(left, result)
-    plot_speed(right, result)
+    for place, plot in enumerate(plots, 1):
+        plot(figure.add_subplot(1, len(plots), place))
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())

@@ -4,7 +4,7 @@ The script cannot drift from what the widgets do, because they do nothing else.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
@@ -67,7 +67,9 @@ class Record:
     def evaluate(self, expression: Any) -> Any:
         match expression:
             case Name(path):
-                return attrgetter(path)(SimpleNamespace(fct=fct, np=np, **self.values))
+                return attrgetter(path)(
+                    SimpleNamespace(fct=fct, np=np, replace=replace, **self.values)
+                )
             case Call(function, args, keywords):
                 named = self.evaluate(keywords)
                 more = named.pop("**", {})
@@ -105,6 +107,8 @@ class Record:
         lines = ["import napari_flowct as fct", ""]
         if any(isinstance(part, Call) and part.function.startswith("np.") for part in parts):
             lines.insert(0, "import numpy as np")
+        if any(isinstance(part, Call) and part.function == "replace" for part in parts):
+            lines.insert(0, "from dataclasses import replace")
         if any(isinstance(part, FromLayer) for part in parts):
             lines.append("# This takes data from layers, so run it in napari's console.")
         lines += [f"{name} = {expression!r}" for name, expression in self.steps.items()]

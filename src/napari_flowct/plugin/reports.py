@@ -33,6 +33,9 @@ def report(stage: Stage, state: State) -> str:
     if stage is catalog.ACQUISITION:
         notes = getattr(values.get("acquisition", values.get("saved")), "notes", ())
         return "\n".join(f"\N{BULLET} {note}" for note in notes)
+    if stage is catalog.ALIGN and "aligned" in values:
+        told = values["aligned"].notes[len(values["acquisition"].notes) :]
+        return " ".join(told) or "The views were in place: nothing was changed."
     key = {catalog.FLOW: "flow", catalog.CORRECT: "correct"}.get(stage, "")
     if result and key in result.chosen:
         return f"Used: {_told(result.chosen[key])}."

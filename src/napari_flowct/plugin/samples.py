@@ -15,6 +15,14 @@ SAMPLES: dict[str, dict[str, Any]] = {
         "scans": 6,
         "noise": 1.0,
     },
+    "shaken": {
+        "phantom": "porous",
+        "motion": "vortex",
+        "size": 192,
+        "scans": 4,
+        "noise": 0.7,
+        "faults": {"jitter": 2.0, "offset": 3.0, "stripes": 0.02, "zingers": 3e-4, "flicker": 0.02},
+    },
     "squeeze": {
         "phantom": "porous",
         "motion": "compression",
@@ -40,3 +48,8 @@ def swirl() -> list[LayerData]:
 def squeeze() -> list[LayerData]:
     attend_viewer()
     return simulated_layers("squeeze", SAMPLES["squeeze"])
+
+
+def shaken() -> list[LayerData]:
+    attend_viewer()
+    return simulated_layers("shaken", SAMPLES["shaken"])

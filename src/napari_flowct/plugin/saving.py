@@ -7,7 +7,7 @@ from typing import Any
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.acquisition_file import save_acquisition
-from napari_flowct.io.export import save_tiff, save_tracks, save_vectors
+from napari_flowct.io.export import save_shifts, save_tiff, save_tracks, save_vectors
 from napari_flowct.io.result import Result, save
 from napari_flowct.pipeline.picture import save_picture
 from napari_flowct.plugin.catalog import SAVED
@@ -28,7 +28,10 @@ def save_part(
     whole = {"result": save, "picture": save_picture, "vectors": save_vectors}
     part = values.get(MEASURES.get(what, what))
     if what == "acquisition":
-        save_acquisition(path, values[what], overwrite=overwrite)
+        is_whole = "aligned" in values and "preview" not in values
+        save_acquisition(path, values["aligned" if is_whole else what], overwrite=overwrite)
+    elif what == "shifts":
+        save_shifts(path, values.get("aligned", result), overwrite=overwrite)
     elif result is None or (what not in whole and part is None):
         raise InputError(f"{what!r} has not been made yet. Run its stage, then save.")
     elif what in whole:

@@ -199,14 +199,18 @@ class Session:
         self.runner.submit(lambda: job(Work(study.state, request)))
 
     def _request(self, study: Study) -> Request:
-        read, reconstruct, flow, correct, measure, save = map(self.keywords, catalog.PIPELINE)
+        read, align, reconstruct, flow, correct, measure, save = map(
+            self.keywords, catalog.PIPELINE
+        )
         if "static" in flow:
             flow["static"] = from_layer(flow["static"])
         points = measure.pop("points", None)
         if points is not None:
             points = np.array([points.data_to_world(point) for point in points.data])
         times = reconstruct.pop("times", None)
-        return Request(study.source, read, reconstruct, flow, correct, measure, save, times, points)
+        return Request(
+            study.source, read, align, reconstruct, flow, correct, measure, save, times, points
+        )
 
     def _show(self, study: Study, state: State, made: list[LayerData]) -> None:
         if state.centers and state.centers is not study.state.centers:

@@ -26,13 +26,14 @@ class State:
     settings: Settings = field(default_factory=Settings)
     estimate: str = ""
     plot: np.ndarray | None = None
+    shift_plot: np.ndarray | None = None
     centers: Mapping[float, np.ndarray] = field(default_factory=dict)
 
     @property
     def subject(self) -> Name:
         """The variable that the images and the flow belong to."""
         known = self.record.values
-        return Name(next((n for n in ("preview", "acquisition") if n in known), "saved"))
+        return Name(next((n for n in ("preview", "aligned", "acquisition") if n in known), "saved"))
 
     @cached_property
     def result(self) -> Result | None:

@@ -20,7 +20,7 @@ from napari_flowct.pipeline.settings import Settings
 from napari_flowct.plugin import layers
 from napari_flowct.plugin.drawn import static_mask, track_seeds
 from napari_flowct.plugin.layers import LayerData
-from napari_flowct.plugin.plots import plot_image
+from napari_flowct.plugin.plots import plot_image, shift_image
 from napari_flowct.plugin.record import Name, call
 from napari_flowct.plugin.saving import named, save_part
 from napari_flowct.plugin.state import MEASURES, PARTS, State, with_saved_parts
@@ -41,6 +41,7 @@ class Request:
 
     source: Any
     read: dict[str, Any]
+    align: dict[str, Any]
     reconstruct: dict[str, Any]
     flow: dict[str, Any]
     correct: dict[str, Any]
@@ -64,8 +65,7 @@ class Work:
         source, options = self.request.source, self.request.read
         if source is None:
             raise InputError("A saved result holds no views. Open the scan that it was made from.")
-        as_it_is = isinstance(source, Name) and not options
-        step = source if as_it_is else call("fct.read", source, **options)
+        step = call("fct.read", source, **options)
         known = self.state.record.steps.get("acquisition") == step
         if afresh or not known:
             record = self.state.record.define("acquisition", step)
@@ -81,6 +81,9 @@ class Work:
     def glance(self) -> Outcomes:
         """Read, and reconstruct if that is quick."""
         yield from self.acquire(afresh=True)
+        yield from self._look()
+
+    def _look(self) -> Outcomes:
         need = plan(self._value("acquisition"), self._planned("reconstruct"))
         if need.seconds["reconstruct"] < _QUICK_SECONDS and need.disk < need.budget / 4:
             yield from self._reconstruct()
@@ -97,6 +100,12 @@ class Work:
         columns = first + (found + _CENTER_OFFSETS + 0.5) * options.get("binning", 1) - 0.5
         centers = dict(zip(columns.round(2).tolist(), previews, strict=True))
         yield self._shown(layers.center_layer(Result.of(acquisition), previews), centers=centers)
+
+    def align(self) -> Outcomes:
+        """Align, and show the frames that this gives."""
+        yield from self.acquire()
+        yield from self._align(Name("acquisition"))
+        yield from self._look()
 
     def reconstruct(self) -> Outcomes:
         yield from self._begin("reconstruct")
@@ -129,7 +138,9 @@ class Work:
     def remeasure(self) -> Outcomes:
         """Make again the plots, measures and tracks that a saved result was shown with."""
         chosen = self._value("saved").chosen
-        yield self._shown(plot=plot_image(self._result))
+        yield self._shown(
+            plot=plot_image(self._result), shift_plot=shift_image(self._result.shifts)
+        )
         for quantity, options in chosen.get("measure", {}).items():
             known = {name: options.get(name) for name in ("since", "grid", "step")}
             yield from self._measure(quantity, known, visible=False)
@@ -161,28 +172,32 @@ class Work:
         yield from self.acquire()
         whole = self._value("acquisition")
         count = min(_PREVIEW_SCANS, whole.n_scans)
-        part, told = {"scans": slice(0, count)}, f"the first {count} of {whole.n_scans} scans"
+        part, told = {}, f"the first {count} of {whole.n_scans} scans"
         if len(whole.image_shape) == 3:
             row = min(max(round(center_row(whole)), 0), whole.image_shape[0] - 1)
             part["rows"], told = slice(row, row + 1), f"slice {row} in {told}"
         self._forget(*PARTS, "saved", times=None)
-        self._define("preview", call("acquisition.select", **part))
+        yield from self._align(call("acquisition.select", scans=slice(0, count)))
+        self._define("preview", call("aligned.select", **part))
         notify(f"This preview shows {told}.")
         yield from self._stages()
 
     def run_to_disk(self) -> Outcomes:
         _, path, overwrite = self._destination("result")
         yield from self.acquire()
-        self._forget(*PARTS, "preview", times=self.request.times)
+        self._forget(*PARTS, "preview", "aligned", times=self.request.times)
         options = {name: self.request.save.get(name) for name in ("memory", "scheduler")}
         arguments = Name("acquisition"), str(path), self._settings_call()
         self._define("saved", call("fct.run", *arguments, **options, overwrite=overwrite or None))
+        pose = {name: Name(f"saved.{name}") for name in ("geometry", "shifts", "notes")}
+        self._define("aligned", call("replace", Name("acquisition"), **pose))
         record, settings = (
             with_saved_parts(self.state.record),
             self.state.record.evaluate(arguments[2]),
         )
         self.state = replace(self.state, record=record, settings=settings)
-        yield self._shown(*layers.result_layers(self._result), plot=plot_image(self._result))
+        plots = {"plot": plot_image(self._result), "shift_plot": shift_image(self._result.shifts)}
+        yield self._shown(*layers.result_layers(self._result), **plots)
         notify(f"Saved {path}.")
 
     def _begin(self, until: str) -> Outcomes:
@@ -200,6 +215,19 @@ class Work:
         times = self.request.times and tuple(self.request.times)
         timed = ("frames", "corrected", "tracks", *MEASURES.values())
         self._forget("preview", *(timed if times != self.state.settings.times else ()), times=times)
+        if until != "reconstruct" or "aligned" in self.state.record.values:
+            yield from self._align(Name("acquisition"))
+
+    def _align(self, views: Any) -> Outcomes:
+        """Align these views, unless that has been done with the same options."""
+        options, known = self.request.align, self.state.record.steps.get("aligned")
+        step = call("fct.align", views, **options)
+        by_run = known is not None and known.function == "replace" and views == Name("acquisition")
+        if known == step or (by_run and options == self.state.settings.align):
+            return
+        self._forget(*PARTS, "saved", times=self.state.settings.times)
+        self._define("aligned", step, align=options)
+        yield self._shown(plot=None, shift_plot=shift_image(self._value("aligned").shifts))
 
     def _stages(self) -> Outcomes:
         yield from self._reconstruct()
@@ -280,6 +308,7 @@ class Work:
         request = self.request
         tables = {
             "read": request.read,
+            "align": request.align,
             "reconstruct": request.reconstruct,
             "flow": self._flow_options(),
             "correct": request.correct,

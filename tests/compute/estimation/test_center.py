@@ -4,7 +4,7 @@ from discs import projections, sinogram
 
 from napari_flowct import Acquisition, ConeBeam, FanBeam, Notice, find_center
 from napari_flowct.compute.estimation.center import center_previews
-from napari_flowct.io.lazy import from_fetch
+from napari_flowct.compute.runtime.lazy import from_fetch
 
 
 def turns(count, views=120):

@@ -2,12 +2,8 @@ import numpy as np
 import pytest
 
 from napari_flowct import Acquisition, ConeBeam, FanBeam, InputError, ParallelBeam
-from napari_flowct.compute.measurement.acquisition import (
-    binned,
-    image_times,
-    load_views,
-    views_around,
-)
+from napari_flowct.compute.measurement.acquisition import image_times, views_around
+from napari_flowct.compute.measurement.loading import binned, load_views
 
 ANGLES = np.arange(60) * np.pi / 10
 

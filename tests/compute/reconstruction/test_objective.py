@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_flowct as fct
-from napari_flowct.compute.measurement.acquisition import binned
+from napari_flowct.compute.measurement.loading import binned
 from napari_flowct.compute.reconstruction.coupling import Coupling, disagreement
 from napari_flowct.compute.reconstruction.data_term import DataTerm
 from napari_flowct.compute.reconstruction.image_step import ImageSolver

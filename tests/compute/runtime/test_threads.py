@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scenes import simulated
 
 import napari_flowct as fct
+from napari_flowct.compute.runtime.lazy import from_fetch
 from napari_flowct.compute.runtime.threads import spread, thread_count, thread_map
-from napari_flowct.io.lazy import from_fetch
 
 
 def whole_job():

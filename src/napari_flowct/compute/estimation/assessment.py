@@ -4,14 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_flowct.compute.estimation.center import find_center
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    binning_within,
-    center_column,
-    middle_scans,
-    weighed,
-)
+from napari_flowct.compute.estimation.center import matched_center
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, middle_scans
+from napari_flowct.compute.measurement.loading import binning_within, weighed
 from napari_flowct.compute.motion.field import (
     Flow,
     no_flow,
@@ -184,8 +179,8 @@ def _verdict(seen: Assessment, flow: Flow, predictor: _Predictor) -> str | None:
 def _likely_cause(predictor: _Predictor, unexplained: bool, inconsistent: bool) -> str:
     with watch(on_notice=lambda _: None), part(_STAGE, 1, 1):
         acquisition = predictor.acquisition
-        used, found = center_column(acquisition), find_center(acquisition)
-    if abs(found - used) > _OFF_CENTER and found != (acquisition.data.shape[-1] - 1) / 2:
+        used, found = center_column(acquisition), matched_center(acquisition)
+    if found is not None and abs(found - used) > _OFF_CENTER:
         return (
             f"The likely cause is the rotation axis, which the views put {found - used:+.1f} "
             "columns from the center in use. Check the center."

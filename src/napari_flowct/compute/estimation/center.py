@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, load_views
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    center_row,
+    part_of,
+    rectified,
+)
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, source_distance
+from napari_flowct.compute.measurement.loading import binned, unchecked_views
 from napari_flowct.compute.measurement.scans import TURN, spread, typical_step
-from napari_flowct.compute.measurement.weights import indexed, mended
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.runtime.progress import each, notify
 
@@ -26,6 +31,8 @@ _LEAST_MATCH = 0.2
 _NEAR_MISS = np.deg2rad(4)
 # Sharper lines that keep less than this share of the correlation show mostly noise.
 _SHARP_MATCH = 0.7
+# Centers within this many columns agree, and a path fits clearly better by this factor.
+_SAME_CENTER, _CLEARER = 0.15, 1.1
 
 # Lines `(line, band, column)` and their opposites; NaN where nothing was measured.
 Pair = tuple[np.ndarray, np.ndarray]
@@ -39,6 +46,17 @@ def find_center(acquisition: Acquisition) -> float:
     Only a few rows and scans are read. Where the data cannot tell, as on a limited arc, the
     result is the middle of the detector, with a notice.
     """
+    if (found := matched_center(acquisition)) is not None:
+        return found
+    notify(
+        "The rotation axis could not be found, because no views face each other or they show "
+        "nothing alike. The middle of the detector is used; set center if you know it."
+    )
+    return (acquisition.data.shape[-1] - 1) / 2
+
+
+def matched_center(acquisition: Acquisition) -> float | None:
+    """`find_center`, or None where the data cannot tell."""
     n_columns = acquisition.data.shape[-1]
     center = (n_columns - 1) / 2
     stretches = each(
@@ -51,23 +69,16 @@ def find_center(acquisition: Acquisition) -> float:
         fan = np.arctan(columns / source_distance(acquisition.geometry))
         pairs, directions = _opposites(stretches, fan)
         found = _from_opposites(pairs, directions) if pairs else _from_ends(acquisition)
-    if found is None:
-        notify(
-            "The rotation axis could not be found, because no views face each other or they show "
-            "nothing alike. The middle of the detector is used; set center if you know it."
-        )
-        return center
-    return round(float(np.clip(found, 0, n_columns - 1)), 2)
+    return None if found is None else round(float(np.clip(found, 0, n_columns - 1)), 2)
 
 
 def center_previews(acquisition: Acquisition, centers: Any) -> np.ndarray:
     """One slice of the first scan for each candidate center: `(center, y, x)`."""
     row = _nearest_row(acquisition, center_row(acquisition))
-    part = acquisition.select(scans=slice(1), rows=slice(row, row + 1))
-    data = load_views(part, slice(None))
+    part = binned(acquisition.select(scans=slice(1), rows=slice(row, row + 1)), 1)
 
     def preview(center: float) -> np.ndarray:
-        moved = replace(part, data=data, geometry=replace(part.geometry, center=float(center)))
+        moved = replace(part, geometry=replace(part.geometry, center=float(center)))
         return reconstruct(moved).reshape(part.image_shape[-2:])
 
     return np.stack(each("Trying centers", preview, centers))
@@ -79,16 +90,18 @@ def _nearest_row(acquisition: Acquisition, row: float) -> int:
 
 def _load(acquisition: Acquisition, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The angles of some views, and their lines `(view, band, column)` in a few bands of rows."""
-    data, weights = acquisition.data, acquisition.weights
+    data = acquisition.data
     if len(data.shape) == 2:
-        bands = [mended(*indexed(data, weights, views))]
+        bands = [unchecked_views(acquisition, views)]
     else:
         # Only the rays level with the source of a cone have opposites.
         is_cone = isinstance(acquisition.geometry, ConeBeam)
         rows = [center_row(acquisition)] if is_cone else data.shape[1] * np.array([1, 3, 5]) / 6
         firsts = {_nearest_row(acquisition, row - (_BAND_ROWS - 1) / 2) for row in rows}
-        parts = (indexed(data, weights, np.s_[:, k : k + _BAND_ROWS]) for k in sorted(firsts))
-        bands = [mended(*indexed(*part, views)).mean(axis=1) for part in parts]
+        parts = (
+            part_of(rectified(acquisition), np.s_[:, k : k + _BAND_ROWS]) for k in sorted(firsts)
+        )
+        bands = [unchecked_views(part, views).mean(axis=1) for part in parts]
     return acquisition.angles[views], np.nan_to_num(np.stack(bands, axis=1))
 
 
@@ -131,16 +144,19 @@ def _parallel_lines(
 def _opposites(
     stretches: list[tuple[np.ndarray, np.ndarray]], fan: np.ndarray
 ) -> tuple[list[Pair], np.ndarray]:
-    """Groups of lines with their later opposites, and each group's direction, cos + i sin."""
+    """Groups of lines with their later opposites, and each group's direction, cos + i sin.
+
+    The directions are `(group, stretch)`, and 0 outside a group's own stretch.
+    """
     pairs, directions = [], []
-    for angles, lines in stretches:
+    for own, (angles, lines) in zip(np.eye(len(stretches)), stretches, strict=True):
         early = np.sort(angles[: (len(angles) + 1) // 2] % TURN)
         ours, theirs = (_parallel_lines(angles, lines, early + a, fan) for a in (0, np.pi))
         usable = np.flatnonzero(np.isfinite(ours + theirs[..., ::-1]).mean(axis=(1, 2)) > 0.25)
         if len(usable) > 2:  # more than the two ends of a half turn
             for group in np.array_split(usable, min(_GROUPS, len(usable))):
                 pairs.append((ours[group], theirs[group]))
-                directions.append(np.exp(1j * early[group]).mean())
+                directions.append(np.exp(1j * early[group]).mean() * own)
     return pairs, np.array(directions)
 
 
@@ -148,16 +164,57 @@ def _from_opposites(pairs: list[Pair], directions: np.ndarray) -> float | None:
     if (matches := _match(pairs)) is None:
         return None
     # Matter that moves by d in half a turn shifts the match at angle a by d . (cos a, sin a) / 2.
-    # The damping leaves that term out where the angles are too few to tell it from a constant.
-    return _intercept(*matches, np.c_[directions.real, directions.imag], damping=0.01)
+    # Load steps give each stretch a d of its own. The damping leaves these terms out where the
+    # angles are too few to tell them from a constant.
+    terms = np.c_[directions.sum(axis=1), directions]
+    return _intercept(*matches, np.c_[terms.real, terms.imag], damping=0.002)
 
 
 def _from_ends(acquisition: Acquisition) -> float | None:
+    """Where the stage goes back, the end of a scan faces both its own start and the next scan's.
+
+    The first pair is right if the object moves between the scans, and the second if it moves
+    during them.
+    """
+    scans = spread(max(1, acquisition.n_scans - 1), 2 * _STRETCHES)
+    within = _from_end_views(acquisition, [_own_ends(acquisition, k) for k in scans])
+    joints = [ends for k in scans if (ends := _joint(acquisition, k))]
+    across = _from_end_views(acquisition, joints)
+    if within is None or across is None or abs(within - across) < _SAME_CENTER:
+        return within if across is None else across
+    stepping, gliding = np.sum([_path_misfits(acquisition, k) for k in scans], axis=0)
+    if abs(within - across) > 3 * _SAME_CENTER and max(stepping, gliding) < _CLEARER * min(
+        stepping, gliding
+    ):
+        notify(
+            f"The rotation axis is at {within:.2f} if the object moves between the scans, and at "
+            f"{across:.2f} if it moves during them. The views hardly tell: set center."
+        )
+    return within if stepping < gliding else across
+
+
+def _path_misfits(acquisition: Acquisition, first: int) -> list[float]:
+    """How far a few scans' centers of mass are from a path in steps, and from a smooth one."""
+    part = acquisition.select(scans=slice(first, first + 3))
+    views = spread(len(part.angles), _VIEWS)
+    angles, lines = _load(part, views)
+    masses, times = lines.sum(axis=1, dtype=float), part.times[views]
+    centers = masses @ np.arange(masses.shape[1]) / (masses.sum(axis=1) + 1e-300)
+    misfits = []
+    for path in np.eye(part.n_scans)[times.astype(int)], np.vander(times, part.n_scans):
+        design = np.c_[
+            np.ones(len(views)), path * np.cos(angles)[:, None], path * np.sin(angles)[:, None]
+        ]
+        fit = np.linalg.lstsq(design, centers, rcond=None)[0]
+        misfits.append(float(np.square(centers - design @ fit).sum()))
+    return misfits
+
+
+def _from_end_views(acquisition: Acquisition, ends: list[Pair]) -> float | None:
     """Match ever nearer opposites at the ends of half turns, and extend that to true opposites."""
     pairs: list[Pair] = []
     misses = []
-    for k in spread(max(1, acquisition.n_scans - 1), 2 * _STRETCHES):
-        first, last = _ends(acquisition, k)
+    for first, last in ends:
         first, last = np.repeat(first, 2)[1:], np.repeat(last, 2)[:-1]  # inward, a step at a time
         miss = np.abs((acquisition.angles[last] - acquisition.angles[first]) % TURN - np.pi)
         if miss[0] <= _WIDEST_GAP:
@@ -178,19 +235,28 @@ def _from_ends(acquisition: Acquisition) -> float | None:
     return _intercept(centers, weights * nearness, np.c_[misses], damping=1e-6)
 
 
-def _ends(acquisition: Acquisition, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The views at both ends of scan k's arc, outermost first and as close in time as can be."""
+def _end_count(scan: slice) -> int:
+    return max(1, min(16, (scan.stop - scan.start) // 4))
+
+
+def _own_ends(acquisition: Acquisition, k: int) -> Pair:
+    """The views at both ends of scan k's arc, outermost first."""
     scan, angles = acquisition.scans[k], acquisition.angles
-    count = max(1, min(16, (scan.stop - scan.start) // 4))
-    if k + 1 < acquisition.n_scans:
-        jump = abs((angles[scan.stop] - angles[scan.stop - 1]) % TURN - np.pi)
-        step = typical_step(np.diff(np.unwrap(angles[scan])))
-        if jump <= min(1.5 * step, _WIDEST_GAP):  # the stage went back
-            count = min(count, len(angles) - scan.stop)
-            return scan.stop + np.arange(count), scan.stop - 1 - np.arange(count)
     order = scan.start + np.argsort(angles[scan] % TURN)
     order = np.roll(order, -1 - int(_gaps(angles[scan]).argmax()))
-    return order[:count], order[::-1][:count]
+    return order[: _end_count(scan)], order[::-1][: _end_count(scan)]
+
+
+def _joint(acquisition: Acquisition, k: int) -> Pair | None:
+    """The first views of the next scan and the last of scan k, if the stage went back."""
+    scan, angles = acquisition.scans[k], acquisition.angles
+    if k + 1 == acquisition.n_scans:
+        return None
+    jump = abs((angles[scan.stop] - angles[scan.stop - 1]) % TURN - np.pi)
+    if jump > min(1.5 * typical_step(np.diff(np.unwrap(angles[scan]))), _WIDEST_GAP):
+        return None
+    steps = np.arange(min(_end_count(scan), len(angles) - scan.stop))
+    return scan.stop + steps, scan.stop - 1 - steps
 
 
 def _match(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, binned, weighed
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.loading import binned, weighed
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.correction import correct
 from napari_flowct.compute.reconstruction.data_term import DataTerm

@@ -13,15 +13,10 @@ from napari_flowct.compute.estimation.horn_schunck import (
 )
 from napari_flowct.compute.estimation.refinement import FlowSolver
 from napari_flowct.compute.estimation.registration import default_depth, register
-from napari_flowct.compute.estimation.rings import without_rings
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    as_slice,
-    binned,
-    binning_within,
-    weighed,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, as_slice
+from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
+from napari_flowct.compute.measurement.loading import binned, binning_within, weighed
 from napari_flowct.compute.motion.field import Flow, rescaled, resized_map, stack_flow
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -161,7 +156,10 @@ def _spline(
     static: Any,
     conserve: str,
 ) -> Flow:
-    acquisition, shape = without_rings(acquisition), acquisition.image_shape
+    # Rings stand still, and would pull the flow toward zero even if the user wants to keep them.
+    with part(_STAGE, 0, 0):
+        acquisition = without_faults(acquisition, find_faults(acquisition, remove_drift=False))
+    shape = acquisition.image_shape
     automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
     grid = ControlGrid(shape, spacing or automatic)
     deepest = int(np.log2(shape[-1] / 6))
@@ -195,7 +193,7 @@ def _require_estimable(acquisition: Acquisition, binning: int, spacing: float | 
             "Flow needs at least 2 scans, and this acquisition has 1. Open a longer series, or "
             "check the angles and the views per scan."
         )
-    columns = acquisition.data.shape[-1] // binning
+    columns = min(acquisition.data.shape[-1], acquisition.image_shape[-1]) // binning
     if columns < _FEWEST_COLUMNS:
         raise InputError(
             f"Flow needs at least {_FEWEST_COLUMNS} detector columns, and there are {columns} "
@@ -214,8 +212,8 @@ def flow_bytes(acquisition: Acquisition, binning: int, method: str, margin: int 
     pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
     count = max(window.stop - window.start for window in flow_windows(acquisition.n_scans, method))
     views = max(scan.stop - scan.start for scan in acquisition.scans)
-    values = views * pixels // max(1, acquisition.data.shape[-1] // binning)
-    growth = 1 + 2 * margin / acquisition.data.shape[-1]
+    values = views * pixels // max(1, acquisition.image_shape[-1] // binning)
+    growth = 1 + 2 * margin / acquisition.image_shape[-1]
     images, views = (8, 1) if method == "horn-schunck" else (15, 6)  # for each scan
     return (
         4 * int(pixels * growth**2 * (images * count + 50) + values * growth * (views * count + 12))

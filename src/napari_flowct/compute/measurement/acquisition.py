@@ -1,7 +1,7 @@
 """The measured views, with all that is needed to reconstruct them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import pairwise
@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.calibration import bin_pixels
 from napari_flowct.compute.measurement.geometry import (
     ConeBeam,
     Geometry,
@@ -18,7 +17,7 @@ from napari_flowct.compute.measurement.geometry import (
     scan_arc,
     source_distance,
 )
-from napari_flowct.compute.measurement.noise import noise_growth
+from napari_flowct.compute.measurement.resampling import Placement, lazily_resampled, rotation
 from napari_flowct.compute.measurement.scans import (
     checked_angles,
     checked_counts,
@@ -26,22 +25,17 @@ from napari_flowct.compute.measurement.scans import (
     divide_into_scans,
     view_times,
 )
-from napari_flowct.compute.measurement.truncation import continued
 from napari_flowct.compute.measurement.weights import (
     CountWeights,
     checked_weights,
     indexed,
-    loaded_weights,
-    mended,
+    lazily_mended,
     typical_weight,
 )
 from napari_flowct.compute.runtime.errors import InputError, require_count
-from napari_flowct.compute.runtime.progress import checkpoint, notify
-from napari_flowct.compute.runtime.threads import pieces
+from napari_flowct.compute.runtime.progress import notify
 
-# Binning reads this many values at a time, so that the unbinned data need not fit in memory.
-_READ_VALUES = 2**22
-_NOISE_VALUES = 2**16
+_WIDEST = 4  # detector widths: twice what an axis at the very edge needs
 # More than two scans run side by side only if they hold no more than this many values in all.
 _SHARED_VALUES = 2**19
 
@@ -66,6 +60,11 @@ class Acquisition:
     weights
         How much each value counts: its inverse variance, up to a common factor. They broadcast to
         the data, and 0 ignores a value. `read` gives them where it has counts, as a lazy array.
+    shifts
+        `(view, 2)`: how far, in (row, column) pixels, each view's content lies from where it
+        should. `align` fits them. Every method puts the content back as it loads a view.
+    image_width
+        The side of a slice, in pixels. By default the detector's width. The axis is in the middle.
     notes
         What a reader took from the file and what it guessed, one sentence each.
 
@@ -84,18 +83,26 @@ class Acquisition:
     views_per_scan: int | Sequence[int] | None = None
     timestamps: np.ndarray | None = None
     weights: Any = None
+    shifts: np.ndarray | None = None
+    image_width: int | None = None
     notes: tuple[str, ...] = ()
     scans: tuple[slice, ...] = field(init=False)
     times: np.ndarray = field(init=False)
     # Parts keep these of the whole, so that they are weighed alike.
     _typical_weight: float = field(init=False)
     _is_weighed: bool = field(init=False, default=False)
+    # Whether values without weight are filled in, and the detector's faults were looked for.
+    _is_mended: bool = field(init=False, default=False)
+    _is_cleaned: bool = field(init=False, default=False)
+    # The fields of the geometry that came from a file or a search, and not from the user.
+    _guessed: tuple[str, ...] = field(init=False, default=())
 
     def __post_init__(self) -> None:
         data = _checked_data(self.data)
         n_views = data.shape[0]
         angles = checked_angles(self.angles, n_views)
-        _require_fit(checked_geometry(self.geometry), data.shape[-1])
+        require_count("image_width", self.image_width, least=2)
+        _require_fit(checked_geometry(self.geometry), data.shape[-1], self.image_width)
         timestamps = self.timestamps
         if timestamps is not None:
             timestamps = checked_timestamps(timestamps, n_views)
@@ -106,6 +113,8 @@ class Acquisition:
             data=data,
             weights=weights,
             _typical_weight=typical_weight(weights, data),
+            shifts=_checked_shifts(self.shifts, data.shape),
+            image_width=self.image_width and int(self.image_width),
             angles=angles,
             timestamps=timestamps,
             scans=_slices(counts),
@@ -125,7 +134,8 @@ class Acquisition:
     @property
     def image_shape(self) -> tuple[int, ...]:
         """`([z,] y, x)` of one reconstruction."""
-        return (*self.data.shape[1:], self.data.shape[-1])
+        width = self.image_width or self.data.shape[-1]
+        return (*self.data.shape[1:-1], width, width)
 
     @property
     def image_pixel_size(self) -> float:
@@ -140,28 +150,79 @@ class Acquisition:
         return float(np.median(np.diff([self.timestamps[scan.start] for scan in self.scans])))
 
     def select(self, *, scans: slice = slice(None), rows: slice = slice(None)) -> "Acquisition":
-        """Keep a run of scans and of detector rows. Time starts again at 0; nothing is loaded."""
+        """Keep a run of scans and of rows. Time starts again at 0; nothing is loaded.
+
+        Rows are those of the images: tilted or raised views are put straight before they are cut.
+        """
         kept = self.scans[scans]
         if not kept or scans.step not in (None, 1) or rows.step not in (None, 1):
             raise InputError(f"Select an unbroken run of the {self.n_scans} scans and of the rows.")
         views = slice(kept[0].start, kept[-1].stop)
-        key, geometry = [views], self.geometry
-        if len(self.data.shape) == 3:
-            first, stop, _ = rows.indices(self.data.shape[1])
-            if stop <= first:
-                raise InputError(f"No row is selected. Choose from the {self.data.shape[1]} rows.")
-            key.append(slice(first, stop))
-            if isinstance(geometry, ConeBeam):
-                geometry = replace(geometry, center_row=center_row(self) - first)
-        return _assign(
-            _indexed(self, tuple(key)),
-            angles=self.angles[views],
-            geometry=geometry,
+        part = _assign(
+            part_of(self, (views,)),
             views_per_scan=tuple(scan.stop - scan.start for scan in kept),
             timestamps=None if self.timestamps is None else self.timestamps[views],
             scans=tuple(slice(s.start - views.start, s.stop - views.start) for s in kept),
             times=self.times[views] - scans.indices(self.n_scans)[0],
         )
+        return part if len(self.data.shape) == 2 else _with_rows(part, rows)
+
+
+def _with_rows(acquisition: Acquisition, rows: slice) -> Acquisition:
+    n_rows, geometry = acquisition.data.shape[1], acquisition.geometry
+    rows = slice(*rows.indices(n_rows)[:2])
+    if rows.stop <= rows.start:
+        raise InputError(f"No row is selected. Choose from the {n_rows} rows.")
+    placed = placement(acquisition)
+    if rows != slice(0, n_rows) and placed and (geometry.tilt or placed.offsets[:, 0].any()):
+        part = rectified(acquisition, rows)
+    else:
+        part = part_of(acquisition, (slice(None), rows))
+    if isinstance(geometry, ConeBeam):
+        level = center_row(acquisition) - rows.start
+        return _assign(part, geometry=replace(part.geometry, center_row=level))  # type: ignore[call-arg]
+    return part
+
+
+def placement(acquisition: Acquisition) -> Placement | None:
+    """Where the pixels of an ideal detector lie in the views; None if they lie in place.
+
+    A single row shows neither a tilt nor a shift along the axis.
+    """
+    shifts = np.zeros((len(acquisition.angles), 2))
+    if acquisition.shifts is not None:
+        shifts += acquisition.shifts
+    tilt = acquisition.geometry.tilt
+    if math.prod(acquisition.data.shape[1:-1]) == 1:
+        tilt, shifts[:, 0] = 0.0, 0
+    if not (tilt or shifts.any()):
+        return None
+    pivot, matrix = np.array([center_row(acquisition), center_column(acquisition)]), rotation(tilt)
+    return Placement(matrix, pivot - matrix @ pivot + shifts)
+
+
+def rectified(acquisition: Acquisition, rows: slice | None = None) -> Acquisition:
+    """The views, or some `rows` of them, as a detector without shifts or tilt would have seen them.
+
+    They are resampled as they are read. What the real detector missed has no weight.
+    """
+    placed = placement(acquisition)
+    if placed is None:
+        return acquisition
+    data, weights = acquisition.data, acquisition.weights
+    if not acquisition._is_mended:
+        data = lazily_mended(data, weights)
+    if weights is None:
+        weights = np.broadcast_to(np.float32(1), data.shape)
+    rows = rows or slice(0, data.shape[1])
+    return altered(
+        acquisition,
+        data=lazily_resampled(data, placed, rows, weights=False),
+        weights=lazily_resampled(weights, placed, rows, weights=True),
+        shifts=None,
+        geometry=replace(acquisition.geometry, tilt=0.0),
+        _is_mended=True,
+    )
 
 
 def _checked_data(data: Any) -> Any:
@@ -179,6 +240,25 @@ def _checked_data(data: Any) -> Any:
     return data
 
 
+def _checked_shifts(shifts: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    if shifts is None:
+        return None
+    remedy = f"Give a (row, column) pair of pixels for each view: shape ({shape[0]}, 2)."
+    try:
+        values = np.array(shifts, float)
+    except (TypeError, ValueError):
+        raise InputError(f"The shifts are not numbers. {remedy}") from None
+    if values.shape != (shape[0], 2):
+        raise InputError(f"The shifts have shape {values.shape}. {remedy}")
+    if (bad := np.flatnonzero(~(np.abs(values) < max(shape[1:])).all(axis=1))).size:
+        raise InputError(
+            f"The shift of view {bad[0]}, {values[bad[0]]}, is not within the detector. {remedy}"
+        )
+    if len(shape) == 2 and values[:, 0].any() and not values[:, 1].any():
+        notify(f"These views have one row, so shifts along the axis are ignored. {remedy}")
+    return values
+
+
 def checked_geometry(geometry: object) -> Geometry:
     if not isinstance(geometry, Geometry):
         raise InputError(
@@ -187,7 +267,7 @@ def checked_geometry(geometry: object) -> Geometry:
     return geometry
 
 
-def _require_fit(geometry: Geometry, n_columns: int) -> None:
+def _require_fit(geometry: Geometry, n_columns: int, width: int | None) -> None:
     if geometry.center is not None and not -0.5 <= geometry.center <= n_columns - 0.5:
         raise InputError(
             f"The center {geometry.center:g} is off the detector. "
@@ -197,6 +277,11 @@ def _require_fit(geometry: Geometry, n_columns: int) -> None:
         raise InputError(
             "The source would pass through the image. "
             "Give source_to_axis and axis_to_detector in the unit of pixel_size."
+        )
+    if width and width > (widest := min(source_distance(geometry) / 0.75, _WIDEST * n_columns)):
+        raise InputError(
+            f"An image_width of {width} reaches far past what the views see. "
+            f"Give {int(widest)} or less."
         )
 
 
@@ -224,55 +309,34 @@ def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:
     return acquisition
 
 
-def _indexed(acquisition: Acquisition, key: Any) -> Acquisition:
-    """A copy with part of the data and of their weights. The caller mends the other fields."""
+def altered(acquisition: Acquisition, **fields: Any) -> Acquisition:
+    """A copy with other fields. Unlike `replace`, it checks nothing and reads no data."""
+    return _assign(copy(acquisition), **fields)
+
+
+def part_of(acquisition: Acquisition, key: tuple[Any, ...]) -> Acquisition:
+    """The views, and perhaps the rows, that an index names. The caller mends the scans."""
     data, weights = indexed(acquisition.data, acquisition.weights, key)
-    return _assign(copy(acquisition), data=data, weights=weights)
+    shifts = None if acquisition.shifts is None else acquisition.shifts[key[0]]
+    angles, times = acquisition.angles[key[0]], acquisition.times[key[0]]
+    return altered(
+        acquisition, data=data, weights=weights, shifts=shifts, angles=angles, times=times
+    )
 
 
-def with_data(acquisition: Acquisition, data: np.ndarray) -> Acquisition:
-    """A loaded acquisition with other values of the same shape."""
-    return _assign(copy(acquisition), data=data)
-
-
-def weighed(acquisition: Acquisition, fitted: tuple[float, float] | None = None) -> Acquisition:
-    """Give line integrals without weights those of counts, if their noise grows as such.
-
-    With what `fit_weights` has `fitted`, no data are read.
-    """
-    if acquisition.weights is not None or acquisition._is_weighed:
-        return acquisition
-    rate, typical = fitted or fit_weights(acquisition)
-    weights = _as_if_counted(acquisition, rate)
-    return _assign(copy(acquisition), weights=weights, _typical_weight=typical, _is_weighed=True)
-
-
-def fit_weights(acquisition: Acquisition) -> tuple[float, float]:
-    """The rate at which the noise grows with the line integrals, and the typical weight then."""
-    rate = noise_growth(noise_sample(acquisition)[0]) if acquisition.weights is None else 0.0
-    return rate, typical_weight(_as_if_counted(acquisition, rate), acquisition.data)
-
-
-def _as_if_counted(acquisition: Acquisition, rate: float) -> CountWeights | None:
-    return CountWeights(acquisition.data, np.ones((), np.float32), rate) if rate else None
-
-
-def noise_sample(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    """Some rows of the middle scan and their weights, in the order of angle."""
-    scan, (_, *rows, n) = acquisition.scans[acquisition.n_scans // 2], acquisition.data.shape
-    order = np.argsort(acquisition.angles[scan] % (2 * np.pi), kind="stable")
-    some = [slice(None, None, -(-count * len(order) * n // _NOISE_VALUES)) for count in rows]
-    part = _indexed(acquisition, (slice(None), *some))
-    return load_views(part, scan)[order], load_weights(part, scan)[order]
+def with_data(acquisition: Acquisition, data: Any) -> Acquisition:
+    """Other values of the same shape. Weights from counts follow them."""
+    weights = acquisition.weights
+    if isinstance(weights, CountWeights):
+        weights = replace(weights, data=data)
+    return altered(acquisition, data=data, weights=weights)
 
 
 def with_views(acquisition: Acquisition, kept: np.ndarray) -> Acquisition:
     """The views of a loaded acquisition that a mask keeps, at the times that they had."""
     counts = [int(kept[scan].sum()) for scan in acquisition.scans]
     return _assign(
-        _indexed(acquisition, kept),
-        angles=acquisition.angles[kept],
-        times=acquisition.times[kept],
+        part_of(acquisition, (kept,)),
         timestamps=None,
         views_per_scan=tuple(counts),
         scans=_slices(counts),
@@ -290,19 +354,19 @@ def is_slice(acquisition: Acquisition) -> bool:
 
 def as_slice(acquisition: Acquisition) -> Acquisition:
     """A stack of one row without that axis."""
-    return _indexed(acquisition, (slice(None), 0))
+    return part_of(acquisition, (slice(None), 0))
 
 
 def widened(acquisition: Acquisition, margin: int) -> Acquisition:
-    """A loaded acquisition with more columns on each side, which have no weight."""
-    sides = [(0, 0)] * (acquisition.data.ndim - 1) + [(margin, margin)]
-    return _assign(
-        copy(acquisition),
-        data=continued(acquisition.data, margin),
-        weights=np.pad(load_weights(acquisition, slice(None)), sides),
-        _typical_weight=1.0,
-        geometry=replace(acquisition.geometry, center=center_column(acquisition) + margin),
-    )
+    """The same views, for images with more pixels on each side."""
+    return altered(acquisition, image_width=acquisition.image_shape[-1] + 2 * margin)
+
+
+def given_fields(acquisition: Acquisition) -> tuple[str, ...]:
+    """Which of "center" and "tilt" the user has set."""
+    geometry = acquisition.geometry
+    is_set = {"center": geometry.center is not None, "tilt": geometry.tilt != 0}
+    return tuple(name for name in is_set if is_set[name] and name not in acquisition._guessed)
 
 
 def center_column(acquisition: Acquisition) -> float:
@@ -356,69 +420,3 @@ def views_around(acquisition: Acquisition, time: float) -> slice:
     start = min(max(time - 0.5, 0), acquisition.n_scans - 1)
     first, stop = np.searchsorted(acquisition.times, np.array([start, start + 1]) - 1e-9)
     return slice(int(first), int(stop))
-
-
-def load_views(acquisition: Acquisition, views: slice) -> np.ndarray:
-    """Some views as a float32 array, which may share memory with the acquisition.
-
-    Values without weight are replaced by their neighbors', for the methods that weigh all alike.
-    """
-    values = mended(*indexed(acquisition.data, acquisition.weights, views))
-    if not np.isfinite(values).all():
-        raise InputError(
-            "The data hold values that are not finite. Replace them, or open the file with "
-            "read(), which mends them from their neighbors."
-        )
-    return values
-
-
-def load_weights(acquisition: Acquisition, views: slice) -> np.ndarray:
-    """The weights of some views, scaled so that 1 is typical in the object. Do not write to it."""
-    if acquisition.weights is None:
-        count = len(acquisition.angles[views])
-        return np.broadcast_to(np.float32(1), (count, *acquisition.data.shape[1:]))
-    weights = loaded_weights(acquisition.weights[views])
-    return weights if acquisition._typical_weight == 1 else weights / acquisition._typical_weight
-
-
-def binning_within(acquisition: Acquisition, columns: int, pixels: int) -> int:
-    """The least binning that leaves images of at most this many columns and pixels."""
-    shape, factor = np.array(acquisition.image_shape), 1
-    while shape[-1] / factor > columns or np.maximum(shape / factor, 1).prod() > pixels:
-        factor += 1
-    return factor
-
-
-def binned(acquisition: Acquisition, factor: int) -> Acquisition:
-    """Average square blocks of detector pixels, and load the result.
-
-    Rows and columns that do not fill a block are dropped from the end. A stack of fewer rows than
-    `factor` becomes one row.
-    """
-    require_count("binning", factor)
-    n_views, *detector = acquisition.data.shape
-    factors = [min(factor, n) for n in detector]
-
-    def averaged(load: Callable[[Acquisition, slice], np.ndarray]) -> np.ndarray:
-        if factor == 1:
-            return load(acquisition, slice(None))
-        values = np.empty((n_views, *np.floor_divide(detector, factors)), np.float32)
-        for views in pieces(n_views, _READ_VALUES // int(np.prod(detector))):
-            checkpoint()
-            values[views] = bin_pixels(load(acquisition, views), factors)
-        return values
-
-    weights = None if acquisition.weights is None else averaged(load_weights)
-    changes: dict[str, Any] = {
-        "center": (center_column(acquisition) + 0.5) / factor - 0.5,
-        "pixel_size": acquisition.geometry.pixel_size * factor,
-    }
-    if isinstance(acquisition.geometry, ConeBeam):
-        changes["center_row"] = (center_row(acquisition) + 0.5) / factor - 0.5
-    return _assign(
-        copy(acquisition),
-        data=averaged(load_views),
-        weights=weights,
-        _typical_weight=1.0,
-        geometry=replace(acquisition.geometry, **changes),
-    )

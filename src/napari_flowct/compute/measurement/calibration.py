@@ -1,6 +1,6 @@
 """From what a detector counts to line integrals. Arrays here are `(view, row, column)`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,10 @@ _EDGE = 0.02
 _LEVEL = 0.03
 # Without other evidence, fractions below this are not counts.
 _FEWEST_COUNTS = 200
-# Stripes up to half this many columns wide are removed.
-_STRIPE_WINDOW = 9
+# So many adjacent columns can be faulty together; a wider shadow may be the object's.
+_FAULTY_RUN = 6
+# The brightest of a pixel's flats is left out if it is this many deviations above the others.
+_STRAY = 6.0
 # How many views or rows away a wholly bad line looks for good ones.
 MENDING_REACH = 4
 
@@ -34,9 +36,8 @@ class Calibration:
         Flats less the dark, in the order taken; None if the logarithm is taken already.
     positions
         For each gain, the number of views taken before it.
-    dark, stripes, drift
-        Broadcast to `(row, column)`, `(row, column)` and `(view,)`. The last two are subtracted
-        after the logarithm.
+    dark
+        Broadcasts to `(row, column)`.
     faulty
         The pixels `(row, column)` that are not trusted in any view.
     """
@@ -44,8 +45,6 @@ class Calibration:
     gains: np.ndarray | None = None
     positions: np.ndarray | None = None
     dark: np.ndarray | None = None
-    stripes: np.ndarray | None = None
-    drift: np.ndarray | None = None
     faulty: np.ndarray | None = None
 
 
@@ -68,10 +67,6 @@ def line_integrals(
             values /= _gains_at(calibration, views, rows)
             _mark_hot(values)
             np.negative(np.log(values, out=values), out=values)
-        if calibration.stripes is not None:
-            values -= calibration.stripes[rows]
-        if calibration.drift is not None:
-            values -= calibration.drift[views, None, None]
     values[np.isinf(values)] = np.nan
     if calibration.faulty is not None:
         values[:, calibration.faulty[rows]] = np.nan
@@ -103,11 +98,30 @@ def _mark_hot(transmission: np.ndarray) -> None:
 
 
 def faulty_pixels(failures: np.ndarray, is_constant: np.ndarray) -> np.ndarray:
-    """The single pixels that often fail, or that are stuck at one value, from shares of views."""
-    around = ndimage.median_filter(failures, (1, 5), mode="mirror")
+    """The short runs of pixels that often fail, or are stuck at one value, from shares of views."""
+    around = ndimage.median_filter(failures, (1, 2 * _FAULTY_RUN + 1), mode="mirror")
     faulty = (failures > _FAULTY_SHARE) & (around < failures / 10)
-    faulty[:, 1:-1] |= is_constant[:, 1:-1] & ~is_constant[:, :-2] & ~is_constant[:, 2:]
-    return faulty
+    # Air without noise is constant too, and reaches the edge.
+    padded = np.pad(is_constant, [(0, 0), (_FAULTY_RUN, _FAULTY_RUN)], constant_values=True)
+    wide = ndimage.binary_opening(padded, np.ones((1, _FAULTY_RUN + 1)))
+    return faulty | (is_constant & ~wide[:, _FAULTY_RUN:-_FAULTY_RUN])
+
+
+def robust_mean(images: Iterable[np.ndarray]) -> np.ndarray:
+    """The mean of flats or darks, which come a few at a time, without a zinger in one of them."""
+    count, total, squares, highest = 0, np.zeros(()), np.zeros(()), np.array(-np.inf)
+    for some in images:
+        count, total = count + len(some), total + some.sum(axis=0, dtype=float)
+        squares = squares + np.square(some, dtype=float).sum(axis=0)
+        highest = np.maximum(highest, some.max(axis=0))
+    if count < 3:
+        return np.asarray(total / count, np.float32)
+    with np.errstate(invalid="ignore"):
+        others = (total - highest) / (count - 1)
+        variance = np.maximum((squares - highest**2) / (count - 1) - others**2, 0)
+        usual = np.median(np.nan_to_num(highest - others))
+        is_stray = highest - others > _STRAY * np.maximum(np.sqrt(variance), usual)
+    return np.where(is_stray, others, total / count).astype(np.float32)
 
 
 def mend_pixels(values: np.ndarray) -> np.ndarray:
@@ -145,25 +159,6 @@ def bin_pixels(values: np.ndarray, block: Sequence[int]) -> np.ndarray:
     whole = values[:, *(slice(n * side) for n, side in counts)]
     blocks = whole.reshape(-1, *(k for pair in counts for k in pair))
     return blocks.mean(axis=tuple(range(2, blocks.ndim, 2)))
-
-
-def stripes_of(views: np.ndarray) -> np.ndarray:
-    """What single pixels add to most of these views. The object's edges move; stripes do not.
-
-    Running medians keep edges, so even a centered cylinder is spared.
-    """
-
-    def peaks(values: np.ndarray, width: int) -> np.ndarray:
-        return values - ndimage.median_filter(
-            values, (1,) * (values.ndim - 1) + (width,), mode="nearest"
-        )
-
-    stripes = np.median(peaks(views, _STRIPE_WINDOW), axis=0)
-    # A median follows a steep slope, stripes and all. There they stand out in the differences.
-    views = views - stripes
-    steps = np.diff(views, prepend=views[..., :1])
-    rest = np.median(peaks(steps, _STRIPE_WINDOW // 2 + 1), axis=0).cumsum(axis=-1)
-    return stripes + peaks(rest, _STRIPE_WINDOW + 2)
 
 
 def _edges(n_columns: int) -> tuple[np.ndarray, np.ndarray]:

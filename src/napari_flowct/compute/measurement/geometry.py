@@ -19,15 +19,19 @@ class ParallelBeam:
         The width and height of a detector pixel.
     unit
         The name of the unit of length, such as "mm", where it is known.
+    tilt
+        The axis's angle in the detector's plane, in radians, counterclockwise as a view is
+        displayed. `center` then holds in the middle row, or in a cone's `center_row`.
     """
 
     center: float | None = None
     _: KW_ONLY
     pixel_size: float = 1.0
     unit: str | None = None
+    tilt: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_fields(self, "center", "pixel_size")
+        _check_fields(self, "center", "pixel_size", "tilt")
         require_number("pixel_size", self.pixel_size)
 
 
@@ -44,9 +48,10 @@ class FanBeam:
     _: KW_ONLY
     pixel_size: float = 1.0
     unit: str | None = None
+    tilt: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_fields(self, "center", "pixel_size", "source_to_axis", "axis_to_detector")
+        _check_fields(self, "center", "pixel_size", "tilt", "source_to_axis", "axis_to_detector")
         require_number("pixel_size", self.pixel_size)
         require_number("source_to_axis", self.source_to_axis)
         require_number("axis_to_detector", self.axis_to_detector, zero=True)
@@ -78,6 +83,11 @@ def _check_fields(geometry: Geometry, *names: str) -> None:
             continue
         if not (isinstance(value, Real) and math.isfinite(value)):
             raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
+        if name == "tilt" and abs(float(value)) > math.pi / 4:
+            raise InputError(
+                f"A tilt of {value:g} radians is more than 45 degrees. Convert degrees with "
+                "np.deg2rad, or swap rows and columns if the axis is horizontal."
+            )
         object.__setattr__(geometry, name, float(value))
 
 

@@ -138,6 +138,16 @@ def divide_into_scans(angles: np.ndarray, arc: float) -> list[int] | None:
     return _without_scraps(counts.tolist(), usual) if usual >= _FEWEST_VIEWS else None
 
 
+def full_turns(angles: np.ndarray) -> tuple[int, ...] | None:
+    """The views of each full turn, or None if the first does not go all the way around."""
+    counts = divide_into_scans(angles, TURN)
+    if not counts:
+        return None
+    first = np.sort(angles[: counts[0]] % TURN)
+    widest = np.diff(first, append=first[0] + TURN).max()
+    return tuple(counts) if widest < max(3 * TURN / counts[0], TURN / 20) else None
+
+
 def _sweep_starts(steps: np.ndarray, step: float, arc: float) -> list[int]:
     """The views at which the stage starts again, turns back, or resumes after whole scans."""
     still = np.abs(steps) < 0.25 * step

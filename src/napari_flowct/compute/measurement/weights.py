@@ -1,13 +1,15 @@
 """How much each measured value counts: its inverse variance, up to a common factor."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.calibration import mend_lines, mend_pixels
+from napari_flowct.compute.measurement.calibration import MENDING_REACH, mend_lines, mend_pixels
 from napari_flowct.compute.measurement.scans import GOLDEN_RATIO
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, from_fetch, with_margins
 
 _SAMPLE_VIEWS, _SAMPLE_ROWS = 12, 32
 _REMEDY = "Give finite weights of 0 or more that broadcast to the data, or leave them out."
@@ -88,6 +90,19 @@ def mended(data: Any, weights: Any) -> np.ndarray:
         return values
     lines = np.where(known, values, np.float32("nan")).reshape(len(values), -1, values.shape[-1])
     return np.where(known, values, mend_lines(mend_pixels(lines)).reshape(values.shape))
+
+
+def lazily_mended(data: Any, weights: Any) -> Any:
+    """`mended`, as the data are read."""
+    if isinstance(weights, CountWeights | None):
+        return data
+    return from_fetch(partial(_mended_box, data, weights), data.shape, np.float32)
+
+
+def _mended_box(data: Any, weights: Any, box: Box) -> np.ndarray:
+    """Whole lines and their neighbors are read, so that a block is the same however it is cut."""
+    wider, inner = with_margins(box[:-1], [MENDING_REACH] * (len(box) - 1))
+    return mended(data[wider], weights[wider])[*inner, box[-1]]
 
 
 def typical_weight(weights: Any, data: Any) -> float:

@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    center_column,
-    load_views,
-    views_around,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, views_around
 from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam, source_distance
+from napari_flowct.compute.measurement.loading import load_views
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import thread_map
@@ -36,7 +32,9 @@ def astra_image(
             "no build for macOS or ARM. Install it, or choose fbp or lsqr."
         ) from error
     views, n = views_around(acquisition, time), acquisition.image_shape[-1]
-    data = load_views(acquisition, views).reshape(views.stop - views.start, -1, n)
+    data = load_views(acquisition, views).reshape(
+        views.stop - views.start, -1, acquisition.data.shape[-1]
+    )
     images = np.zeros((data.shape[1], n, n), np.float32)
     kind, beam = _beam(astra, acquisition, views)
     grid = astra.create_vol_geom(n, n)
@@ -78,7 +76,7 @@ def astra_image(
 
 def _beam(astra: Any, acquisition: Acquisition, views: slice) -> tuple[str, dict[str, Any]]:
     """ASTRA's projector and geometry, in image pixels and with the detector on the axis."""
-    n, angles = acquisition.image_shape[-1], acquisition.angles[views]
+    n, angles = acquisition.data.shape[-1], acquisition.angles[views]
     if isinstance(acquisition.geometry, ParallelBeam):
         kind, beam = "linear", astra.create_proj_geom("parallel", 1.0, n, angles)
     else:

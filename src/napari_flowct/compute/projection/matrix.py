@@ -58,7 +58,7 @@ def moved_ray_matrix(
             )
         lengths, pixels, starts = _trace(_ray_ends(acquisition, view, border), shift, extra_points)
         lengths *= acquisition.image_pixel_size
-        return sparse.csr_array((lengths, pixels, starts), (n, n * n))
+        return sparse.csr_array((lengths, pixels, starts), (len(starts) - 1, n * n))
 
     return sparse.vstack(thread_map(rows, range(views.start, views.stop)), format="csr")
 
@@ -67,7 +67,7 @@ def _ray_ends(acquisition: Acquisition, view: int, border: float) -> np.ndarray:
     """`(column, end, component)`, beyond the image and its border. Pixel edges are integers."""
     n, angle = acquisition.image_shape[-1], acquisition.angles[view]
     depth = np.array([-1, 1]) * (n / math.sqrt(2) + border + 2)
-    columns = np.arange(n) - center_column(acquisition)
+    columns = np.arange(acquisition.data.shape[-1]) - center_column(acquisition)
     across = np.outer(columns, 1 + depth / source_distance(acquisition.geometry))
     cos, sin = math.cos(angle), math.sin(angle)
     return n / 2 + np.stack([-across * sin - depth * cos, across * cos - depth * sin], axis=-1)

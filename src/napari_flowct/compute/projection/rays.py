@@ -28,6 +28,8 @@ _WORK_PER_JOB = 2**22  # pixels times views between two chances to cancel or to 
 class Rays:
     """Projection between the image at `time` and some views of an acquisition, in pixel units.
 
+    The views are those of an ideal detector, as `load_views` gives them.
+
     Parameters
     ----------
     conserve
@@ -52,7 +54,7 @@ class Rays:
     ) -> None:
         self.image_shape = acquisition.image_shape
         self._volume = (1, *self.image_shape)[-3:]
-        n_rows, _, n = self._volume
+        n_rows, n = self._volume[0], acquisition.data.shape[-1]
         angles, times = acquisition.angles[views], acquisition.times[views]
         self.data_shape = (len(angles), *self.image_shape[:-2], n + 2 * margin)
         cone = isinstance(acquisition.geometry, ConeBeam) and len(self.image_shape) == 3

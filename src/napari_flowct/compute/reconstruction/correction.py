@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    image_times,
-    is_slice,
-    weighed,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, image_times, is_slice
+from napari_flowct.compute.measurement.loading import weighed
 from napari_flowct.compute.motion.field import (
     Flow,
     require_cover,

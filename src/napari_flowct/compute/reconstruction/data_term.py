@@ -10,7 +10,8 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, load_weights
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.loading import load_views, load_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.fbp import Backprojector, ramp
 
@@ -35,7 +36,9 @@ class DataTerm:
         self.roots = np.pad(np.sqrt(weights), [(0, 0)] * (weights.ndim - 1) + sides)
 
     def measured(self) -> np.ndarray:
-        return self.scan.measured() / self._unit
+        """The views, continued level where they have no weight. A fade would add streaks."""
+        views = load_views(self.scan.acquisition, self.scan.views) / self._unit
+        return np.pad(views, [(0, 0)] * (views.ndim - 1) + [(self.scan.margin,) * 2], "edge")
 
     def value(self, residual: np.ndarray) -> float:
         """The term, for the `residual` A x - b."""

@@ -6,13 +6,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    center_column,
-    load_views,
-    views_around,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, views_around
 from napari_flowct.compute.measurement.geometry import source_distance
+from napari_flowct.compute.measurement.loading import load_views
 from napari_flowct.compute.measurement.truncation import FARTHEST, continued
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.projection.rays import Rays
@@ -51,7 +47,8 @@ class Backprojector:
         self.acquisition, self.views = acquisition, views_around(acquisition, time)
         n = acquisition.data.shape[-1]
         offsets = np.arange(n) - center_column(acquisition)
-        self.margin = int(beyond * n + min(abs(offsets.mean()), n)) + 1
+        wider = max(acquisition.image_shape[-1] - n, 0) / 2
+        self.margin = int(beyond * n + min(abs(offsets.mean()), n) + wider) + 1
         self.rays = Rays(
             acquisition, flow, time, self.views, conserve=conserve, margin=self.margin, endless=True
         )

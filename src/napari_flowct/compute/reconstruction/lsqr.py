@@ -6,7 +6,8 @@ from itertools import islice
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, load_views, views_around
+from napari_flowct.compute.measurement.acquisition import Acquisition, rectified, views_around
+from napari_flowct.compute.measurement.loading import load_views
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.projection.matrix import moved_ray_matrix
 from napari_flowct.compute.projection.operator import projector
@@ -36,7 +37,7 @@ def lsqr_image(
     """
     with part(_STAGE, 0, 0.5 if flow else 0):
         if flow is None:
-            operator = projector(acquisition, time=time)
+            operator = projector(rectified(acquisition), time=time)
         else:
             matrix = moved_ray_matrix(acquisition, flow, time, extra_points=extra_points)
             operator = LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=matrix.dtype)

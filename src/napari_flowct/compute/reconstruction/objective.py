@@ -14,12 +14,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    noise_sample,
-    scans_at_once,
-    widened,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, scans_at_once, widened
+from napari_flowct.compute.measurement.loading import noise_sample
 from napari_flowct.compute.measurement.noise import Noise, noise_floor, view_noise
 from napari_flowct.compute.motion.field import Flow, widened_flow
 from napari_flowct.compute.reconstruction.coupling import Coupling, disagreement
@@ -131,8 +127,8 @@ def frame_noise(noise: float, views: float) -> float:
 
 
 def undersampling(acquisition: Acquisition) -> float:
-    """Detector columns per view of a scan."""
-    return acquisition.data.shape[-1] / views_per_scan(acquisition)
+    """Image columns per view of a scan."""
+    return acquisition.image_shape[-1] / views_per_scan(acquisition)
 
 
 def scan_noise(acquisition: Acquisition) -> Noise:

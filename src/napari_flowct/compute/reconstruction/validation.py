@@ -7,12 +7,12 @@ import numpy as np
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     as_slice,
-    binned,
     center_row,
     is_slice,
     middle_scans,
     with_views,
 )
+from napari_flowct.compute.measurement.loading import binned
 from napari_flowct.compute.motion.field import Flow, select_flow, slice_flow
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import Balance, Objective

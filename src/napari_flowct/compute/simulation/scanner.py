@@ -5,6 +5,7 @@ closed form, and is sampled along several rays per detector pixel, each traced b
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -36,6 +37,7 @@ from napari_flowct.compute.runtime.errors import (
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import pieces, thread_map
 from napari_flowct.compute.simd.jit import inline, kernel
+from napari_flowct.compute.simulation.faults import checked_faults, misaligned, record
 from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS, Motion, pace
 from napari_flowct.compute.simulation.orders import ORDERS, view_angles
 from napari_flowct.compute.simulation.phantoms import PHANTOMS, centered_axes
@@ -50,15 +52,17 @@ _SAMPLES_PER_JOB = 2**22
 # Beyond these, stretched positions and photon counts would overflow.
 _LONGEST_MOTION = 1000
 _MOST_PHOTONS = 1e15
-# For counting photons, an object is thinned until its densest ray lets this much through.
-_LEAST_TRANSMISSION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """What `simulate` returns: the `acquisition`, the true `flow` and the true `images()`."""
+    """What `simulate` returns: the `acquisition`, the true `flow` and the true `images()`.
+
+    `aligned` is the acquisition with its true center, tilt and shifts.
+    """
 
     acquisition: Acquisition
+    aligned: Acquisition = field(repr=False)
     _matter: np.ndarray = field(repr=False)
     _motion: Motion = field(repr=False)
 
@@ -114,6 +118,7 @@ def simulate(
     geometry: Geometry | None = None,
     noise: float = 0.0,
     photons: float | None = None,
+    faults: Mapping[str, float] | None = None,
     seed: int = 0,
 ) -> Simulation:
     """Scan an object while it moves. Every point keeps its value as it goes.
@@ -148,8 +153,11 @@ def simulate(
     photons
         The count per pixel in the open beam, for Poisson noise. An object that would stop more than
         nine tenths of the beam is counted as if it were that much thinner.
+    faults
+        Of the instrument, which the acquisition does not know of: "jitter", "offset",
+        "tilt_degrees", "stripes", "dead", "zingers", "flicker", "hardening" and "fringes".
     seed
-        Decides the noise and random angles, and nothing else.
+        Decides the noise, the faults and random angles, and nothing else.
 
     Returns
     -------
@@ -171,7 +179,7 @@ def simulate(
         raise InputError(f"Lower the speed: times the scans, it may be {_LONGEST_MOTION} at most.")
     if photons and photons > _MOST_PHOTONS:
         raise InputError(f"photons may be {_MOST_PHOTONS:g} at most. Leave it out for no noise.")
-    geometry = checked_geometry(geometry or ParallelBeam())
+    geometry, wrong = checked_geometry(geometry or ParallelBeam()), checked_faults(faults)
     report(_STAGE, 0)
     shape, matter = _make_object(phantom, size, rows, scans * views)
     acquisition = Acquisition(
@@ -182,9 +190,10 @@ def simulate(
     )
     times, paces = pace(timing, scans, views)
     moving = Motion(motion, shape[-1], times, speed * paces)
-    _scan(matter, moving, acquisition)
-    _add_noise(acquisition.data, noise, photons, np.random.default_rng(seed))
-    return Simulation(acquisition, matter, moving)
+    aligned = misaligned(acquisition, wrong, np.random.default_rng([seed, 1]))
+    _scan(matter, moving, aligned)
+    record(acquisition.data, noise, photons, wrong, seed)
+    return Simulation(acquisition, aligned, matter, moving)
 
 
 def _fineness(shape: tuple[int, ...]) -> int:
@@ -270,15 +279,20 @@ def _scan(matter: np.ndarray, motion: Motion, acquisition: Acquisition) -> None:
         np.linspace(-reach, reach, motion.cells + 1, dtype=np.float32),
     )
     level = center_row(acquisition) - (len(rows) - 1) / 2
-    z = [level + height * (1 + depth / row_source)] * (matter.ndim - 2)
-    across = across * (1 + depth / source)
+    tilt = acquisition.geometry.tilt * (len(rows) > 1)
+    shifts = np.zeros((len(data), 2)) if acquisition.shifts is None else acquisition.shifts
     volume = np.pad(matter, 1).reshape(-1, *(n + 2 for n in matter.shape[-2:]))
 
     def take(views: slice) -> None:
         report(_STAGE, views.start / len(data))
         angles = acquisition.angles[views, None, None, None].astype(np.float32)
         cos, sin = np.cos(angles), np.sin(angles)
-        points = [*z, -across * sin - depth * cos, across * cos - depth * sin]
+        down, right = shifts[views].T[..., None, None, None].astype(np.float32)
+        v, u = height - down, across - right
+        v, u = v * math.cos(tilt) + u * math.sin(tilt), u * math.cos(tilt) - v * math.sin(tilt)
+        z = [level + v * (1 + depth / row_source)] * (matter.ndim - 2)
+        u = u * (1 + depth / source)
+        points = [*z, -u * sin - depth * cos, u * cos - depth * sin]
         at_rest = motion.carry(points, progress[views, None, None, None], 0)
         lattice = (_cells(at_rest, matter, fine) + 1).astype(np.float32)
         _march(volume, lattice, fine, samples, data[views])
@@ -347,15 +361,3 @@ def _march(
                         along = (np.float32(sample) + stagger) * share
                         total += _sample(volume, z + along * dz, y + along * dy, x + along * dx)
                 data[view, row // row_rays, column // fine] += total
-
-
-def _add_noise(
-    data: np.ndarray, noise: float, photons: float | None, rng: np.random.Generator
-) -> None:
-    thinning = max(1.0, float(np.abs(data).max()) / -math.log(_LEAST_TRANSMISSION))
-    for view in data:
-        if photons:
-            counts = rng.poisson(photons * np.exp(-view.astype(float) / thinning))
-            view[:] = thinning * np.log(photons / np.maximum(counts, 0.5))
-        if noise:
-            view += noise * rng.standard_normal(view.shape, np.float32)

@@ -93,6 +93,10 @@ class AcquisitionWidget(StageWidget):
     stage = catalog.ACQUISITION
 
 
+class AlignWidget(StageWidget):
+    stage = catalog.ALIGN
+
+
 class ReconstructWidget(StageWidget):
     stage = catalog.RECONSTRUCT
 

@@ -37,6 +37,8 @@ class Form(Container):
         default = self.stage.default(control)
         if control.kind is Kind.FLAG:
             return CheckBox(**options)
+        if control.kind is Kind.SWITCH:
+            return menu(choices=[(control.blank, None), ("yes", True), ("no", False)], **options)
         if control.kind is Kind.CHOICE:
             automatic = [(control.blank, None)] if default is None else []
             return menu(choices=automatic + [(c, c) for c in control.choices], **options)

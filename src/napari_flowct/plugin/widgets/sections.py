@@ -19,6 +19,7 @@ from napari_flowct.plugin.session import Session
 from napari_flowct.plugin.study import from_layer
 from napari_flowct.plugin.widgets.form import Form
 from napari_flowct.plugin.widgets.parts import Note, button, row
+from napari_flowct.plugin.widgets.results import Picture
 from napari_flowct.plugin.work import Outcomes, Work
 
 Action = tuple[str, Callable[[Session], object]]
@@ -32,6 +33,8 @@ def _simulate(session: Session) -> None:
     options = session.keywords(catalog.SIMULATE)
     if "image" in options:
         options["phantom"] = from_layer(options.pop("image"))
+    if faults := {name: options.pop(name) for name in catalog.FAULTS if name in options}:
+        options["faults"] = faults
     beam, names = options.pop("beam"), ("source_to_axis", "axis_to_detector", "center")
     geometry = {name: options.pop(name) for name in names if name in options}
     if beam != "parallel" and not set(names[:2]) <= set(geometry):
@@ -80,6 +83,9 @@ ACTIONS: dict[Stage, dict[str, Action]] = {
         "Apply": ("Prepare the views with these settings, and look.", _running(Work.glance)),
         "Find axis": ("Slide through centers around the likeliest.", _running(Work.find_axis)),
     },
+    catalog.ALIGN: {
+        "Align": ("Fit the axis and the shift of each view, and look.", _running(Work.align))
+    },
     catalog.RECONSTRUCT: {
         "Reconstruct": ("Reconstruct each scan as if nothing moved.", _running(Work.reconstruct))
     },
@@ -122,12 +128,18 @@ class Section(Container):
         if stage is catalog.ACQUISITION:
             self.centers = CenterSlider(session)
             self.insert(2, self.centers)
+        self.plot = Picture("How far each view lay out of place. Save has them as CSV.", 150)
+        self.append(self.plot)
         self._follow_session()
         session.changed.connect(self._follow_session)
 
     def _follow_session(self) -> None:
         study = self.session.study
         self.report.say(report(self.stage, study.state) if study else "")
+        plot = study.state.shift_plot if study and self.stage is catalog.ALIGN else None
+        self.plot.visible = plot is not None
+        if plot is not None:
+            self.plot.draw(plot)
 
 
 class CenterSlider(Container):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_flowct import InputError
-from napari_flowct.io.lazy import from_fetch, joined, lazy, transposed
+from napari_flowct.compute.runtime.lazy import from_fetch, joined, lazy, transposed
 
 VALUES = np.arange(7 * 5 * 6).reshape(7, 5, 6)
 keys = st.tuples(*(st.slices(n) | st.integers(-n, n - 1) for n in VALUES.shape))

@@ -105,6 +105,14 @@ def from_fetch(fetch: Callable[[Box], np.ndarray], shape: Sequence[int], dtype: 
     return LazyArray(fetch, tuple(range(n) for n in shape), np.dtype(dtype).newbyteorder("="))
 
 
+def with_margins(box: Box, margins: Sequence[int]) -> tuple[Box, Box]:
+    """A box that reaches further along each axis, and the place of the first within it."""
+    pairs = list(zip(box, margins, strict=True))
+    wider = tuple(slice(max(0, span.start - margin), span.stop + margin) for span, margin in pairs)
+    inner = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, wider, strict=True))
+    return wider, tuple(inner)
+
+
 def lazy(array: Any) -> LazyArray:
     """Any array that can be sliced: NumPy's, Dask's, Zarr's, h5py's."""
     if isinstance(array, LazyArray):

@@ -1,0 +1,62 @@
+"""What `read` does to line integrals: faults out, then the corrections that the user asked for."""
+
+from napari_flowct.compute.estimation.hardening import fit_hardening, straightened
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered
+from napari_flowct.compute.measurement.cleaning import Faults, find_faults, without_faults
+from napari_flowct.compute.measurement.geometry import FanBeam, Geometry, image_pixel_size
+from napari_flowct.compute.measurement.phase import fringe_length, phase_retrieved
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import LazyArray
+from napari_flowct.io import units
+from napari_flowct.io.options import ReadOptions
+from napari_flowct.io.raw import RawScan
+
+
+def cleaned(
+    acquisition: Acquisition, raw: RawScan, options: ReadOptions, surround: LazyArray
+) -> Acquisition:
+    """`surround` are the acquisition's views before their crop."""
+    faults, asked = Faults(), (options.remove_stripes, options.remove_drift)
+    if any(asked) or not raw.is_cleaned:
+        stripes, drift = map(bool, asked) if raw.is_cleaned else asked
+        # What is cropped away may be a slit's shadow, so it is looked at only when asked.
+        wider = surround if drift and (options.columns or options.rows) else None
+        faults = find_faults(
+            acquisition, remove_stripes=stripes, remove_drift=drift, surround=wider
+        )
+    return without_faults(acquisition, faults)
+
+
+def corrected(acquisition: Acquisition, options: ReadOptions) -> Acquisition:
+    """With phase retrieval and without beam hardening, where the options ask for that."""
+    notes = []
+    if options.delta_beta:
+        length = _fringe_length(acquisition.geometry, options)
+        acquisition = phase_retrieved(acquisition, length)
+        notes.append(f"Paganin's phase retrieval smooths the views over {length:.3g} pixels.")
+    if given := options.beam_hardening:
+        coefficients = fit_hardening(acquisition) if isinstance(given, str) else tuple(given)
+        acquisition = straightened(acquisition, coefficients)
+        listed = ", ".join(f"{value:.4g}" for value in coefficients)
+        notes.append(f"Beam hardening is corrected by the polynomial {listed}.")
+    return altered(acquisition, notes=(*acquisition.notes, *notes))
+
+
+def _fringe_length(geometry: Geometry, options: ReadOptions) -> float:
+    assert options.delta_beta and options.energy_kev
+    if not (millimeter := units.millimeters(1, geometry.unit)):
+        raise InputError(
+            "Phase retrieval needs the true size of a pixel. Set pixel_size, and set unit to a "
+            "length such as mm."
+        )
+    distance = options.propagation_distance
+    if distance is None and isinstance(geometry, FanBeam):
+        distance = geometry.axis_to_detector
+    if not distance:
+        raise InputError(
+            "Phase retrieval needs the distance from the object to the detector. "
+            f"Set propagation_distance, in {geometry.unit}."
+        )
+    lengths = distance * millimeter, geometry.pixel_size * millimeter
+    magnification = geometry.pixel_size / image_pixel_size(geometry)
+    return fringe_length(options.delta_beta, options.energy_kev, *lengths, magnification)

@@ -98,6 +98,17 @@ def show_own_scan(tour, folder):
     save("acquisition", tour.picture())
 
 
+def show_alignment(tour):
+    tour.viewer.layers.clear()
+    tour.viewer.open_sample(PANEL[0], "shaken")
+    tour.wait()
+    before = tour.picture(canvas_only=True)
+    tour.click(tour.section(catalog.ALIGN).buttons["Align"])
+    after = tour.picture()
+    before = np.pad(before, [(0, len(after) - len(before)), (0, 0), (0, 0)])
+    save("align", np.hstack([before, after[:, after.shape[1] // 4 :]]))
+
+
 def show_volume(tour):
     tour.open_sample("squeeze")
     tour.viewer.dims.ndisplay = 3
@@ -112,5 +123,6 @@ if __name__ == "__main__":
         tour = Tour()
         show_slice(tour)
         show_own_scan(tour, Path(scratch) / "projections")
+        show_alignment(tour)
         show_volume(tour)
         tour.viewer.close()

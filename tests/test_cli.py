@@ -140,7 +140,7 @@ def test_errors_are_one_plain_message_and_leave_nothing(capsys, command, message
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("", "Reconstruct, estimate"),
+        ("", "Align, reconstruct, estimate"),
         ("run foam.h5 -o out --angels a.txt", "Did you mean --angles?"),
         ("run foam.h5 -o out --filter=hann", "Did you mean --reconstruct-filter?"),
     ],
@@ -212,3 +212,18 @@ def test_a_measured_single_scan_reconstructs_with_a_notice(measured, capsys):
     assert cli.main(["run", str(measured / "tooth/tooth.h5"), "-o", "out"]) == 0
     assert "flow needs more scans" in capsys.readouterr().err
     assert fct.load("out/tooth.ome.zarr").frames.shape == (1, 2, 640, 640)
+
+
+def test_a_shaken_scan_is_aligned_and_its_shifts_are_written(tmp_path, capsys):
+    simulation = fct.simulate("porous", "none", size=48, scans=1, views=48, faults={"jitter": 1})
+    scan, out = str(tmp_path / "scan.h5"), tmp_path / "out"
+    fct.save_acquisition(scan, simulation.acquisition)
+    assert cli.main(["run", scan, "-o", str(out), "--shifts", "--quiet"]) == 0
+    assert "shifted the views by" in capsys.readouterr().out
+    table = np.genfromtxt(out / "scan-shifts.csv", delimiter=",", names=True)
+    assert (table["column_px"] - simulation.aligned.shifts[:, 1]).std() < 0.1
+    np.testing.assert_allclose(
+        fct.load(out / "scan.ome.zarr").shifts[:, 1], table["column_px"], atol=1e-5
+    )
+    assert cli.main(["run", scan, "-o", str(out), "--no-align", "--overwrite", "--quiet"]) == 0
+    assert not fct.load(out / "scan.ome.zarr").shifts.any()

@@ -89,9 +89,9 @@ def test_uneven_times_are_kept_and_claim_no_scale(tmp_path):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     metadata = json.loads((saved / "zarr.json").read_text())
-    metadata["attributes"]["flowct"] = {"format": 2}
+    metadata["attributes"]["flowct"] = {"format": 99}
     (saved / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(fct.InputError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(fct.InputError, match=r"format version 99.*Upgrade"):
         fct.load(saved)
 
 

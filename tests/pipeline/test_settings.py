@@ -81,7 +81,7 @@ def test_an_experiments_own_file_comes_before_the_one_beside_the_settings(tmp_pa
         ("", "is empty"),
         ("flow = 3", "table"),
         ("times = 'all'", "list of numbers"),
-        ("format = 2\n[future]", "format version 2.*Upgrade"),
+        ("format = 99\n[future]", "format version 99.*Upgrade"),
     ],
 )
 def test_mistakes_are_named(tmp_path, text, message):

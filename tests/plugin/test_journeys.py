@@ -254,3 +254,22 @@ def test_the_measured_gel_shows_its_straws_turning(user, measured):
     straws = abs(np.hypot(down, right) - 55) < 15
     turns = (vector[:, 0] * right - vector[:, 1] * down) / (down**2 + right**2)
     assert np.rad2deg(np.median(turns[straws])) == pytest.approx(3.0, abs=1)
+
+
+def test_the_shaken_sample_is_rescued_by_align(user, tmp_path):
+    user.viewer.open_sample("napari-flowct", "shaken")
+    user.wait()
+    simulation = user.session.study.state.record.values["simulation"]
+
+    def error():
+        return np.std(user.viewer.layers["frames"].data - simulation.images())
+
+    before = error()
+    user.press("Align")
+    assert error() < 0.6 * before
+    section = user.section("Align")
+    assert "shifted the views by" in section.report.value
+    assert section.plot.native.isVisible()
+    user.press("Save", what="shifts", path=tmp_path / "shifts")
+    saved = np.loadtxt(tmp_path / "shifts.csv", delimiter=",", skiprows=1)[:, 1:]
+    assert np.std(saved - simulation.aligned.shifts) < 0.1

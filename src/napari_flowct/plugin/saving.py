@@ -21,6 +21,12 @@ def named(path: str, what: str) -> Path:
     return given.parent / (given.name.removesuffix(ending) + SAVED[what])
 
 
+def whole_acquisition(values: Mapping[str, Any]) -> Any:
+    """The aligned one, unless there is none or it is only that of a preview."""
+    is_aligned = "aligned" in values and "preview" not in values
+    return values.get("aligned" if is_aligned else "acquisition")
+
+
 def save_part(
     what: str, path: Path, values: Mapping[str, Any], result: Result | None, *, overwrite: bool
 ) -> None:
@@ -28,8 +34,7 @@ def save_part(
     whole = {"result": save, "picture": save_picture, "vectors": save_vectors}
     part = values.get(MEASURES.get(what, what))
     if what == "acquisition":
-        is_whole = "aligned" in values and "preview" not in values
-        save_acquisition(path, values["aligned" if is_whole else what], overwrite=overwrite)
+        save_acquisition(path, whole_acquisition(values), overwrite=overwrite)
     elif what == "shifts":
         save_shifts(path, values.get("aligned", result), overwrite=overwrite)
     elif result is None or (what not in whole and part is None):

@@ -12,7 +12,7 @@ from napari_flowct.io.acquisition_file import save_acquisition
 from napari_flowct.io.result import save
 from napari_flowct.plugin.layers import TAG, LayerData, Tag
 from napari_flowct.plugin.record import call
-from napari_flowct.plugin.saving import save_part
+from napari_flowct.plugin.saving import save_part, whole_acquisition
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def write_tracks(path: str, data: Any, state: dict[str, Any]) -> list[str]:
 def write_acquisition(path: str, data: Any, state: dict[str, Any]) -> list[str]:
     """Save the acquisition of a scan's layer, or the one that a result was made from."""
     tag = _tag(state)
-    acquisition = tag.record.values.get("acquisition")
+    acquisition = whole_acquisition(tag.record.values)
     if acquisition is None and tag.source is None:
         raise InputError(f"{state['name']!r} is not an acquisition. Apply the Acquisition stage.")
     save_acquisition(path, acquisition or tag.record.evaluate(call("fct.read", tag.source)))

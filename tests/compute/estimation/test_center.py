@@ -94,3 +94,16 @@ def test_the_preview_at_the_true_center_has_the_fewest_artifacts():
     previews = center_previews(acquisition, [31, 35, 39])
     assert previews.shape == (3, 64, 64)
     assert np.abs(previews).sum(axis=(1, 2)).argmin() == 1
+
+
+@pytest.mark.parametrize(
+    "angles",
+    [np.tile(turns(0.5), 4), turns(2), turns(4)[::2]],
+    ids=["restarted", "half turns", "sparse"],
+)
+@pytest.mark.parametrize("steps", [(0, 3, 6, 9), (0, 0, 5, 5), (4, -2, 1, 1)])
+def test_load_steps_do_not_pull_the_axis(angles, steps):
+    moved = np.repeat(steps, 60) - 3
+    data = sinogram(angles, 128, center=60.5, scale=0.8, shift=(moved, -moved / 2))
+    center = find_center(Acquisition(data, angles, views_per_scan=60))
+    assert center == pytest.approx(60.5, abs=0.3)

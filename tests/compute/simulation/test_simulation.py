@@ -206,3 +206,33 @@ def test_uneven_orders_give_each_scan_directions_of_its_own(order):
     assert len(np.unique((acquisition.angles % np.pi).round(5))) == 32
     expected = blob_views(acquisition, [(-5, 4)] * 32)
     assert np.abs(acquisition.data - expected).max() < 0.025 * expected.max()
+
+
+FAULT_CASES = {"stripes": "Stripes", "flicker": "flicker", "zingers": "Zingers"}
+
+
+@pytest.mark.parametrize("fault", FAULT_CASES)
+def test_each_fault_of_the_detector_is_found_again(fault):
+    size = 1e-3 if fault == "zingers" else 0.03
+    scan = fct.simulate(
+        "porous", "none", size=96, scans=2, noise=0.2, faults={fault: size}
+    ).acquisition
+    assert [FAULT_CASES[fault] in note for note in fct.read(scan).notes] == [True]
+
+
+def test_hardening_fringes_and_dead_columns_are_as_documented():
+    def views(**faults):
+        return fct.simulate(
+            "porous", "none", size=64, scans=1, views=8, faults=faults
+        ).acquisition.data
+
+    exact, hard = views(), views(hardening=0.3)
+    np.testing.assert_allclose(hard + 0.3 * hard**2 / exact.max(), exact, atol=1e-3)
+    assert views(fringes=1.5).min() < -0.02 * exact.max()
+    assert 2 < (np.ptp(views(dead=0.1), axis=0) == 0)[views(dead=0.1)[0] > 0].sum() < 14
+
+
+@pytest.mark.parametrize("faults", [{"wobble": 1}, {"jitter": -1}, {"zingers": 2}, ["jitter"]])
+def test_unknown_or_absurd_faults_are_refused(faults):
+    with pytest.raises(fct.InputError, match="Give"):
+        fct.simulate(faults=faults)

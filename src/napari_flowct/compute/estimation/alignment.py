@@ -19,6 +19,8 @@ from napari_flowct.compute.measurement.acquisition import (
 )
 from napari_flowct.compute.measurement.loading import weighed
 from napari_flowct.compute.reconstruction.correction import correction_bytes
+from napari_flowct.compute.reconstruction.outside import offset_width
+from napari_flowct.compute.reconstruction.redundancy import covered_arc
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.progress import each, notify, watch
 from napari_flowct.compute.runtime.threads import pieces, quiet_blas
@@ -83,6 +85,7 @@ def align(
     _notice_contradictions(acquisition, start, found, kept)
     kept += [name for name in ("center", "tilt") if wanted[name] is not None and not wanted[name]]
     found = replace(found, **{name: getattr(start, name) for name in kept})
+    _notice_half_seen(found.on(acquisition))
     return altered(
         found.on(acquisition),
         notes=(*acquisition.notes, *_told(start, found)),
@@ -114,6 +117,16 @@ def _notice_contradictions(
             f"The views put the axis's tilt at {math.degrees(found.tilt):.2f} degrees. The "
             f"{math.degrees(start.tilt):.2f} that were given are kept: leave the tilt out, or have "
             "alignment fit it."
+        )
+
+
+def _notice_half_seen(acquisition: Acquisition) -> None:
+    arc = covered_arc(acquisition.angles[acquisition.scans[0]], 2 * np.pi)
+    if arc < 1.5 * np.pi and offset_width(acquisition):
+        notify(
+            "The object reaches past the edge that is near the axis, and a scan of less than a "
+            "full turn sees only a part of it. If the stage went all the way around, set "
+            "views_per_scan to a full turn."
         )
 
 

@@ -13,9 +13,9 @@ from napari_flowct.compute.estimation.horn_schunck import (
 )
 from napari_flowct.compute.estimation.refinement import FlowSolver
 from napari_flowct.compute.estimation.registration import default_depth, register
+from napari_flowct.compute.estimation.rings import without_rings
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, as_slice
-from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
 from napari_flowct.compute.measurement.loading import binned, binning_within, weighed
 from napari_flowct.compute.motion.field import Flow, rescaled, resized_map, stack_flow
 from napari_flowct.compute.projection.rays import CONSERVED
@@ -156,10 +156,7 @@ def _spline(
     static: Any,
     conserve: str,
 ) -> Flow:
-    # Rings stand still, and would pull the flow toward zero even if the user wants to keep them.
-    with part(_STAGE, 0, 0):
-        acquisition = without_faults(acquisition, find_faults(acquisition, remove_drift=False))
-    shape = acquisition.image_shape
+    acquisition, shape = without_rings(acquisition), acquisition.image_shape
     automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
     grid = ControlGrid(shape, spacing or automatic)
     deepest = int(np.log2(shape[-1] / 6))

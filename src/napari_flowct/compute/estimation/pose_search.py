@@ -8,6 +8,7 @@ kept only if views that were left out are then predicted better.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +30,10 @@ _NEGLIGIBLE, _SURE, _BIAS = 0.06, 0.03, 0.01
 # centers this far apart are tried each with a flow of its own.
 _BUMP, _DRIFT, _RIVALS = 0.5, 0.3, 0.2
 _TELLING_COLUMNS = 40  # a level this wide shows whether there is anything to fit
-_MOST_REPEATS = 4
-# The share by which the misfit of views left out must fall, and that for slow shifts alone.
-_GAIN, _DRIFT_GAIN = 0.001, 0.03
+_MOST_REPEATS, _CHANCE = 4, 4
+# The share by which the misfit of views left out must fall: for any change, for the slow part of
+# shaking, and for slow shifts without any shaking.
+_GAIN, _SLOW_GAIN, _DRIFT_GAIN = 0.001, 0.002, 0.15
 
 
 class PoseSearch:
@@ -54,8 +56,17 @@ class PoseSearch:
             return self.start
         shaken = _is_shaken(self.acquisition, self._moved(pose), self.errors)
         free = self.free._replace(rows=shaken[0], columns=shaken[1] or self._drifts(pose))
+        with part(_STAGE, 0.3, 0.8):
+            pose = self._settled(pose, free, shaken)
+        if free.columns and pose.center != self.start.center and not self._moved(pose).any():
+            # The center was fitted beside shifts that were then not kept.
+            with part(_STAGE, 0.8, 1):
+                pose = self._settled(pose, free._replace(rows=False, columns=False), shaken)
+        return pose
+
+    def _settled(self, pose: Pose, free: Free, shaken: np.ndarray) -> Pose:
         pose, flow = self._with_shifts(pose, self._moved(pose) * free[:2]), None
-        with part(_STAGE, 0.3, 0.85):
+        with part(_STAGE, 0, 0.85):
             if self.acquisition.n_scans > 1:
                 pose, flow = self._along_flow(pose, free)
             elif not free.columns:
@@ -79,10 +90,10 @@ class PoseSearch:
                     last, pose = pose, self._matched(pose, factor, None, self.free)
                     if pose.distance(last) < factor / 2:
                         break
-            if self.errors[1] <= _SURE or factor == factors[-1]:
+            columns = self.acquisition.data.shape[-1] / factor
+            if factor == factors[-1] or (self.errors[1] <= _SURE and columns >= _TELLING_COLUMNS):
                 break
-            is_telling = self.acquisition.data.shape[-1] / factor >= _TELLING_COLUMNS
-            if is_telling and not self._differs(pose) and not self._trembles():
+            if columns >= _TELLING_COLUMNS and not self._differs(pose) and not self._trembles():
                 return self.start
         return pose
 
@@ -154,39 +165,40 @@ class PoseSearch:
         return min(fits, key=lambda fit: _unsteadiness(fit[1], self.acquisition.n_scans))
 
     def _worth_keeping(self, pose: Pose, flow: Flow | None, shaken: np.ndarray) -> Pose:
-        """Take back each change that is negligible, or that predicts the views no better."""
+        """Take back each change that is negligible, or that hardly helps to predict the views."""
         moved, start = self._moved(pose), self.start
-        slow = slow_part(self.acquisition, moved).std(axis=0) > _DRIFT / 2
-        if flow is not None:  # what the flow has missed is left in the slow part
-            moved = np.where(slow, moved, shaking_part(self.acquisition, moved))
-        pose = self._with_shifts(pose, moved * (slow | shaken))
-        if np.abs(self._moved(pose)).max() < _NEGLIGIBLE:
-            pose = replace(pose, shifts=start.shifts)
-        sizes = {
-            "shifts": np.abs(self._moved(pose)).max(),
-            "tilt": abs(pose.tilt - start.tilt) * reach(self.acquisition),
-            "center": abs(pose.center - start.center),
-        }
-        if max(sizes.values()) < _NEGLIGIBLE:
+        if self._size(pose, start) < _NEGLIGIBLE:
             return start
-        # By chance alone, a shift explains one value of its view.
+        # By chance alone, the best of many shifts explains a few values of its view.
         values = math.prod(max(1, n // self.factor) for n in self.acquisition.data.shape[1:])
-        gains = {"shifts": _GAIN + 1.5 / values if shaken.any() else _DRIFT_GAIN}
+        chance = _CHANCE * (1 + self.errors[1] / self.factor) / values
+        shaking = shaking_part(self.acquisition, moved) * shaken
+        # Slow shifts also stand in for what the images cannot show, such as beam hardening.
+        slow_gain = _SLOW_GAIN if shaken.any() else _DRIFT_GAIN
+        changes: list[tuple[dict[str, Any], float]] = [
+            ({"shifts": start.shifts + shaking}, slow_gain),
+            ({"shifts": start.shifts}, _GAIN + chance),
+            ({"tilt": start.tilt}, _GAIN),
+            ({"center": start.center}, _GAIN),
+        ]
         energies = [np.square(moved[scan]).sum() for scan in self.acquisition.scans]
         first = int(np.argmax(np.convolve([*energies, 0], [1, 1], "valid")))
         first = max(0, min(first, len(energies) - 2))
         misfit_of = self._judge(pose, flow, slice(first, first + 2))
         least = misfit_of(pose)
-        for name in [name for name in sizes if sizes[name] >= _NEGLIGIBLE]:
-            without = replace(pose, **{name: getattr(start, name)})
-            misfit = misfit_of(without)
-            if least > (1 - gains.get(name, _GAIN)) * misfit:
+        for undone, gain in changes:
+            without = replace(pose, **undone)
+            if self._size(pose, without) < _NEGLIGIBLE:
+                # Beside a change that counts, even a slight one of the center keeps the flow truer.
+                pose = pose if "center" in undone else without
+            elif least > (1 - gain) * (misfit := misfit_of(without)):
                 pose, least = without, misfit
-                sizes[name] = 0
-        # Beside a change that counts, even a slight one of the center keeps the flow truer.
-        if sizes["tilt"] < _NEGLIGIBLE:
-            pose = replace(pose, tilt=start.tilt)
-        return pose if max(sizes.values()) >= _NEGLIGIBLE else start
+        return pose if self._size(pose, start) >= _NEGLIGIBLE else start
+
+    def _size(self, pose: Pose, other: Pose) -> float:
+        """The most by which two poses differ, in pixels."""
+        turn = abs(pose.tilt - other.tilt) * reach(self.acquisition)
+        return max(abs(pose.center - other.center), turn, np.abs(pose.shifts - other.shifts).max())
 
     def _judge(self, pose: Pose, flow: Flow | None, scans: slice) -> Callable[[Pose], float]:
         """A pose's misfit on views left out of some scans, with the priors that suit this one."""
@@ -213,5 +225,6 @@ def _unsteadiness(flow: Flow, n_scans: int) -> float:
 def _is_shaken(acquisition: Acquisition, shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """For rows and columns, whether shifts change from view to view as no motion would."""
     fast = shifts - slow_part(acquisition, shifts)
-    all_over = fast.std(axis=0) > np.maximum(_NEGLIGIBLE, 2 * errors)
-    return all_over | (np.abs(fast).max(axis=0) > np.maximum(_BUMP, 8 * errors))
+    sudden = np.concatenate([np.diff(fast[scan], 2, axis=0) for scan in acquisition.scans])
+    all_over = sudden.std(axis=0) / np.sqrt(6) > np.maximum(_NEGLIGIBLE, 2 * errors)
+    return all_over | (np.abs(sudden).max(axis=0) / 2 > np.maximum(_BUMP, 8 * errors))

@@ -75,7 +75,7 @@ def find_faults(
     noise = max(view_noise(sample, np.ones_like(sample)).deviation, noise_floor(sample))
     faults, notes = Faults(), []
     depth = max(_ZINGER_NOISE * noise, _ZINGER_SHARE * float(np.quantile(np.abs(sample), 0.99)))
-    if any(len(find_zingers(run, _CLEAR_ZINGER * depth)[1]) for run in runs):
+    if any(len(find_zingers(run, _CLEAR_ZINGER * depth, strict=True)[1]) for run in runs):
         count = sum(len(find_zingers(run, depth)[1]) for run in runs)
         faults = Faults(zingers=depth)
         notes.append(f"Zingers, {1e6 * count / sample.size:.0f} in a million values, are mended.")
@@ -184,7 +184,7 @@ def _stripes(
     heights = np.arange(data.shape[1]) - center_row(acquisition)
     axis = center_column(acquisition) + heights * math.tan(acquisition.geometry.tilt)
 
-    def measured(rows: slice, values: int) -> tuple[np.ndarray, np.ndarray]:
+    def measured(rows: slice, values: int, bold: bool) -> tuple[np.ndarray, np.ndarray]:
         part = data[:, rows]
         most = max(_FEWEST_VIEWS, values // (len(sectors) * part[0].size)) // len(sectors[0])
         means = each(
@@ -194,23 +194,19 @@ def _stripes(
             ),
             sectors,
         )
-        options: Any = {"has_opposites": len(sectors[0]) == 2, "arc": max(arc, 0.01)}
+        options: Any = {"has_opposites": len(sectors[0]) == 2, "arc": max(arc, 0.01), "bold": bold}
         found = [
-            stripes.find_stripes(
-                np.stack([mean[band] for mean in means]), axis[rows][band], **options
-            )
+            stripes.find_stripes(np.stack([m[band] for m in means]), axis[rows][band], **options)
             for band in pieces(part.shape[1], 4 * _ROWS)
         ]
         whole, single = (np.concatenate(kind) for kind in zip(*found, strict=True))
         return whole, single
 
-    rows = _middle_rows(data)
-    whole, single = measured(rows, _SAMPLE_VALUES)
-    if not (forced or whole.std() > _MATTERS * noise or np.abs(single).max() > noise):
-        return None
-    if data.size > _SAMPLE_VALUES or rows.stop < data.shape[1]:
-        whole, single = measured(slice(None), _STRIPE_VALUES)
-    return whole
+    if not forced:
+        whole, single = measured(_middle_rows(data), _SAMPLE_VALUES, bold=False)
+        if whole.std() <= _MATTERS * noise and np.abs(single).max() <= noise:
+            return None
+    return measured(slice(None), _STRIPE_VALUES, bold=True)[0]
 
 
 def _mean(data: LazyArray, views: np.ndarray) -> np.ndarray:

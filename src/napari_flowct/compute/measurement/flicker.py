@@ -30,14 +30,17 @@ def flicker_of(levels: np.ndarray, has_air: bool) -> tuple[np.ndarray, bool]:
     segments = levels[:, :-2] if has_air else levels
     whole = segments.mean(axis=1)
     if not has_air:
-        fast = _fast(whole)
-        unlike = max(_fast(segment - whole).std() for segment in segments.T)
-        is_clear = fast.std() > _SIGNIFICANT * unlike
-        return fast * is_clear, bool(is_clear)
+        unlike = max(_roughness(segment - whole) for segment in segments.T)
+        is_clear = _roughness(whole) > _SIGNIFICANT * unlike
+        return _fast(whole) * is_clear, is_clear
     air, half_difference = levels[:, -2:].mean(axis=1), (levels[:, -2] - levels[:, -1]) / 2
     noise, rest = robust_deviation(_fast(half_difference)), _fast(whole - air)
     level = air + rest * min(1, noise**2 / (rest.var() + 1e-300))
     return level, bool(air.std() > _SIGNIFICANT / 2 * half_difference.std())
+
+
+def _roughness(series: np.ndarray) -> float:
+    return robust_deviation(np.diff(series, 2))
 
 
 def _fast(series: np.ndarray) -> np.ndarray:

@@ -28,6 +28,9 @@ _ALIASED = 0.4  # the share of a sharp wall's energy that pixels fail to mirror
 # A sharp edge departs from the slope over so many columns, by this many times what is usual. Two
 # edges enclose a stripe if they cancel but for this share.
 _SLOPE_WINDOW, _STANDS_OUT, _CLOSED = 7, 7.0, 0.3
+# Peaks up to half this many columns wide are stripes, if they exceed what the sectors' curvature
+# scatters by, times this.
+_PEAK_WINDOW, _PEAK = 9, 1.0
 _SHEAR_SLACK = 0.3  # columns: rows that mirror this near the given center mirror about it
 
 
@@ -56,17 +59,20 @@ def mirror_columns(profile: np.ndarray, axis: np.ndarray) -> np.ndarray:
 
 
 def find_stripes(
-    means: np.ndarray, axis: np.ndarray, *, has_opposites: bool, arc: float
+    means: np.ndarray, axis: np.ndarray, *, has_opposites: bool, arc: float, bold: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """All stripes `(row, column)`, and those among them that stand out from the rest.
 
     `means` is `(sector, row, column)`, `axis` the column of the axis in each row, and `arc` the
-    share of all directions that the sectors cover.
+    share of all directions that the sectors cover. `bold` is for views that are known to have
+    stripes: it also takes faint peaks, which in clean views would be the kinks of sharp edges.
     """
     own = mirror_columns(means.mean(axis=0), axis)
     # In half a turn a wire mirrors about the axis, and the object about its own middle.
     mirrors = [own] if has_opposites or (own == axis).all() else [axis, own]
     sharp = _sharp_stripes(means, mirrors)
+    if bold:
+        sharp += _single_pixels(means - sharp, mirrors)
     found, clear = sharp.copy(), sharp.copy()
     for width, band in _bands(means - sharp):
         estimate, is_single = _wiener(band, mirrors, width, has_opposites, arc)
@@ -75,17 +81,46 @@ def find_stripes(
     return found, clear
 
 
+def standing_peaks(views: np.ndarray) -> np.ndarray:
+    """What single pixels add to most of these views, be it a stripe or a wire on the axis.
+
+    Running medians keep edges, so a centered cylinder is spared.
+    """
+    stripes = np.median(_peaks(views, _PEAK_WINDOW), axis=0)
+    # A median follows a steep slope, stripes and all. There they stand out in the differences.
+    views = views - stripes
+    steps = np.diff(views, prepend=views[..., :1])
+    rest = np.median(_peaks(steps, _PEAK_WINDOW // 2 + 1), axis=0).cumsum(axis=-1)
+    return stripes + _peaks(rest, _PEAK_WINDOW + 2)
+
+
+def _peaks(values: np.ndarray, width: int) -> np.ndarray:
+    size = (1,) * (values.ndim - 1) + (width,)
+    return values - ndimage.median_filter(values, size, mode="nearest")
+
+
+def _single_pixels(means: np.ndarray, mirrors: list[np.ndarray]) -> np.ndarray:
+    """The `standing_peaks` that are clear, and have no mirror image."""
+    peaks = standing_peaks(means)
+    curvature = np.diff(means, 2, prepend=means[..., :1], append=means[..., -1:])
+    rival = _PEAK * np.median(np.abs(curvature - np.median(curvature, axis=0)), axis=0)
+    for columns in mirrors:
+        twins = [_mirrored(ndimage.maximum_filter1d(sign * peaks, 3), columns) for sign in (1, -1)]
+        (above, known), (below, _) = twins
+        rival = np.maximum(rival, 2 * np.where(peaks > 0, above, below) * known)
+    return peaks * (np.abs(peaks) > rival)
+
+
 def _sharp_stripes(means: np.ndarray, mirrors: list[np.ndarray]) -> np.ndarray:
     """Strong stripes of any width between two sharp edges, which all sectors show."""
-    steps = np.diff(means, prepend=means[..., :1])
-    steps -= ndimage.median_filter(steps, (1, 1, _SLOPE_WINDOW), mode="mirror")
+    steps = _peaks(np.diff(means, prepend=means[..., :1]), _SLOPE_WINDOW)
     shared = np.median(steps, axis=0)
     size, scatter = np.abs(shared), np.median(np.abs(steps - shared), axis=0)
-    rival = _STANDS_OUT * np.maximum(scatter, np.median(size, axis=1, keepdims=True))
+    rival = _STANDS_OUT * np.maximum(scatter / 2, np.median(size, axis=1, keepdims=True))
     nearby = ndimage.maximum_filter1d(size, 3)
     for columns in mirrors:  # a step lies half a column before its index
         twin, known = _mirrored(nearby, columns + 0.5)
-        rival = np.maximum(rival, 3 * twin * known)
+        rival = np.maximum(rival, 2 * twin * known)
     edges = ndimage.maximum_filter1d(size > rival, 3)
     stripes = np.zeros_like(shared)
     for row in np.flatnonzero(edges.any(axis=1)):
@@ -147,8 +182,11 @@ def _wiener(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The stripes in a band, and where they are stronger than elsewhere."""
     halves = [_Halves.of(band, columns, width) for columns in mirrors]
-    overall = min(each.overall_variance(width, arc) for each in halves)
-    local = np.min([each.local_variance(width, arc) for each in halves], axis=0)
+    # Without opposites the object is in the odd part too, and a wide feature stays for long.
+    lingering = 1 if has_opposites else width / arc**2
+    overall = min(each.overall_variance(width, lingering) for each in halves)
+    doubt = _EVERYWHERE * lingering if overall else _IN_PLACE / arc**2
+    local = np.min([each.local_variance(width, doubt) for each in halves], axis=0)
     variance = np.maximum(overall, local)
 
     def filtered(mean: np.ndarray, error: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -184,19 +222,19 @@ class _Halves(NamedTuple):
         shifted = _nearby(odd * slope, width) ** 2 / (_nearby(slope**2, width) + 1e-30)
         return np.maximum(_nearby(odd**2, width) - shifted, 0)
 
-    def overall_variance(self, width: int, arc: float) -> float:
-        count = self.known.sum() / (2 * width)  # about so many values are independent
+    def overall_variance(self, width: int, lingering: float) -> float:
+        count = self.known.sum(axis=1).mean() / (2 * width)  # about so many are independent
         if count < 4:
             return 0.0
-        energy, error = self._unexplained(width)[self.known], self.odd[1][self.known] / arc**2
+        energy, error = self._unexplained(width)[self.known], self.odd[1][self.known] * lingering
         calm = error <= np.median(error)
         if np.median(energy[calm] / (error[calm] + 1e-30)) < _EVERYWHERE * (1 + 8 / count):
             return 0.0
         return 2 * _UNDERSTATED * float(np.median(energy[calm]))
 
-    def local_variance(self, width: int, arc: float) -> np.ndarray:
+    def local_variance(self, width: int, factor: float) -> np.ndarray:
         energy = self._unexplained(width)
-        doubt = _IN_PLACE * self.odd[1] / arc**2 + _ALIASED * _nearby(self.even[0] ** 2, width)
+        doubt = factor * self.odd[1] + _ALIASED * _nearby(self.even[0] ** 2, width)
         # Near an end of the detector, a band depends on how the lines were continued.
         known = ndimage.minimum_filter1d(self.known, 6 * width + 1, mode="constant")
         return 2 * energy * np.clip(energy / (doubt + 1e-30) - 1, 0, 1) * known

@@ -59,6 +59,9 @@ contributions:
     - id: napari-flowct.sample_shaken
       title: Simulate a scan on a shaking stage
       python_name: napari_flowct.plugin.samples:shaken
+    - id: napari-flowct.sample_crack
+      title: Simulate a foam that cracks
+      python_name: napari_flowct.plugin.samples:crack
 
   widgets:
     - command: napari-flowct.guided_panel
@@ -130,3 +133,6 @@ contributions:
     - command: napari-flowct.sample_shaken
       key: shaken
       display_name: Shaken scan, for Align to rescue (2D)
+    - command: napari-flowct.sample_crack
+      key: crack
+      display_name: Cracking foam (2D)

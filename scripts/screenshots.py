@@ -109,6 +109,13 @@ def show_alignment(tour):
     save("align", np.hstack([before, after[:, after.shape[1] // 4 :]]))
 
 
+def show_bodies(tour):
+    tour.open_sample("crack")
+    tour.viewer.dims.set_current_step(0, 4)
+    tour.section(catalog.FLOW)
+    save("bodies", tour.picture())
+
+
 def show_volume(tour):
     tour.open_sample("squeeze")
     tour.viewer.dims.ndisplay = 3
@@ -124,5 +131,6 @@ if __name__ == "__main__":
         show_slice(tour)
         show_own_scan(tour, Path(scratch) / "projections")
         show_alignment(tour)
+        show_bodies(tour)
         show_volume(tour)
         tour.viewer.close()

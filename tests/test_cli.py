@@ -210,7 +210,7 @@ def test_the_demo_opens_napari_on_a_screen_and_else_draws_a_picture(monkeypatch)
 
 def test_a_measured_single_scan_reconstructs_with_a_notice(measured, capsys):
     assert cli.main(["run", str(measured / "tooth/tooth.h5"), "-o", "out"]) == 0
-    assert "flow needs more scans" in capsys.readouterr().err
+    assert "It shows no motion" in capsys.readouterr().err
     assert fct.load("out/tooth.ome.zarr").frames.shape == (1, 2, 640, 640)
 
 

@@ -33,6 +33,7 @@ _HOMES = {
     "reconstruct": "compute.reconstruction.frames",
     "run": "pipeline.stages",
     "save": "io.result",
+    "save_bodies": "io.export",
     "save_shifts": "io.export",
     "save_tiff": "io.export",
     "save_tracks": "io.export",

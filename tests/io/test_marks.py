@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 from napari_flowct import InputError
-from napari_flowct.io.marks import read_mask, read_points
+from napari_flowct.io.marks import read_labels, read_points
 
 
 @pytest.mark.parametrize(
@@ -42,10 +42,10 @@ def test_points_that_could_be_misread_are_refused(tmp_path, text, message):
 
 def test_a_mask_is_true_wherever_it_is_not_zero(tmp_path):
     tifffile.imwrite(tmp_path / "m.tif", np.array([[0, 255], [3, 0]], np.uint8))
-    assert read_mask(tmp_path / "m.tif").tolist() == [[False, True], [True, False]]
+    assert (read_labels(tmp_path / "m.tif") != 0).tolist() == [[False, True], [True, False]]
 
 
 def test_a_mask_is_never_unpickled(tmp_path):
     np.save(tmp_path / "m.npy", np.array([{}]))
     with pytest.raises(InputError, match=r"m\.npy could not be read"):
-        read_mask(tmp_path / "m.npy")
+        read_labels(tmp_path / "m.npy")

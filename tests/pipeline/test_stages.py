@@ -104,7 +104,43 @@ def test_images_between_scans_come_from_the_right_views(series):
 def test_a_single_scan_is_reconstructed_with_a_notice(series, notices):
     result = fct.run(series.select(scans=slice(1)))
     assert (result.frames.shape, result.flow, result.corrected) == ((1, 24, 24), None, None)
-    assert any("flow needs more scans" in notice for notice in notices)
+    assert any("only reconstructed" in notice for notice in notices)
+
+
+@pytest.mark.parametrize("motion", ["none", "shift"])
+def test_a_single_scan_that_moved_says_how_to_correct_it(notices, motion):
+    geometry = fct.FanBeam(200, 0)
+    simulation = fct.simulate(
+        "porous", motion, speed=3, size=64, scans=1, geometry=geometry, noise=0.2
+    )
+    assert fct.run(simulation.acquisition).corrected is None
+    assert any("single_scan" in notice for notice in notices) == (motion != "none")
+    result = fct.run(simulation.acquisition, None, fct.Settings(single_scan=True))
+    assert np.abs(result.flow.velocity(0.5) - simulation.flow.velocity(0.5))[:, 32, 32].max() < 0.2
+    assert np.std(result.corrected - simulation.images()) < 0.6 * np.std(
+        result.frames - simulation.images()
+    )
+
+
+def test_bodies_from_a_file_are_followed_in_chunks_and_saved_with_their_paths(tmp_path):
+    simulation = fct.simulate(
+        "porous", "slip", speed=3, size=48, rows=10, scans=3, views=40, noise=0.1
+    )
+    np.save(tmp_path / "labels.npy", simulation.flow.bodies(0.5))
+    settings = fct.Settings(flow={"bodies": str(tmp_path / "labels.npy")})
+    made = fct.run(simulation.acquisition, tmp_path / "r.zarr", settings)
+    found = fct.load(tmp_path / "r.zarr")
+    for name in "velocity", "uncertainty", "bodies":
+        np.testing.assert_array_equal(*(getattr(r.flow, name)(1.5) for r in (made, found)))
+    assert difference(found.corrected, fct.correct(simulation.acquisition, found.flow)) < 1e-3
+    fct.save_bodies(tmp_path / "bodies.csv", found)
+    table = np.genfromtxt(tmp_path / "bodies.csv", delimiter=",", names=True)
+    way = 2 * 3 * 0.005 * 48 * np.cos(np.deg2rad(20))
+    np.testing.assert_allclose(
+        table["shift_x_px"][table["time_scan"] == 2.5], [way, -way], atol=0.05
+    )
+    preview = fct.run(simulation.acquisition, None, replace(settings, preview=True))
+    assert preview.flow.bodies(1.5).shape == (1, 48, 48) and preview.flow.report["bodies"] == 2
 
 
 def test_a_preview_takes_the_middle_slice_of_the_volume_and_of_its_mask():

@@ -157,7 +157,7 @@ def test_a_tiff_folder_without_metadata_asks_for_angles_and_finds_its_axis(user,
     assert not np.array_equal(shown, preview)
 
     user.run_all()
-    assert "flow needs more scans" in user.messages
+    assert "only reconstructed" in user.messages
     assert user.names == ["views", "frames"]
     assert user.viewer.dims.nsteps[:2] == (1, 3)
     np.testing.assert_allclose(user.viewer.layers["frames"].data[0, 1], shown, atol=1e-3)
@@ -273,3 +273,50 @@ def test_the_shaken_sample_is_rescued_by_align(user, tmp_path):
     user.press("Save", what="shifts", path=tmp_path / "shifts")
     saved = np.loadtxt(tmp_path / "shifts.csv", delimiter=",", skiprows=1)[:, 1:]
     assert np.std(saved - simulation.aligned.shifts) < 0.1
+
+
+def test_the_cracking_sample_shows_its_bodies_and_saves_their_turns(user, tmp_path):
+    user.viewer.open_sample("napari-flowct", "crack")
+    user.wait()
+    user.run_all()
+    labels = user.viewer.layers["bodies"]
+    assert labels.visible and np.unique(labels.data[-1]).tolist() == [0, 1, 2]
+    assert user.viewer.layers["equivalent-strain"].data[-1][labels.data[-1] > 0].max() < 0.01
+    user.press("Save", what="bodies", path=tmp_path / "bodies")
+    table = np.genfromtxt(tmp_path / "bodies.csv", delimiter=",", names=True)
+    turns = np.sort(table["turn_degrees"][table["time_scan"] == 5.5])
+    np.testing.assert_allclose(turns, [-3.5, 3.5], atol=0.05)
+
+    user.press("Measure", quantity="distance", error=True)
+    assert 0 < np.median(user.viewer.layers["distance error (px)"].data[-1]) < 0.2
+    user.press("Measure", error=False)
+    assert np.median(user.viewer.layers["distance (px)"].data[-1]) > 2
+    user.press("Estimate flow", find_bodies="no")
+    assert "bodies" not in user.names
+
+
+def test_painted_bodies_are_used_and_the_script_repeats_that(user, tmp_path):
+    simulation = fct.simulate("porous", "slip", speed=3, size=48, scans=3, views=40, noise=0.1)
+    fct.save_acquisition(tmp_path / "slip.h5", simulation.acquisition)
+    user.open(tmp_path / "slip.h5")
+    user.press("Estimate flow", "Paint bodies")
+    user.viewer.layers["painted bodies"].data[2] = simulation.flow.bodies(2.5) == 1
+    user.press("Estimate flow")
+    flow = user.session.study.state.result.flow
+    assert flow.bodies(0.5)[[12, 36], 24].tolist() == [1, 2]
+    np.testing.assert_array_equal(user.run_copied_script()["flow"].velocity(1), flow.velocity(1))
+
+
+def test_a_single_scan_that_moved_is_corrected_in_one_click(user, tmp_path):
+    geometry = fct.FanBeam(200, 0)
+    simulation = fct.simulate("porous", "shift", speed=3, size=64, scans=1, geometry=geometry)
+    fct.save_acquisition(tmp_path / "turn.h5", simulation.acquisition)
+    user.open(tmp_path / "turn.h5")
+    user.run_all()
+    assert "seems to have moved" in user.messages and "corrected" not in user.names
+    user.click(user.panel.correct_scan)
+    before, after = (
+        np.std(user.viewer.layers[n].data - simulation.images()) for n in ("frames", "corrected")
+    )
+    assert after < 0.5 * before
+    assert not user.panel.correct_scan.visible

@@ -13,9 +13,9 @@ from typing import Any
 from napari_flowct import __version__
 from napari_flowct.compute.motion.measures import SCALARS
 from napari_flowct.pipeline import paper
-from napari_flowct.pipeline.options import IMAGE_OPTIONS, OPTIONS, Option
+from napari_flowct.pipeline.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, Option
 from napari_flowct.pipeline.outputs import Outputs
-from napari_flowct.pipeline.settings import STAGES, Settings, parse_span
+from napari_flowct.pipeline.settings import STAGES, SWITCHES, Settings, parse_span
 
 # Where a flag takes other input than the keyword does in Python.
 _FLAG_HELP = {
@@ -39,6 +39,7 @@ _FLAG_HELP = {
     "beam": "The shape of the beam.",
     "values": "What the numbers are.",
     "flow-static": 'A TIFF or .npy mask that is not zero where nothing moves, or "none".',
+    "flow-bodies": 'A TIFF or .npy image with a label for each body, or "none".',
     **dict.fromkeys(
         ("scans", "rows", "columns"), "The part to keep, counted from 0, without STOP."
     ),
@@ -80,7 +81,7 @@ def settings_of(args: argparse.Namespace) -> Settings:
     flags = {name: value for name, value in vars(args).items() if value is not None}
     for name in flags.keys() & IMAGE_OPTIONS:
         flags[name] = tuple(flags[name]) if len(flags[name]) > 1 else flags[name][0]
-    changes: Any = {name: flags[name] for name in ("times", "until", "preview") if name in flags}
+    changes: Any = {name: flags[name] for name in ("times", "until", *SWITCHES) if name in flags}
     for stage, options in OPTIONS.items():
         given = {name: flags[_flag(o)] for name, o in options.items() if _flag(o) in flags}
         changes[stage] = {**getattr(base, stage), **given}
@@ -95,6 +96,7 @@ def outputs_of(args: argparse.Namespace) -> Outputs:
         tiff=args.tiff,
         vectors=args.vectors,
         shifts=args.shifts,
+        bodies=args.bodies,
         measures=args.measure,
         points=args.track,
         since=args.since,
@@ -159,6 +161,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--times", type=_list_of(float), metavar="T,...", help="When to make images, in scans.")
     add("--until", choices=STAGES, help="The last stage to run.")
     add("--preview", action=argparse.BooleanOptionalAction, help="Only a volume's middle slice.")
+    add("--single-scan", action=argparse.BooleanOptionalAction, help="Correct even a single scan.")
     _switch(parser, "--no-align", "Keep the center, the tilt and the shifts as they are read.")
     _switch(parser, "--dry-run", "Show what is read and what the run needs, then stop.")
     _switch(parser, "--batch", "Take each entry of an input folder as an experiment of its own.")
@@ -179,6 +182,7 @@ def _add_output_flags(parser: argparse.ArgumentParser, picture: bool) -> None:
     )
     _switch(group, "--tiff", "Frames and corrected images as TIFF for Fiji.")
     _switch(group, "--vectors", "The velocity as CSV.")
+    _switch(group, "--bodies", "The shift and the turn of each body as CSV.")
     _switch(group, "--shifts", "The shift of each view as CSV.")
     group.add_argument(
         "--measure",
@@ -225,7 +229,7 @@ def _add_stage_flags(parser: argparse.ArgumentParser) -> None:
             text = _FLAG_HELP.get(flag, option.help).replace("%", "%%").replace("`", "")
             text += f" (default: {option.default})" if option.default else ""
             form = {"choices": list(option.choices)} if option.choices else forms[option.kind]
-            if option.name == "static":
+            if option.name in LABEL_OPTIONS:
                 form = form | {"type": lambda text: text != "none" and _file_or_name(text)}
             elif option.name in IMAGE_OPTIONS:
                 form = form | {"type": _level_or_file, "action": "append"}

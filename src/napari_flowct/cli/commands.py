@@ -139,7 +139,8 @@ def _export(args: argparse.Namespace, terminal: Terminal) -> int:
     stem = (args.output or source.parent) / stem_of(source)
     if not (paths := outputs.paths(stem)):
         raise InputError(
-            "Say what to export: --tiff, --vectors, --shifts, --measure, --track or --picture."
+            "Say what to export: --tiff, --vectors, --bodies, --shifts, --measure, --track or "
+            "--picture."
         )
     for path in paths.values():
         require_room(path, args.overwrite)

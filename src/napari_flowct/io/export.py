@@ -1,4 +1,4 @@
-"""Parts of a result for other programs: images as TIFF; vectors, tracks and shifts as CSV."""
+"""Parts of a result for other programs: images as TIFF, and tables as CSV."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,9 @@ import numpy as np
 import tifffile
 
 from napari_flowct.compute.motion.arrows import grid_axes
-from napari_flowct.compute.motion.field import Flow, sample_map, velocity_on
+from napari_flowct.compute.motion.field import Flow, errors_on, velocity_on
+from napari_flowct.compute.motion.poses import body_paths
+from napari_flowct.compute.motion.sampling import sample_map
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.progress import part, report
 from napari_flowct.io.atomic import writing
@@ -58,7 +60,7 @@ def save_tiff(path: str | Path, images: Any, result: Result, *, overwrite: bool 
 
 def flow_of(result: Result) -> Flow:
     if result.flow is None:
-        raise InputError("This result has no flow. Estimate one, from two scans or more.")
+        raise InputError("This result has no flow. Estimate one first.")
     return result.flow
 
 
@@ -80,7 +82,15 @@ def save_vectors(
         for index, time in enumerate(result.times):
             report(f"Saving {Path(path).name}", index / len(result.times))
             velocity = velocity_on(flow, axes, time).reshape(points.shape)
-            yield _columns(result, time, points, velocity) | {"confidence": confidence}
+            table = _columns(result, time, points, velocity) | {"confidence": confidence}
+            if flow.errors is not None:
+                errors = _columns(
+                    result, time, points, errors_on(flow, axes, time).reshape(points.shape)
+                )
+                table |= {f"error_{name}": v for name, v in errors.items() if name.startswith("v")}
+            if flow.partition:
+                table["body"] = flow.partition.at(list(points), time)
+            yield table
 
     _save_csv(path, tables(), overwrite)
 
@@ -98,6 +108,24 @@ def save_tracks(path: str | Path, tracks: Any, result: Result, *, overwrite: boo
         for number, positions in enumerate(tracks.swapaxes(0, 1))
     )
     _save_csv(path, tables, overwrite)
+
+
+def save_bodies(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
+    """Write each body's center at the result's times as CSV, with its shift and turn so far."""
+    flow = flow_of(result)
+
+    def tables() -> Iterator[dict[str, Any]]:
+        for label, centers, turns in body_paths(flow, result.times):
+            shifts = _columns(result, result.times, (centers - centers[0]).T)
+            names = ["turn"] if turns.shape[1] == 1 else [f"turn_{axis}" for axis in "zyx"]
+            yield (
+                {"body": label}
+                | _columns(result, result.times, centers.T)
+                | {f"shift_{name}": v for name, v in shifts.items() if not name.startswith("time")}
+                | {f"{name}_degrees": turn for name, turn in zip(names, turns.T, strict=True)}
+            )
+
+    _save_csv(path, tables(), overwrite)
 
 
 def save_shifts(path: str | Path, result: Result, *, overwrite: bool = False) -> None:

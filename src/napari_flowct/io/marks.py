@@ -1,4 +1,4 @@
-"""What users mark on images: a mask of static regions, and points to track."""
+"""What users mark on images: static regions, bodies, and points to track."""
 
 import csv
 import re
@@ -16,12 +16,12 @@ _NAPARI_AXIS = re.compile(r"axis-+\d")
 _NAMED_AXIS = re.compile(r"([zyx])([ _]?[(\[]?(px|pixels?)[)\]]?)?")
 
 
-def read_mask(path: Path) -> np.ndarray:
-    """True wherever a TIFF or NumPy image is not zero."""
+def read_labels(path: Path) -> np.ndarray:
+    """A TIFF or NumPy image, such as a mask."""
     with reading(path):
         if path.suffix.lower() == ".npy":
-            return np.load(path, allow_pickle=False) != 0
-        return tifffile.imread(path) != 0
+            return np.load(path, allow_pickle=False)
+        return tifffile.imread(path)
 
 
 def read_points(path: Path, ndim: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from napari_flowct.compute.estimation.assessment import Assessment
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
 from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import pieces
@@ -174,17 +175,28 @@ def require_images(group: zarr.Group, name: str, shape: tuple[int, ...]) -> zarr
 def write_flow(group: zarr.Group, name: str, flow: Flow) -> None:
     """Store a flow. Its attributes come last, so a flow that has them is whole."""
     home = group.create_group(name, overwrite=True)
-    maps = [part for part in ("static", "confidence") if getattr(flow, part) is not None]
+    maps = [part for part in ("static", "confidence", "errors") if getattr(flow, part) is not None]
     for part in "coefficients", *maps:
         home.create_array(part, data=getattr(flow, part), config={"write_empty_chunks": True})
-    home.attrs.update(_plain({name: getattr(flow, name) for name in _FLOW_FIELDS} | {"maps": maps}))
+    attributes = {name: getattr(flow, name) for name in _FLOW_FIELDS} | {"maps": maps}
+    if partition := flow.partition:
+        home.create_array("labels", data=partition.labels, config={"write_empty_chunks": True})
+        for label, body in enumerate(partition.flows, 1):
+            write_flow(home, f"body-{label}", body)
+        place = {name: getattr(partition, name) for name in ("time", "origin", "step")}
+        attributes["bodies"] = place | {"count": len(partition.flows)}
+    home.attrs.update(_plain(attributes))
 
 
 def read_flow(group: zarr.Group, name: str) -> Flow:
     """Raises one of `DAMAGE` if the flow is not there, or not whole."""
     home: Any = group[name]
-    arrays: Any = {part: _whole(home[part])[...] for part in ("coefficients", *home.attrs["maps"])}
-    return Flow(**arrays, **{name: home.attrs[name] for name in _FLOW_FIELDS})
+    fields: Any = {part: _whole(home[part])[...] for part in ("coefficients", *home.attrs["maps"])}
+    if bodies := home.attrs.get("bodies"):
+        flows = tuple(read_flow(home, f"body-{k + 1}") for k in range(bodies["count"]))
+        place = bodies["time"], tuple(bodies["origin"]), bodies["step"]
+        fields["partition"] = Partition(flows, np.asarray(_whole(home["labels"])[...]), *place)
+    return Flow(**fields, **{name: home.attrs[name] for name in _FLOW_FIELDS})
 
 
 def describe(group: zarr.Group, result: Result) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row
 from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
-from napari_flowct.compute.motion.field import Flow, integrated
+from napari_flowct.compute.motion.field import Flow, smooth_flows
+from napari_flowct.compute.motion.sampling import integrated
 from napari_flowct.compute.runtime.threads import pieces
 
 # Images per window. The longest loses little when a run is interrupted, gives a cluster enough to
@@ -150,6 +151,9 @@ def largest_rise(flow: Flow, n_scans: int, duration: int) -> int:
     """The most rows that matter can move along the axis within `duration` scans."""
     if len(flow.shape) == 2:
         return 0
-    starts = np.arange(2 * n_scans) / 2
-    rises = [np.abs(integrated(flow, t, t + 0.5)[0]).max() for t in starts]
-    return math.ceil(np.convolve(rises, np.ones(2 * duration)).max())
+    quarters = np.arange(4 * n_scans) / 4
+    rises = [
+        max(np.abs(integrated(body, t, t + 0.25)[0]).max() for body in smooth_flows(flow))
+        for t in quarters
+    ]
+    return math.ceil(np.convolve(rises, np.ones(4 * duration)).max())

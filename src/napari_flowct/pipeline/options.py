@@ -18,6 +18,8 @@ from napari_flowct.io.options import BEAMS, VALUES, ReadOptions, Span
 
 # These take a number in place of an image, and a tuple of several.
 IMAGE_OPTIONS = ("flat", "dark")
+# These take an image or its file, or False for none.
+LABEL_OPTIONS = ("static", "bodies")
 
 _KINDS: dict[type, tuple[Any, str]] = {
     bool: (bool | np.bool_, "true or false"),
@@ -52,7 +54,7 @@ class Option:
                 f'{label} cannot be {value!r}. Give "START:STOP", or in Python a pair.'
             )
         is_level = self.name in IMAGE_OPTIONS and not isinstance(value, bool)
-        is_off = self.name == "static" and value is False
+        is_off = self.name in LABEL_OPTIONS and value is False
         if self.kind is None and isinstance(value, Real) and not (is_level or is_off):
             raise InputError(f"{label} cannot be {value!r}. Give a file, or in Python an array.")
         if self.kind not in _KINDS:

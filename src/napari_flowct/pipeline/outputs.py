@@ -7,17 +7,28 @@ from pathlib import Path
 import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
-from napari_flowct.compute.motion.field import select_flow
 from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, measure, track
+from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.runtime.progress import notify, part
-from napari_flowct.io.export import flow_of, save_shifts, save_tiff, save_tracks, save_vectors
+from napari_flowct.io.export import (
+    flow_of,
+    save_bodies,
+    save_shifts,
+    save_tiff,
+    save_tracks,
+    save_vectors,
+)
 from napari_flowct.io.marks import read_points
 from napari_flowct.io.result import IMAGE_PARTS, Result
 from napari_flowct.pipeline.picture import save_picture
 
 # Derivatives at the edge of a slab reach this many rows beyond it.
 _MEASURE_MARGIN = 2
-_TABLES: dict[str, Callable[..., None]] = {"vectors": save_vectors, "shifts": save_shifts}
+_TABLES: dict[str, Callable[..., None]] = {
+    "vectors": save_vectors,
+    "shifts": save_shifts,
+    "bodies": save_bodies,
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +43,7 @@ class Outputs:
     tiff: bool = False
     vectors: bool = False
     shifts: bool = False
+    bodies: bool = False
     measures: Sequence[str] = ()
     points: Path | None = None
     since: float = FIRST_IMAGE_TIME

@@ -120,7 +120,8 @@ def plan_for(
 ) -> Plan:
     """`outside` is the `outside_margin` of the views, which only reading them tells."""
     budget, shape = _budget(memory, client), acquisition.image_shape
-    stages = STAGES[: STAGES.index(settings.until) + 1 if acquisition.n_scans > 1 else 1]
+    goes_on = acquisition.n_scans > 1 or settings.single_scan
+    stages = STAGES[: STAGES.index(settings.until) + 1 if goes_on else 1]
     times, room = image_times(acquisition, settings.times), budget - BASE_BYTES
     layouts = {
         "reconstruct": frame_cutter(acquisition, times, settings.keywords("reconstruct")).cut(room)

@@ -16,10 +16,11 @@ from napari_flowct.io.atomic import writing
 from napari_flowct.io.limits import require_version
 from napari_flowct.io.lists import read_text
 from napari_flowct.io.options import ReadOptions
-from napari_flowct.pipeline.options import IMAGE_OPTIONS, OPTIONS, require_known
+from napari_flowct.pipeline.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, require_known
 
 FORMAT_VERSION = 2
 STAGES = ("reconstruct", "flow", "correct")
+SWITCHES = ("preview", "single_scan")
 
 # Gives the text that stands for a named image.
 _Referrer = Callable[[str, np.ndarray], str]
@@ -33,13 +34,15 @@ class Settings:
     ----------
     read, align, reconstruct, flow, correct
         Keywords for `read`, `align`, `reconstruct`, `estimate_flow` and `correct`. The flow's
-        `static` may also name a TIFF or NumPy file.
+        `static` and `bodies` may also name a TIFF or NumPy file.
     times
         When to make frames and corrected images, in scans.
     until
         The last stage to run: "reconstruct", "flow" or "correct".
     preview
         Work on the middle slice of a volume alone.
+    single_scan
+        Go past the frames even if there is only one scan.
     folder
         Where the settings file is. See `located`.
     """
@@ -52,12 +55,14 @@ class Settings:
     times: Sequence[float] | None = None
     until: str = STAGES[-1]
     preview: bool = False
+    single_scan: bool = False
     folder: Path | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         require_choice("until", self.until, STAGES)
-        if not isinstance(self.preview, bool):
-            raise InputError(f"preview cannot be {self.preview!r}. Give true or false.")
+        for name in SWITCHES:
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} cannot be {value!r}. Give true or false.")
         for stage, options in OPTIONS.items():
             if not isinstance(given := getattr(self, stage), Mapping):
                 raise InputError(f"{stage} cannot be {given!r}. Give a table of options.")
@@ -103,8 +108,7 @@ class Settings:
 
     def _table(self, refer_to: _Referrer) -> dict[str, Any]:
         table: dict[str, Any] = {"format": FORMAT_VERSION, "until": self.until}
-        if self.preview:
-            table["preview"] = True
+        table |= {name: True for name in SWITCHES if getattr(self, name)}
         if self.times is not None:
             table["times"] = list(self.times)
         for stage, options in OPTIONS.items():
@@ -163,7 +167,7 @@ def _entry(name: str, value: Any, refer_to: _Referrer, label: str) -> Any:
         return [_entry(name, each, refer_to, f"{label}-{k}") for k, each in enumerate(value, 1)]
     if isinstance(value, str | Path):
         return str(value)
-    if name in (*IMAGE_OPTIONS, "static") and np.ndim(value):
+    if name in (*IMAGE_OPTIONS, *LABEL_OPTIONS) and np.ndim(value):
         return refer_to(label, np.asarray(value))
     return np.asarray(value).tolist()
 
@@ -174,7 +178,7 @@ def _fields(table: dict[str, Any]) -> dict[str, Any]:
     require_version("it", version, FORMAT_VERSION)
     for name in table:
         require_known(
-            name, [*OPTIONS, "times", "until", "preview"], "at the top of a settings file"
+            name, [*OPTIONS, "times", "until", *SWITCHES], "at the top of a settings file"
         )
     if isinstance(read := table.get("read"), dict):
         if not isinstance(read.get("angles", ""), str) or {"angles", "angles_degrees"} <= set(read):

@@ -13,20 +13,21 @@ import numpy as np
 
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.estimation.assessment import assess
-from napari_flowct.compute.estimation.comparison import notice_worse_images
-from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
+from napari_flowct.compute.estimation.comparison import notice_worse_images, shows_motion
+from napari_flowct.compute.estimation.flow import default_binning, estimate_flow, labels_by_scan
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, image_times
 from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
 from napari_flowct.compute.measurement.loading import fit_weights, weighed
-from napari_flowct.compute.motion.field import Flow, select_flow
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, watch
 from napari_flowct.io.atomic import require_room
-from napari_flowct.io.marks import read_mask
+from napari_flowct.io.marks import read_labels
 from napari_flowct.io.reading import read
 from napari_flowct.io.result import Result, is_replaceable
 from napari_flowct.pipeline import planning, workers
@@ -79,6 +80,7 @@ def run(
         _tell_limits(acquisition, settings, plan)
         flow_options = settings.keywords("flow") | {"binning": plan.binning}
         flow_options["static"] = _mask(flow_options["static"], whole.image_shape, rows)
+        flow_options["bodies"] = _bodies(flow_options["bodies"], whole, rows)
         draft = Draft()
         if output is not None:
             mark = fingerprint(client, acquisition, settings.as_table(), flow_options)
@@ -118,15 +120,13 @@ def _look(acquisition: Acquisition) -> tuple[tuple[float, float], int]:
 
 
 def _tell_limits(acquisition: Acquisition, settings: Settings, plan: planning.Plan) -> None:
-    if acquisition.n_scans == 1 and settings.until != "reconstruct":
-        notify("This is a single scan, so it is only reconstructed: flow needs more scans.")
     if plan.binning not in (None, settings.flow.get("binning"), default_binning(acquisition)):
         notify(f"To keep to the memory budget, the flow is estimated at binning {plan.binning}.")
 
 
 def _mask(static: Any, shape: tuple[int, ...], rows: slice) -> Any:
     """The flow's `static` option, read if it is a file, and cut to the rows that are worked on."""
-    mask = read_mask(Path(static)) if isinstance(static, str | Path) else static
+    mask = read_labels(Path(static)) != 0 if isinstance(static, str | Path) else static
     if not np.ndim(mask) or np.shape(mask) == shape[-2:]:
         return mask
     if np.shape(mask) != shape:
@@ -135,6 +135,14 @@ def _mask(static: Any, shape: tuple[int, ...], rows: slice) -> Any:
             "Draw it on frames made with the same crop and binning."
         )
     return np.asarray(mask, bool)[rows]
+
+
+def _bodies(bodies: Any, whole: Acquisition, rows: slice) -> Any:
+    """The flow's `bodies` option, read if it is a file, and cut to the rows that are worked on."""
+    labels = read_labels(Path(bodies)) if isinstance(bodies, str | Path) else bodies
+    if not np.ndim(labels):
+        return labels
+    return labels_by_scan(labels, whole)[:, rows]
 
 
 @contextmanager
@@ -172,6 +180,8 @@ class _Stages:
             settings=self.settings.as_table(),
         )
         if "flow" not in plan.seconds:
+            if self.settings.until != "reconstruct":
+                self._tell_of_single_scan()
             return result
         flow = self._flow(flow_options)
         chosen = {"flow": dict(flow.report)}
@@ -188,6 +198,16 @@ class _Stages:
         workers.run_job(self.client, "Checking the correction", check)
         return replace(result, corrected=corrected, chosen=chosen | {"correct": options})
 
+    def _tell_of_single_scan(self) -> None:
+        job = partial(shows_motion, self.acquisition)
+        if workers.run_job(self.client, "Looking for motion", job):
+            notify(
+                "This is a single scan, so it is only reconstructed, but the object seems to have "
+                "moved. To correct that, set single_scan, or give --single-scan."
+            )
+        else:
+            notify("This is a single scan, so it is only reconstructed. It shows no motion.")
+
     def _frames(self) -> Any:
         options = self.settings.keywords("reconstruct")
         cutter = planning.frame_cutter(self.acquisition, self.times, options)
@@ -197,6 +217,8 @@ class _Stages:
 
     def _flow(self, options: dict[str, Any]) -> Flow:
         windows = flow_windows(self.acquisition.n_scans, options.get("method"))
+        if np.ndim(options["bodies"]):  # each window needs the labels of its neighbor
+            windows = [slice(0, self.acquisition.n_scans)]
         workers.run_jobs(
             self.client,
             "Estimating flow",

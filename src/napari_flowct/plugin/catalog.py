@@ -24,6 +24,7 @@ SAVED = {
     "measure": ".tif",
     "vectors": ".csv",
     "tracks": ".csv",
+    "bodies": ".csv",
     "shifts": ".csv",
     "acquisition": ".h5",
 }
@@ -322,6 +323,19 @@ FLOW = Stage(
             "What is painted in this layer, at any time, is held still.",
             title="static mask",
         ),
+        Control(
+            "bodies",
+            Kind.LABELS,
+            "Each label in this layer moves by itself. Paint them on one scan.",
+            when=_SPLINE,
+        ),
+        _folded(
+            "find_bodies",
+            Kind.CHOICE,
+            "Let matter slide, crack or fall apart where the data ask for it.",
+            choices=("yes", "no"),
+            when={"bodies": [None], **_SPLINE},
+        ),
         _folded(
             "find_static",
             Kind.CHOICE,
@@ -412,6 +426,12 @@ MEASURE = Stage(
             Kind.POINTS,
             "Follow the matter under these points, from the time at which each was placed.",
             title="track points",
+        ),
+        Control(
+            "error",
+            Kind.FLAG,
+            "Show how far the quantity may be off, instead of the quantity.",
+            title="standard error",
         ),
         _folded(
             "grid",

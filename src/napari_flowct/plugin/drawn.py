@@ -26,6 +26,20 @@ def static_mask(painted: FromLayer, acquisition: Acquisition, rows: slice | None
     return FromLayer(painted.layer, mask, form)
 
 
+def body_labels(
+    painted: FromLayer, acquisition: Acquisition, scans: int | None, rows: slice | None
+) -> FromLayer:
+    """A Labels layer for the first `scans` and some rows, as in a preview."""
+    labels, form = painted.value, "{}"
+    if np.ndim(labels) == len(acquisition.image_shape):
+        labels, form = labels[None], "{}[None]"
+    if scans:
+        labels, form = labels[:scans], f"{form}[:{scans}]"
+    if rows:
+        labels, form = labels[:, rows], f"{form}[:, {rows.start}:{rows.stop}]"
+    return FromLayer(painted.layer, labels, form)
+
+
 def track_seeds(points: np.ndarray, result: Result) -> list[dict[str, Any]]:
     """Group points in world coordinates by the image that they were placed on, and give pixels."""
     ndim = len(result.flow.shape) if result.flow else 0

@@ -7,8 +7,9 @@ import numpy as np
 import pint
 
 from napari_flowct.compute.motion.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows, step_within
-from napari_flowct.compute.motion.field import Flow, sample_map
+from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.measures import unit_of
+from napari_flowct.compute.motion.sampling import sample_map
 from napari_flowct.io.options import beam_name
 from napari_flowct.io.raw import RawScan
 from napari_flowct.io.result import Result
@@ -112,7 +113,7 @@ def image_layer(result: Result, role: str) -> LayerData:
 
 
 def flow_layers(result: Result, flow: Flow) -> list[LayerData]:
-    """Confidence and static regions where the flow has them, and the arrows."""
+    """Confidence, static regions and bodies where the flow has them, and the arrows."""
     step, ndim = step_within(flow.shape, _MOST_MAP_PIXELS), len(flow.shape)
     axes = [np.arange(0, n, step) for n in flow.shape]
     hidden: dict[str, Any] = {
@@ -130,6 +131,11 @@ def flow_layers(result: Result, flow: Flow) -> list[LayerData]:
     if flow.static is not None:
         values = sample_map(flow, flow.static, axes).astype(np.uint8)
         layers.append(_layer(result, "static", values, "labels", **hidden))
+    if flow.partition:
+        step = step_within(flow.shape, _MOST_MAP_PIXELS / len(result.times))
+        places = np.ix_(*(np.arange(0, n, step) for n in flow.shape))
+        values = np.stack([flow.partition.matter(places, float(time)) for time in result.times])
+        layers.append(_layer(result, "bodies", values, "labels", 1 + ndim, step=step, opacity=0.25))
     arrows = sample_arrows(flow, result.times, result.n_scans)
     return [*layers, arrow_layer(result, arrows, ArrowStyle())]
 
@@ -171,7 +177,9 @@ def arrow_layer(result: Result, arrows: Arrows, style: ArrowStyle) -> LayerData:
     return layer
 
 
-def measure_layer(result: Result, quantity: str, values: np.ndarray, step: int) -> LayerData:
+def measure_layer(
+    result: Result, quantity: str, values: np.ndarray, step: int, error: bool
+) -> LayerData:
     low, high = _limits(_sample(values))
     high = max(-low, high)
     signed = quantity in _SIGNED
@@ -187,8 +195,8 @@ def measure_layer(result: Result, quantity: str, values: np.ndarray, step: int) 
         contrast_limits=(-high if signed else 0, high),
         opacity=0.6,
     )
-    if unit := unit_of(quantity, result)[1]:
-        options["name"] = f"{quantity} ({unit})"
+    unit = unit_of(quantity, result)[1]
+    options["name"] = quantity + " error" * error + f" ({unit})" * bool(unit)
     return data, options, kind
 
 

@@ -23,6 +23,7 @@ SAMPLES: dict[str, dict[str, Any]] = {
         "noise": 0.7,
         "faults": {"jitter": 2.0, "offset": 3.0, "stripes": 0.02, "zingers": 3e-4, "flicker": 0.02},
     },
+    "crack": {"phantom": "porous", "motion": "crack", "size": 192, "scans": 6, "noise": 0.7},
     "squeeze": {
         "phantom": "porous",
         "motion": "compression",
@@ -53,3 +54,8 @@ def squeeze() -> list[LayerData]:
 def shaken() -> list[LayerData]:
     attend_viewer()
     return simulated_layers("shaken", SAMPLES["shaken"])
+
+
+def crack() -> list[LayerData]:
+    attend_viewer()
+    return simulated_layers("crack", SAMPLES["crack"])

@@ -7,7 +7,7 @@ from typing import Any
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.acquisition_file import save_acquisition
-from napari_flowct.io.export import save_shifts, save_tiff, save_tracks, save_vectors
+from napari_flowct.io.export import save_bodies, save_shifts, save_tiff, save_tracks, save_vectors
 from napari_flowct.io.result import Result, save
 from napari_flowct.pipeline.picture import save_picture
 from napari_flowct.plugin.catalog import SAVED
@@ -31,7 +31,12 @@ def save_part(
     what: str, path: Path, values: Mapping[str, Any], result: Result | None, *, overwrite: bool
 ) -> None:
     """`what` is a key of `SAVED` or a measured quantity, and `values` are those of the record."""
-    whole = {"result": save, "picture": save_picture, "vectors": save_vectors}
+    whole = {
+        "result": save,
+        "picture": save_picture,
+        "vectors": save_vectors,
+        "bodies": save_bodies,
+    }
     part = values.get(MEASURES.get(what, what))
     if what == "acquisition":
         save_acquisition(path, whole_acquisition(values), overwrite=overwrite)

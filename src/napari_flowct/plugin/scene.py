@@ -16,7 +16,17 @@ if TYPE_CHECKING:
     from napari import Viewer
 
 # From the bottom of the layer list up. Measures go at the empty name.
-_STACK = ("frames", "corrected", "center preview", "", "confidence", "static", "flow", "tracks")
+_STACK = (
+    "frames",
+    "corrected",
+    "center preview",
+    "",
+    "confidence",
+    "static",
+    "bodies",
+    "flow",
+    "tracks",
+)
 _ARROW_OPTIONS = ("features", "edge_color", "edge_contrast_limits", "edge_width", "length")
 _FILLED_SHARE = 0.95
 _PLACEMENT = ("scale", "translate", "axis_labels")
@@ -110,6 +120,8 @@ def _update(layer: Layer, made: LayerData) -> None:
     if kind == "image" and options["name"] != "corrected":  # that one follows the frames
         layer.contrast_limits_range = options["contrast_limits"]
         names.append("contrast_limits")
+    if options["metadata"][TAG].role in SCALARS:  # it may now be the quantity's error
+        names.append("name")
     for name in names:
         setattr(layer, name, options[name])
 

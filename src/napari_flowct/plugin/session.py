@@ -18,6 +18,7 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 import napari_flowct as fct
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.pipeline.options import LABEL_OPTIONS
 from napari_flowct.plugin import catalog, scene
 from napari_flowct.plugin.controls import Entries, Stage
 from napari_flowct.plugin.layers import ArrowStyle, LayerData, Tag
@@ -93,7 +94,7 @@ class Session:
         return self._entries[stage] | (self.study.entries[stage] if self.study else {})
 
     def enter(self, stage: Stage, name: str, value: Any) -> None:
-        if stage is not catalog.ACQUISITION and name not in ("static", "points"):
+        if stage is not catalog.ACQUISITION and name not in (*LABEL_OPTIONS, "points"):
             self._entries[stage][name] = value
         elif self.study:
             self.study.entries[stage][name] = value
@@ -202,8 +203,7 @@ class Session:
         read, align, reconstruct, flow, correct, measure, save = map(
             self.keywords, catalog.PIPELINE
         )
-        if "static" in flow:
-            flow["static"] = from_layer(flow["static"])
+        flow |= {name: from_layer(flow[name]) for name in LABEL_OPTIONS if name in flow}
         points = measure.pop("points", None)
         if points is not None:
             points = np.array([points.data_to_world(point) for point in points.data])

@@ -20,7 +20,10 @@ MEASURES = {quantity: quantity.replace("-", "_") for quantity in SCALARS}
 
 @dataclass(frozen=True)
 class State:
-    """`settings` are those that were used, and `centers` has a slice for each candidate center."""
+    """`settings` are those that were used, and `centers` has a slice for each candidate center.
+
+    `moved` is whether a single scan was seen to show motion.
+    """
 
     record: Record
     settings: Settings = field(default_factory=Settings)
@@ -28,6 +31,7 @@ class State:
     plot: np.ndarray | None = None
     shift_plot: np.ndarray | None = None
     centers: Mapping[float, np.ndarray] = field(default_factory=dict)
+    moved: bool = False
 
     @property
     def subject(self) -> Name:
@@ -57,6 +61,8 @@ class State:
         """Whether the layer with this role still shows something that is current."""
         if role == "center preview":
             return bool(self.centers)
+        if role == "bodies":
+            return getattr(self.record.values.get("flow"), "partition", None) is not None
         variable = "flow" if role in ("confidence", "static") else MEASURES.get(role, role)
         return variable in self.record.values
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.estimation.center import center_previews, find_center
-from napari_flowct.compute.estimation.comparison import notice_worse_images
+from napari_flowct.compute.estimation.comparison import notice_worse_images, shows_motion
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.motion.arrows import step_within
 from napari_flowct.compute.reconstruction.correction import correction_bytes
 from napari_flowct.compute.runtime.errors import InputError, require_choice
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.result import Result
+from napari_flowct.pipeline.options import LABEL_OPTIONS
 from napari_flowct.pipeline.planning import plan
 from napari_flowct.pipeline.settings import Settings
 from napari_flowct.plugin import layers
-from napari_flowct.plugin.drawn import static_mask, track_seeds
+from napari_flowct.plugin.drawn import body_labels, static_mask, track_seeds
 from napari_flowct.plugin.layers import LayerData
 from napari_flowct.plugin.plots import plot_image, shift_image
 from napari_flowct.plugin.record import Name, call
@@ -142,14 +143,16 @@ class Work:
             plot=plot_image(self._result), shift_plot=shift_image(self._result.shifts)
         )
         for quantity, options in chosen.get("measure", {}).items():
-            known = {name: options.get(name) for name in ("since", "grid", "step")}
+            known = {name: options.get(name) for name in ("since", "grid", "step", "error")}
             yield from self._measure(quantity, known, visible=False)
         if seeds := chosen.get("tracks"):
             yield from self._track(seeds)
 
     def save(self) -> Outcomes:
         what, path, overwrite = self._destination()
-        if what == "acquisition" or (what == "settings" and "static" in self.request.flow):
+        if what == "acquisition" or (
+            what == "settings" and self.request.flow.keys() & LABEL_OPTIONS
+        ):
             yield from self.acquire()
         if what == "settings":
             settings = self.state.record.evaluate(self._settings_call())
@@ -231,8 +234,11 @@ class Work:
 
     def _stages(self) -> Outcomes:
         yield from self._reconstruct()
-        if self._value("acquisition").n_scans == 1:
-            notify("This is a single scan, so it is only reconstructed: flow needs more scans.")
+        if self._value("acquisition").n_scans == 1 and not self.state.settings.single_scan:
+            moved = shows_motion(self._value(self.state.subject.path))
+            told = "The object seems to have moved." if moved else "It shows no motion."
+            notify(f"This is a single scan, so it is only reconstructed. {told}")
+            yield self._shown(moved=moved)
             return
         yield from self._estimate_flow()
         yield from self._correct()
@@ -252,7 +258,8 @@ class Work:
         options = self._flow_options(self.state.record.keywords("preview").get("rows"))
         subject = self.state.subject
         step = call("fct.estimate_flow", subject, **options)
-        self._define("flow", step, flow=self.state.record.evaluate(options))
+        used = {"flow": self.state.record.evaluate(options)}
+        self._define("flow", step, **used, single_scan=self._value("acquisition").n_scans == 1)
         yield self._shown(*layers.flow_layers(self._result, self._value("flow")), plot=None)
         self._define(
             "assessment",
@@ -280,7 +287,11 @@ class Work:
         variable = MEASURES[quantity]
         self._define(variable, call("fct.measure", *arguments, **options, times=self._times))
         layer = layers.measure_layer(
-            self._result, quantity, self._value(variable), options["step"] or 1
+            self._result,
+            quantity,
+            self._value(variable),
+            options["step"] or 1,
+            bool(options.get("error")),
         )
         layer[1]["visible"] = visible
         yield self._shown(layer)
@@ -302,6 +313,13 @@ class Work:
             options["static"] = False
         elif painted := options.get("static"):
             options["static"] = static_mask(painted, self._value("acquisition"), rows)
+        if options.pop("find_bodies", None) == "no":
+            options["bodies"] = False
+        elif painted := options.get("bodies"):
+            count = (
+                self._value("preview").n_scans if "preview" in self.state.record.values else None
+            )
+            options["bodies"] = body_labels(painted, self._value("acquisition"), count, rows)
         return options
 
     def _settings_call(self) -> Any:
@@ -313,18 +331,20 @@ class Work:
             "flow": self._flow_options(),
             "correct": request.correct,
             "times": request.times,
+            "single_scan": self.state.settings.single_scan,
         }
         return call("fct.Settings", **{stage: table for stage, table in tables.items() if table})
 
     def _planned(self, until: str = "correct") -> Settings:
         request = self.request
-        flow = {name: value for name, value in request.flow.items() if "static" not in name}
+        flow = {n: v for n, v in request.flow.items() if not n.endswith(LABEL_OPTIONS)}
         return Settings(
             reconstruct=request.reconstruct,
             flow=flow,
             correct=request.correct,
             times=request.times,
             until=until,
+            single_scan=True,
         )
 
     def _destination(self, what: str | None = None) -> tuple[str, Path, bool]:

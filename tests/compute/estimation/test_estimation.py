@@ -279,9 +279,10 @@ def test_bad_settings_name_the_remedy(options, message):
         fct.estimate_flow(fct.Acquisition(np.ones((40, 32)), turn(20, 2)), **options)
 
 
-def test_one_scan_is_too_few():
+@pytest.mark.parametrize("options", [{"method": "horn-schunck"}, {"motion": "steps"}])
+def test_one_scan_is_too_few_for_what_compares_scans(options):
     with pytest.raises(fct.InputError, match="at least 2 scans"):
-        fct.estimate_flow(fct.Acquisition(np.ones((20, 32)), turn(20)))
+        fct.estimate_flow(fct.Acquisition(np.ones((20, 32)), turn(20)), **options)
 
 
 def test_the_gels_first_turn_is_measured(measured):

@@ -13,8 +13,9 @@ import napari_flowct as fct
 from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
 from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.estimation.structure_tensor import coarse_equations
-from napari_flowct.compute.motion.field import coefficients_at, displacements_on, integrated
-from napari_flowct.compute.motion.warping import interpolant, warp
+from napari_flowct.compute.motion.field import displacements_on
+from napari_flowct.compute.motion.sampling import coefficients_at, integrated
+from napari_flowct.compute.motion.warping import Layer, interpolant, warp
 
 
 def definite(n, cells):
@@ -115,12 +116,12 @@ def test_the_integral_of_the_coefficients_is_that_of_their_broken_line(a, b):
 def test_an_interpolant_passes_through_its_image(shape):
     image = np.random.default_rng(0).standard_normal(shape, np.float32)
     still = np.zeros((len(shape), *(-(-n // 4) + 1 for n in shape)), np.float32)
-    np.testing.assert_allclose(warp(interpolant(image), still)[0], image, atol=1e-4)
+    np.testing.assert_allclose(warp(interpolant(image), [Layer(still, None)])[0], image, atol=1e-4)
 
 
 def test_a_warp_that_conserves_mass_brightens_what_it_compresses():
     nodes = np.indices((4, 4, 4), np.float32) * np.float32([1, 2, -1])[:, None, None, None]
-    warped, _ = warp(interpolant(np.ones((12, 12, 12))), nodes, conserve="mass")
+    warped, _ = warp(interpolant(np.ones((12, 12, 12))), [Layer(nodes, None)], conserve="mass")
     np.testing.assert_allclose(warped, 1.25 * 1.5 * 0.75, rtol=1e-4)
 
 

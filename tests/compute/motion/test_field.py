@@ -9,7 +9,7 @@ from scipy import linalg, ndimage
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation.structure_tensor import _sums
-from napari_flowct.compute.motion.field import rescaled, select_flow
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 
 RATES = [[0.02, 0.1, 0], [-0.05, 0, 0.1], [0.03, -0.1, -0.04]]

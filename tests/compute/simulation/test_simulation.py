@@ -75,7 +75,8 @@ def test_the_published_shift_and_saddle_have_the_published_velocities():
 
 @pytest.mark.parametrize("rows", [None, 24])
 @pytest.mark.parametrize(
-    ("motion", "timing"), [*((m, "steady") for m in MOTIONS), *(("vortex", t) for t in TIMINGS[1:])]
+    ("motion", "timing"),
+    [*((m, "steady") for m in MOTIONS if m != "grains"), *(("vortex", t) for t in TIMINGS[1:])],
 )
 def test_views_images_and_flow_tell_the_same_story(motion, timing, rows):
     shape = (rows, 48, 48) if rows else (48, 48)
@@ -236,3 +237,18 @@ def test_hardening_fringes_and_dead_columns_are_as_documented():
 def test_unknown_or_absurd_faults_are_refused(faults):
     with pytest.raises(fct.InputError, match="Give"):
         fct.simulate(faults=faults)
+
+
+def test_each_grain_goes_where_the_flow_says():
+    simulation = fct.simulate(np.ones((96, 96)), "grains", scans=3, views=2, speed=1.5)
+    first, later = (
+        ndimage.center_of_mass(image, simulation.flow.bodies(time), range(1, 13))
+        for time, image in zip((0, 2), simulation.images([0, 2]), strict=True)
+    )
+    assert np.abs(np.subtract(later, first)).max() > 0.7
+    np.testing.assert_allclose(
+        fct.track(simulation.flow, first, times=[2], since=0)[0], later, atol=0.05
+    )
+    np.testing.assert_allclose(
+        simulation.acquisition.data[4], simulation.images([2])[0].sum(0), atol=0.3
+    )

@@ -7,16 +7,8 @@ import numpy as np
 from napari_flowct.compute.estimation.center import matched_center
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, middle_scans
 from napari_flowct.compute.measurement.loading import binning_within, weighed
-from napari_flowct.compute.motion.field import (
-    Flow,
-    no_flow,
-    require_cover,
-    require_fit,
-    rescaled,
-    select_flow,
-    slice_flow,
-    widened_flow,
-)
+from napari_flowct.compute.motion.field import Flow, moves, no_flow, require_cover, require_fit
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow, slice_flow, widened_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.choices import NO_HELP, choose_sign
@@ -133,7 +125,7 @@ class _Predictor:
         if k not in self._held:
             self._held.pop(k - 3, None)
             scan, flow = self._small(slice(k, k + 1))
-            flows = [flow, no_flow(flow.shape)] if flow.coefficients.any() else [flow]
+            flows = [flow, no_flow(flow.shape)] if moves(flow) else [flow]
             trials = (Trial(scan, f, self.balance, self._conserve) for f in flows)
             fits = [(trial, trial.fit()[0]) for trial in trials]
             self._held[k] = [fits[0], fits[-1]]
@@ -162,7 +154,7 @@ def _verdict(seen: Assessment, flow: Flow, predictor: _Predictor) -> str | None:
     assert seen.own is not None
     bent, own = _rms(seen.with_flow), _rms(seen.own)
     unexplained, inconsistent = bent > _UNEXPLAINED * own, own > _INCONSISTENT * seen.noise
-    if not flow.coefficients.any():
+    if not moves(flow):
         finding = "No motion was found. The corrected images are only the scans with less noise."
         if not (unexplained or inconsistent):
             return finding

@@ -33,6 +33,9 @@ _NEAR_MISS = np.deg2rad(4)
 _SHARP_MATCH = 0.7
 # Centers within this many columns agree, and a path fits clearly better by this factor.
 _SAME_CENTER, _CLEARER = 0.15, 1.1
+# A jolt must leave so many groups alone, and lower the misfit by this factor.
+_UNSHAKEN, _JOLT_GAIN = 2, 1.4
+_CLOSE = 0.05  # columns: a match that is this near the fit is as good as any
 
 # Lines `(line, band, column)` and their opposites; NaN where nothing was measured.
 Pair = tuple[np.ndarray, np.ndarray]
@@ -167,7 +170,21 @@ def _from_opposites(pairs: list[Pair], directions: np.ndarray) -> float | None:
     # Load steps give each stretch a d of its own. The damping leaves these terms out where the
     # angles are too few to tell them from a constant.
     terms = np.c_[directions.sum(axis=1), directions]
-    return _intercept(*matches, np.c_[terms.real, terms.imag], damping=0.002)
+    terms, stretches = np.c_[terms.real, terms.imag], np.abs(directions).argmax(axis=1)
+    center, misfit = _intercept(*matches, terms, stretches, damping=0.002)
+    if stretches.any():
+        return center
+    # A jolt in the only stretch lies between the opposites of just the first or the last groups.
+    firsts = np.tri(len(terms), dtype=bool)[:-_UNSHAKEN]
+    jolted = (
+        _intercept(*matches, terms * groups[:, None], stretches, damping=0.002)
+        for groups in (*firsts, *firsts[:, ::-1])
+    )
+    return (
+        min((center, misfit / _JOLT_GAIN), *jolted, key=lambda fit: fit[1])[0]
+        if len(firsts)
+        else center
+    )
 
 
 def _from_ends(acquisition: Acquisition) -> float | None:
@@ -232,7 +249,9 @@ def _from_end_views(acquisition: Acquisition, ends: list[Pair]) -> float | None:
         )
     centers, weights = matches
     nearness = 1 / (np.array(misses) + min(misses) + np.deg2rad(1)) ** 2
-    return _intercept(centers, weights * nearness, np.c_[misses], damping=1e-6)
+    return _intercept(
+        centers, weights * nearness, np.c_[misses], np.zeros(len(misses), int), damping=1e-6
+    )[0]
 
 
 def _end_count(scan: slice) -> int:
@@ -314,15 +333,19 @@ def _correlation(pair: Pair, blur: float) -> np.ndarray:
 
 
 def _intercept(
-    centers: np.ndarray, weights: np.ndarray, terms: np.ndarray, damping: float
-) -> float:
-    """The constant of a weighted linear fit that discounts outliers."""
+    centers: np.ndarray, weights: np.ndarray, terms: np.ndarray, sets: np.ndarray, damping: float
+) -> tuple[float, float]:
+    """The constant and the RMS misfit of a weighted linear fit.
+
+    It discounts outliers, and `sets` that fit badly: a jolt spoils its whole stretch.
+    """
     design = np.c_[np.ones(len(centers)), terms]
     ridge = np.diag([0, *[damping] * terms.shape[1]])
     trust = weights
-    for _ in range(5):
+    for _ in range(10):
         weighted = design.T * (trust / trust.sum())
         fit = np.linalg.solve(weighted @ design + ridge, weighted @ centers)
         misfit = np.abs(centers - design @ fit)
-        trust = weights / (1 + (misfit / (3 * np.median(misfit) + 0.05)) ** 2)
-    return float(fit[0])
+        scatter = np.bincount(sets, misfit**2)[sets] / np.bincount(sets)[sets] + _CLOSE**2
+        trust = weights / scatter / (1 + (misfit / (3 * np.median(misfit) + _CLOSE)) ** 2)
+    return float(fit[0]), float(np.sqrt(scatter.mean()))

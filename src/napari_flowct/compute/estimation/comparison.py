@@ -1,11 +1,14 @@
-"""Whether a correction is worth having: does it predict views left out as well as the frames do?"""
+"""Whether a correction is worth having."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from napari_flowct.compute.measurement.acquisition import Acquisition
+import numpy as np
+
+from napari_flowct.compute.estimation.flow import FEWEST_COLUMNS, estimate_flow
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_row
 from napari_flowct.compute.measurement.loading import binned, weighed
-from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.field import Flow, moves
 from napari_flowct.compute.reconstruction.correction import correct
 from napari_flowct.compute.reconstruction.data_term import DataTerm
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -15,6 +18,7 @@ from napari_flowct.compute.runtime.progress import notify, part, watch
 
 _STAGE = "Checking the correction"
 _WORSE = 1.02
+_GLANCED_COLUMNS = 192
 
 
 def notice_worse_images(
@@ -23,7 +27,7 @@ def notice_worse_images(
     correct_options: Mapping[str, Any],
     frame_options: Mapping[str, Any],
 ) -> None:
-    """Make a sample of both without some views, and compare them on those."""
+    """Make a sample of the corrected images and of the frames, and compare on views left out."""
     sample, flow = sample_of(weighed(acquisition), flow)
     given, left_out = split_views(binned(sample, 1))
     k, conserve = sample.n_scans // 2, correct_options.get("conserve", "brightness")
@@ -42,3 +46,17 @@ def notice_worse_images(
             f"{ours / plain - 1:.0%}. Prefer the frames, or leave the correction's settings to the "
             "data and check the flow."
         )
+
+
+def shows_motion(scan: Acquisition) -> bool:
+    """Whether a flow helps to explain the middle slice of a single scan, at a coarse binning."""
+    factor = -(-scan.image_shape[-1] // _GLANCED_COLUMNS)
+    if len(scan.image_shape) == 3:
+        top = int(
+            np.clip(center_row(scan) - factor / 2 + 1, 0, max(scan.image_shape[0] - factor, 0))
+        )
+        scan = scan.select(rows=slice(top, top + factor))
+    if min(scan.data.shape[-1], scan.image_shape[-1]) < FEWEST_COLUMNS:
+        return False
+    with watch(on_notice=lambda _: None):
+        return moves(estimate_flow(scan, binning=factor, bodies=False))

@@ -36,24 +36,74 @@ class Penalty(NamedTuple):
     incompressible: bool = False
 
 
+class SmoothFields(NamedTuple):
+    """A small basis of scalar fields: along each axis, its `coefficients` and values `on_cells`."""
+
+    coefficients: list[np.ndarray]
+    on_cells: list[np.ndarray]
+    derivatives: dict[int, list[tuple[int, list[np.ndarray]]]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(modes.shape[1] for modes in self.on_cells)
+
+    def field(self, amounts: np.ndarray) -> np.ndarray:
+        """The coefficients of a sum of the basis."""
+        return _along_axes(self.coefficients, amounts.reshape(self.shape))
+
+    def sums(self, values: np.ndarray, factors: list[np.ndarray] | None = None) -> np.ndarray:
+        """For each of the basis, the sum over the cells of its product with `values`."""
+        return _along_axes([modes.T for modes in factors or self.on_cells], values).ravel()
+
+    def products(self, weights: np.ndarray, factors: list[np.ndarray] | None = None) -> np.ndarray:
+        """For each pair of the basis, the weighted sum over the cells of their product."""
+        sums = _along_axes([_pairs(modes).T for modes in factors or self.on_cells], weights)
+        ndim, size = len(self.shape), prod(self.shape)
+        order = [*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2)]
+        return sums.reshape(np.repeat(self.shape, 2)).transpose(order).reshape(size, size)
+
+    def variances(self, covariance: np.ndarray) -> np.ndarray:
+        """At each cell, for amounts of this covariance."""
+        ndim = len(self.shape)
+        paired = covariance.reshape(2 * self.shape).transpose(
+            np.arange(2 * ndim).reshape(2, -1).T.ravel()
+        )
+        return _along_axes(list(map(_pairs, self.on_cells)), paired.reshape(np.square(self.shape)))
+
+    def penalty(self, order: int) -> np.ndarray:
+        """The matrix of the summed squares of the derivatives of an order."""
+        total = np.zeros((prod(self.shape),) * 2)
+        for repeats, factors in self.derivatives[order]:
+            slopes = (f @ modes for f, modes in zip(factors, self.coefficients, strict=True))
+            total += repeats * reduce(np.kron, [s.T @ s for s in slopes])
+        return total
+
+
+def _pairs(modes: np.ndarray) -> np.ndarray:
+    return (modes[:, :, None] * modes[:, None]).reshape(len(modes), -1)
+
+
 class ControlGrid:
     """Spline coefficients `spacing` pixels apart over an image, and the cells of the equations.
 
     Fields of coefficients are `(batch, component, *counts)`.
     """
 
-    def __init__(self, shape: tuple[int, ...], spacing: float) -> None:
+    def __init__(self, shape: tuple[int, ...], spacing: float, cell: int | None = None) -> None:
         self.shape, self.spacing, self.ndim = shape, spacing, len(shape)
-        self.cell = max(1, round(spacing / 2))
+        self.cell = cell or max(1, round(spacing / 2))
         self.counts = tuple(max(4, int(np.ceil((n - 1) / spacing)) + 3) for n in shape)
         self.origin = tuple(
             (n - 1 - spacing * (count - 1)) / 2 for n, count in zip(shape, self.counts, strict=True)
         )
         self.in_plane = self.ndim == 3 and shape[0] < FEWEST_ROWS
+        #: Along each axis, the pixel positions of the middles of the cells.
+        self.centers: list[np.ndarray] = []
         self._bases, self._modes = [], []
         for n, count, origin in zip(shape, self.counts, self.origin, strict=True):
             starts = np.arange(0, n, self.cell)
             centers = (starts + np.minimum(starts + self.cell, n) - 1) / 2
+            self.centers.append(centers)
             self._bases.append(splines.basis((centers - origin) / spacing, count).toarray())
             self._modes.append(_bending_modes(count))
         self.cells = tuple(len(basis) for basis in self._bases)
@@ -68,11 +118,39 @@ class ControlGrid:
     def flow(self, coefficients: np.ndarray, knots: np.ndarray) -> Flow:
         return Flow(coefficients, knots, shape=self.shape, spacing=self.spacing, origin=self.origin)
 
+    def points(self) -> np.ndarray:
+        """`(component, *counts)`: the pixel positions of the coefficients."""
+        axes = [
+            o + self.spacing * np.arange(n) for o, n in zip(self.origin, self.counts, strict=True)
+        ]
+        return np.stack(np.meshgrid(*axes, indexing="ij"))
+
     def zeros(self, batch: int) -> np.ndarray:
         return np.zeros((batch, self.ndim, *self.counts), np.float32)
 
     def at_cells(self, coefficients: np.ndarray) -> np.ndarray:
         return _along_axes(self._bases, coefficients)
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """From values on the cells, those of the nearest cell to each coefficient."""
+        lines = (
+            o + self.spacing * np.arange(n) for o, n in zip(self.origin, self.counts, strict=True)
+        )
+        nearest = [
+            np.abs(line[:, None] - centers).argmin(axis=1)
+            for line, centers in zip(lines, self.centers, strict=True)
+        ]
+        return values[(..., *np.ix_(*nearest))]
+
+    def spectra(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each bending mode: its mean square on the cells, and its penalty of an order."""
+        return self._mass, np.asarray(self._spectra[order])
+
+    def smoothest(self, count: int) -> "SmoothFields":
+        """The products of the first `count` bending modes along each axis."""
+        modes = [m[:, :count] for m in self._modes]
+        on_cells = [basis @ m for basis, m in zip(self._bases, modes, strict=True)]
+        return SmoothFields(modes, on_cells, self._derivatives)
 
     def roughness(self, coefficients: np.ndarray, order: int) -> np.ndarray:
         """The summed squares of one field's derivatives of an order near each coefficient."""

@@ -5,19 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.control_grid import FEWEST_ROWS, ControlGrid
+from napari_flowct.compute.estimation.body_search import MOST_BODIES, Drawn
+from napari_flowct.compute.estimation.control_grid import FEWEST_ROWS
 from napari_flowct.compute.estimation.horn_schunck import (
     DEFAULT_DEPTH,
     DEFAULT_SMOOTHNESS,
     horn_schunck,
 )
-from napari_flowct.compute.estimation.refinement import FlowSolver
-from napari_flowct.compute.estimation.registration import default_depth, register
-from napari_flowct.compute.estimation.rings import without_rings
-from napari_flowct.compute.estimation.windows import flow_windows, join_flows
-from napari_flowct.compute.measurement.acquisition import Acquisition, as_slice
+from napari_flowct.compute.estimation.spline import SplineOptions, spline_flow
+from napari_flowct.compute.estimation.windows import flow_windows, handed_on, join_flows
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    as_slice,
+)
 from napari_flowct.compute.measurement.loading import binned, binning_within, weighed
-from napari_flowct.compute.motion.field import Flow, rescaled, resized_map, stack_flow
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import rescaled, stack_flow
+from napari_flowct.compute.motion.sampling import resized_map
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.runtime.errors import (
@@ -36,9 +40,7 @@ MOTIONS = ("auto", "steady", "smooth", "steps")
 _STAGE = "Estimating flow"
 # Larger images are binned. A flow has far fewer degrees of freedom than they have pixels.
 _MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
-_FEWEST_COLUMNS = 16
-_SPANS = {2: 32, 3: 16}  # spline intervals across the image
-_CLOSEST_SPACING = {2: 4, 3: 6}
+FEWEST_COLUMNS = 16
 
 
 def estimate_flow(
@@ -53,8 +55,11 @@ def estimate_flow(
     binning: int | None = None,
     static: Any = None,
     conserve: str = "brightness",
+    bodies: Any = None,
 ) -> Flow:
-    """Estimate how the object moves, from two scans or more.
+    """Estimate how the object moves.
+
+    One scan is enough if it is a full turn. A single half turn shows only a part of the motion.
 
     Settings left at None are chosen from the data, and told in the result's `report`.
 
@@ -83,6 +88,10 @@ def estimate_flow(
     conserve
         For "spline". "brightness": matter keeps its value as it moves. "mass": it brightens when
         compressed.
+    bodies
+        For "spline": an image of labels, one for each part that moves by itself, as in the first
+        scan. Or such an image for each scan, of which the one with most labeled pixels is used.
+        None finds bodies where the data ask for them, and False keeps the flow smooth.
 
     Returns
     -------
@@ -99,7 +108,8 @@ def estimate_flow(
     require_count("binning", binning)
     shape, factor = acquisition.image_shape, int(binning or default_binning(acquisition))
     static = _checked_mask(static, shape)
-    _require_estimable(acquisition, factor, spacing)
+    drawn = _checked_bodies(bodies, acquisition, method)
+    _require_estimable(acquisition, method, motion, factor, spacing)
     require_memory(flow_bytes(acquisition, factor, method))
     if method == "spline" and len(shape) == 3 and 1 < shape[0] < FEWEST_ROWS * factor:
         notify(
@@ -108,32 +118,39 @@ def estimate_flow(
         )
     acquisition = weighed(acquisition)
 
-    def estimate(scans: slice) -> Flow:
+    smooth, apart = (length and length / factor for length in (smoothness, spacing))
+    options = SplineOptions(motion, smooth, apart, depth, rounds, static, conserve, bodies)
+
+    def estimate(scans: slice, drawn: Drawn | None = None) -> Flow:
         with part(_STAGE, 0, 0.03):
             small = binned(acquisition.select(scans=scans), factor)
         stacked = small.data.shape[1:-1] == (1,)
         small = as_slice(small) if stacked else small
-        mask = static
-        if isinstance(static, np.ndarray):
-            mask = resized_map(static, (1,) * stacked + small.image_shape).reshape(
+
+        def resized(values: np.ndarray) -> np.ndarray:
+            return resized_map(values, (1,) * stacked + small.image_shape).reshape(
                 small.image_shape
             )
+
+        mask = resized(static) if isinstance(static, np.ndarray) else static
+        labels = Drawn(resized(drawn.labels), drawn.time - scans.start) if drawn else bodies
         with part(_STAGE, 0.03, 1), quiet_blas():
             if method == "horn-schunck":
                 flow = _published(small, smoothness, depth)
             else:
-                smooth, apart = (length and length / factor for length in (smoothness, spacing))
-                flow = _spline(small, motion, smooth, apart, depth, rounds, mask, conserve)
+                flow = spline_flow(small, replace(options, static=mask, bodies=labels))
         flow = rescaled(stack_flow(flow) if stacked else flow, factor, shape)
         report = {"method": method, "binning": factor, "scans": small.n_scans, **flow.report}
         if method == "spline":
             report["spacing"], report["motion_asked"] = flow.spacing, motion
             report["smoothness"] = [round(length * factor, 1) for length in report["smoothness"]]
+            report["error_length"] = round(report["error_length"] * factor, 1)
         given = isinstance(static, np.ndarray)
         return replace(flow, static=static if given else flow.static, report=report)
 
     windows = flow_windows(acquisition.n_scans, method)
-    return join_flows(each(_STAGE, estimate, windows), windows)
+    flows = handed_on(estimate, windows, drawn) if drawn else each(_STAGE, estimate, windows)
+    return join_flows(flows, windows)
 
 
 def _published(acquisition: Acquisition, smoothness: float | None, depth: int | None) -> Flow:
@@ -144,32 +161,6 @@ def _published(acquisition: Acquisition, smoothness: float | None, depth: int | 
     with part(_STAGE, 0.1, 1):
         flow = Flow.steady(horn_schunck(frames, smoothness=smoothness, depth=depth))
     return replace(flow, report={"motion": "steady", "smoothness": smoothness, "depth": depth})
-
-
-def _spline(
-    acquisition: Acquisition,
-    motion: str,
-    smoothness: float | None,
-    spacing: float | None,
-    depth: int | None,
-    rounds: int | None,
-    static: Any,
-    conserve: str,
-) -> Flow:
-    acquisition, shape = without_rings(acquisition), acquisition.image_shape
-    automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
-    grid = ControlGrid(shape, spacing or automatic)
-    deepest = int(np.log2(shape[-1] / 6))
-    depth = default_depth(shape) if depth is None else min(int(depth), deepest)
-    with part(_STAGE, 0, 0.05):
-        frames = list(reconstruct(acquisition, filter="hann"))
-    with part(_STAGE, 0.05, 0.25):
-        pairs = register(acquisition, frames, grid, depth, static, conserve)
-    del frames
-    with part(_STAGE, 0.25, 1):
-        options = {"motion": motion, "smoothness": smoothness, "static": static}
-        flow = FlowSolver(acquisition, grid, pairs, **options, conserve=conserve).run(rounds)
-    return replace(flow, report={**flow.report, "depth": depth})
 
 
 def _checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | None:
@@ -184,16 +175,47 @@ def _checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | No
     return (mask != 0).reshape((1, *mask.shape)[-len(shape) :])
 
 
-def _require_estimable(acquisition: Acquisition, binning: int, spacing: float | None) -> None:
-    if acquisition.n_scans < 2:
+def labels_by_scan(bodies: Any, acquisition: Acquisition) -> np.ndarray:
+    """A user's labels as `(scan, [z,] y, x)`, for the first scan or for all."""
+    shape, labels = acquisition.image_shape, np.asarray(bodies)
+    series = (acquisition.n_scans, *shape)
+    flat = [tuple(n for n in s if n > 1) for s in (labels.shape, shape, series)]
+    if flat[0] not in flat[1:]:
         raise InputError(
-            "Flow needs at least 2 scans, and this acquisition has 1. Open a longer series, or "
-            "check the angles and the views per scan."
+            f"The bodies have shape {labels.shape}, but the images have {shape}. Give one label "
+            f"per pixel, for the first scan or for each of the {acquisition.n_scans}."
+        )
+    if labels.dtype.kind not in "biuf" or not ((labels >= 0) & (labels % 1 == 0)).all():
+        raise InputError("The bodies are not labels. Give whole numbers from 1 up, and 0 for none.")
+    return labels.reshape(-1, *shape)
+
+
+def _checked_bodies(bodies: Any, acquisition: Acquisition, method: str) -> Drawn | None:
+    if bodies is None or bodies is False:
+        return None
+    if method != "spline":
+        raise InputError(f'{method} knows no bodies. Use the method "spline", or leave them out.')
+    labels = labels_by_scan(bodies, acquisition)
+    counts = [np.count_nonzero(image) for image in labels]
+    scan = int(np.argmax(counts))
+    if not 0 < np.count_nonzero(np.unique(labels[scan])) <= MOST_BODIES:
+        raise InputError(f"The bodies have no label, or too many. Paint 1 to {MOST_BODIES}.")
+    return Drawn(labels[scan].astype(np.int64), scan + 0.5)
+
+
+def _require_estimable(
+    acquisition: Acquisition, method: str, motion: str, binning: int, spacing: float | None
+) -> None:
+    if acquisition.n_scans == 1 and (method != "spline" or motion == "steps"):
+        raise InputError(
+            f"{'Motion in steps' if method == 'spline' else method} needs at least 2 scans, and "
+            "this acquisition has 1. Leave the method and the motion at their defaults, or check "
+            "the angles and the views per scan."
         )
     columns = min(acquisition.data.shape[-1], acquisition.image_shape[-1]) // binning
-    if columns < _FEWEST_COLUMNS:
+    if columns < FEWEST_COLUMNS:
         raise InputError(
-            f"Flow needs at least {_FEWEST_COLUMNS} detector columns, and there are {columns} "
+            f"Flow needs at least {FEWEST_COLUMNS} detector columns, and there are {columns} "
             "after binning. Bin or crop less."
         )
     if spacing is not None and spacing < 2 * binning:
@@ -207,7 +229,7 @@ def default_binning(acquisition: Acquisition) -> int:
 def flow_bytes(acquisition: Acquisition, binning: int, method: str, margin: int = 0) -> int:
     """About the most memory that `estimate_flow` takes, with this `outside_margin`."""
     pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
-    count = max(window.stop - window.start for window in flow_windows(acquisition.n_scans, method))
+    count = max(2, *(w.stop - w.start for w in flow_windows(acquisition.n_scans, method)))
     views = max(scan.stop - scan.start for scan in acquisition.scans)
     values = views * pixels // max(1, acquisition.image_shape[-1] // binning)
     growth = 1 + 2 * margin / acquisition.image_shape[-1]

@@ -3,126 +3,28 @@
 Real motion has few terms: a steady, speeding, oscillating or jolting one has one. So every pixel
 helps to find the profile, and every scan helps to find the field.
 
-Each field is also fitted to a draw of pure noise. What the fit gains on the data, less what it
-gains on noise, is Stein's estimate of its true gain. That chooses how smooth a field is, and
-whether a further term is real.
+Each field is fitted by `field_fit`, whose gain tells whether a further term is real. A front or a
+wave would take many such terms, so the first may have a timing for each place; see `delays`.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
+from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.delays import traveling_term
+from napari_flowct.compute.estimation.field_fit import CAUTION, FieldFit, Term
 from napari_flowct.compute.estimation.structure_tensor import BANDS, NormalEquations, pooled, times
 from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.runtime.threads import thread_map
 
 _MOST_TERMS, _SWEEPS = 8, 2
-# Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
-# data hardly see, such as along an edge.
-_CAUTION = 3.0
-_LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3, "incompressible": 1.3}
-_SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
 # A term must lower the chi-square by this, plus this much for each pair of scans.
 _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
+_PATTERN_BONUS = 1.2  # an event must explain this much more than the strongest pattern in time
 _NOISE_BLOCK = 12  # cells: the noise of the equations is not correlated that far
-
-
-@dataclass(frozen=True)
-class Term:
-    """A profile, its `fields` for the data and for noise, and the prior that they were fitted with.
-
-    "bending" penalizes second derivatives, "smooth" third ones, and "sharp" second ones but less
-    where the field is already rough, which spares narrow shear zones. "incompressible" is "smooth"
-    with a still smoother divergence. `gain` is in chi-square, and so is `stiffness` times the
-    penalty of the displacements.
-    """
-
-    profile: np.ndarray
-    fields: np.ndarray
-    length: float
-    prior: str = "bending"
-    gain: float = 0.0
-    stiffness: float = 0.0
-    weights: np.ndarray | float = 1.0
-
-    @property
-    def order(self) -> int:
-        return 3 if self.prior in ("smooth", "incompressible") else 2
-
-
-class FieldFit:
-    """The equations summed over time for one profile."""
-
-    def __init__(
-        self,
-        grid: ControlGrid,
-        timeline: Timeline,
-        equations: NormalEquations,
-        variance: float,
-        term: Term,
-    ) -> None:
-        self.grid, self.variance = grid, variance
-        distances = timeline.observe @ term.profile
-        weights = (timeline.precision @ distances.reshape(-1, BANDS)).ravel()
-        weights = np.where(weights * distances > 0, weights, 0).astype(np.float32)
-        self.tensor = np.tensordot(weights * distances.astype(np.float32), equations.tensor, 1)[
-            None
-        ]
-        self.sides = np.stack(
-            [np.tensordot(weights, p, 1) for p in (equations.rhs, equations.noise)]
-        )
-        #: The chi-square of a displacement that is wrong by one pixel everywhere.
-        self.per_pixel = float(np.trace(self.tensor[0]).sum(dtype=float)) / grid.ndim / variance
-        squares = np.square(timeline.between_middles @ term.profile).sum()
-        self._stiffness = self.per_pixel / math.prod(grid.counts) / (squares or 1)
-
-    def attempt(self, start: Term, prior: str, length: float) -> Term:
-        term = replace(start, prior=prior, length=length, weights=1.0)
-        if prior == "sharp":
-            rough = ndimage.gaussian_filter(self.grid.roughness(start.fields[0], 2), 0.7)
-            term = replace(term, weights=1 / np.sqrt(0.02 + rough / (rough.mean() or 1)))
-        fields = self.grid.solve(
-            self.tensor,
-            self.sides,
-            start.fields,
-            Penalty(length, term.order, term.weights, prior == "incompressible"),
-            slack=0.02 * self.variance,
-        )
-        fitted, of_noise = self.grid.at_cells(fields)
-        gain = (fitted * (2 * self.sides[0] - times(self.tensor, fitted[None]))).sum(dtype=float)
-        gain -= _CAUTION * (of_noise * self.sides[1]).sum(dtype=float)
-        stiffness = self._stiffness * (length / self.grid.spacing) ** (2 * term.order)
-        return replace(term, fields=fields, gain=gain / self.variance, stiffness=stiffness)
-
-    def climb(self, start: Term, prior: str, stride: int = 1) -> Term:
-        """The best length for a prior, searched outward from that of `start`."""
-        best = first = self.attempt(start, prior, start.length)
-        step = _LENGTH_STEP[prior] ** stride
-        shortest = max(_SHORTEST, self.grid.spacing / 3)
-        for factor in step, 1 / step:
-            while shortest <= best.length * factor <= 2 * max(self.grid.shape):
-                trial = self.attempt(best, prior, best.length * factor)
-                if trial.gain <= best.gain + 0.5:
-                    break
-                best = trial
-            if best is not first:
-                break
-        return best
-
-    def stiffest(self, best: Term, tolerance: float) -> Term:
-        """The stiffest field that explains the data to within `tolerance` pixels of the best."""
-        term, floor = best, best.gain - tolerance**2 * self.per_pixel
-        while term.length < 2 * max(self.grid.shape):
-            trial = self.attempt(term, term.prior, term.length * _LENGTH_STEP[term.prior])
-            if trial.gain < floor:
-                break
-            term = trial
-        return term
 
 
 class LowRankFit:
@@ -134,14 +36,19 @@ class LowRankFit:
         self.grid, self.timeline = grid, timeline
         self.motion, self.smoothness = motion, smoothness
         self.terms: list[Term] = []
+        self.finds_travel = motion in ("auto", "smooth")
         self.variance = self._scatter = 1.0
 
     def amounts(self) -> np.ndarray:
         """The coefficients of each basis function in time, `(basis, component, *counts)`."""
         total = self.grid.zeros(self.timeline.size)
         for term in self.terms:
-            total += np.multiply.outer(term.profile.astype(np.float32), term.fields[0])
+            total += term.amounts()
         return total
+
+    @property
+    def freedom(self) -> float:
+        return sum(term.freedom for term in self.terms)
 
     def is_affine(self, term: Term) -> bool:
         return term.length > max(self.grid.shape) / 2
@@ -151,7 +58,12 @@ class LowRankFit:
             "modes": len(self.terms),
             "smoothness": [term.length for term in self.terms],
             "priors": [term.prior for term in self.terms],
+            "travels": any(term.travels for term in self.terms),
         }
+
+    def fields(self, term: Term) -> FieldFit:
+        """What the equations that were fitted last, less all terms, say about a term's field."""
+        return FieldFit(self.grid, self.timeline, self.rest, self.variance, term)
 
     def errors(self) -> np.ndarray:
         """A draw of the error of the displacements in each cell, in pixels."""
@@ -167,8 +79,35 @@ class LowRankFit:
         self.variance = rhs_variance(equations, equations.noise)
         # The linear model errs in proportion to the step, and profiles must not follow that.
         self._scatter = max(self.variance, rhs_variance(equations, equations.rhs))
-        self._rest = equations.shifted(current)
-        lengths, self.terms = [term.length for term in self.terms], []
+        whole = equations.shifted(current)
+        lengths = [term.length for term in self.terms if not term.travels]
+        self._extend(whole, [], lengths, tolerance)
+        if sum(not self.is_affine(term) for term in self.terms) < 2 or not self.finds_travel:
+            return
+        standing, rest, gain = self.terms, self.rest, self._gain(whole, self.terms)
+        wave = traveling_term(
+            self.grid, self.timeline, whole, self.variance, self.amounts(), self.smoothness
+        )
+        if wave is not None and self._gain(whole, [wave]) > self._gain(whole, standing[:1]):
+            self._extend(whole, [wave], [], tolerance)
+        left, before = (rhs_variance(whole, equations.rhs) for equations in (self.rest, rest))
+        if not (self._gain(whole, self.terms) > gain and left < 2 * before):
+            self.terms, self.rest = standing, rest
+        self.finds_travel = bool(tolerance) or any(term.travels for term in self.terms)
+
+    def _gain(self, equations: NormalEquations, terms: list[Term]) -> float:
+        """The chi-square that terms remove together, less their freedom."""
+        moved = sum(map(self._displacements, terms), np.zeros_like(equations.rhs))
+        gain = (moved * (2 * equations.rhs - times(equations.tensor, moved))).sum(dtype=float)
+        return gain / (2 * self.variance) - CAUTION * sum(term.freedom for term in terms)
+
+    def _extend(
+        self, equations: NormalEquations, first: list[Term], lengths: list[float], tolerance: float
+    ) -> None:
+        """Add to the `first` terms for as long as a further one is real."""
+        self.rest, self.terms = equations, []
+        for term in first:
+            self._add(term)
         pairs = len(self.timeline.boundaries)
         while len(self.terms) < (1 if self.motion == "steady" else min(_MOST_TERMS, pairs + 1)):
             term = self._guess()
@@ -182,7 +121,10 @@ class LowRankFit:
             self._add(found)
             if len(self.terms) > 1:
                 for _ in range(_SWEEPS * len(self.terms)):
-                    self._add(self._refitted(self._with_profile(self._take())))
+                    old = self._take()
+                    new = self._refitted(self._with_profile(old))
+                    # Where the model is far off, turns between terms can run away.
+                    self._add(new if self._gain(self.rest, [new]) > 0 else old)
         if len(self.terms) < 2:
             return
         # Early terms were fitted while the later ones still disturbed them.
@@ -192,36 +134,47 @@ class LowRankFit:
 
     def _add(self, term: Term) -> None:
         self.terms.append(term)
-        self._rest = self._rest.shifted(-self._displacements(term))
+        self.rest = self.rest.shifted(-self._displacements(term))
 
     def _take(self) -> Term:
         """Remove the oldest term, and leave its part of the equations to be explained again."""
         term = self.terms.pop(0)
-        self._rest = self._rest.shifted(self._displacements(term))
+        self.rest = self.rest.shifted(self._displacements(term))
         return term
 
     def _displacements(self, term: Term) -> np.ndarray:
-        distances = (self.timeline.observe @ term.profile).astype(np.float32)
-        return np.multiply.outer(distances, self.grid.at_cells(term.fields[0]))
+        return term.displacements(self.grid, self.timeline)
 
     def _guess(self) -> Term:
-        """A term whose profile is the strongest pattern in time among coarse blocks of cells."""
-        equations, ndim, pairs = self._rest, self.grid.ndim, len(self.timeline.boundaries)
-        pattern = np.ones(pairs)
-        if self.motion != "steady":
+        """A term whose profile explains most if each coarse block of cells moves as a whole."""
+        timeline, ndim = self.timeline, self.grid.ndim
+        profile = timeline.steady
+        if self.motion != "steady" and len(timeline.boundaries) > 1:
             size = max(1, max(self.grid.cells) // 8)
-            strength = pooled(np.trace(equations.tensor.sum(axis=0)), ndim, size)
-            by_pair = equations.rhs.reshape(pairs, BANDS, *equations.rhs.shape[1:]).sum(axis=1)
-            scaled = pooled(by_pair, ndim, size) / np.sqrt(
-                strength + 0.01 * strength.mean() + 1e-30
+            tensor, rhs = (pooled(v, ndim, size) for v in (self.rest.tensor, self.rest.rhs))
+            tensor, rhs = tensor.reshape(len(rhs), ndim, ndim, -1), rhs.reshape(len(rhs), ndim, -1)
+            strength = np.trace(tensor.sum(axis=0))
+            floor = 0.01 * strength.mean() + 1e-30
+            by_pair = rhs.reshape(-1, BANDS, *rhs.shape[1:]).sum(axis=1) / np.sqrt(strength + floor)
+            pattern = np.linalg.svd(by_pair.reshape(len(by_pair), -1), full_matrices=False)[0][:, 0]
+            # In a jolt each pair of scans sees other directions move, so no pattern of pairs fits.
+            profiles = np.vstack([timeline.through(pattern, timeline.jumping), timeline.events()])
+            distances = profiles @ timeline.observe.T
+            distances /= np.linalg.norm(distances, axis=1, keepdims=True) + 1e-30
+            sides = np.einsum("po,oic->pci", distances, rhs)[..., None]
+            weights = np.einsum("po,oijc->pcij", distances**2, tensor) + floor / len(rhs) * np.eye(
+                ndim
             )
-            pattern = np.linalg.svd(scaled.reshape(pairs, -1), full_matrices=False)[0][:, 0]
-        profile = self.timeline.through(pattern, self.timeline.jumping)
+            gains = (sides * np.linalg.solve(weights, sides)).sum(axis=(1, 2, 3))
+            gains[0] *= _PATTERN_BONUS
+            profile = profiles[np.argmax(gains)]
         return Term(profile, self.grid.zeros(2), self.smoothness or 2 * self.grid.spacing)
 
     def _with_profile(self, term: Term) -> Term:
+        if term.travels:
+            return term
         field = self.grid.at_cells(term.fields[0])
-        equations, count = self._rest, len(self._rest.rhs)
+        equations, count = self.rest, len(self.rest.rhs)
         weight = (equations.tensor.reshape(count, -1) @ (field[:, None] * field).ravel()).astype(
             float
         )
@@ -236,12 +189,11 @@ class LowRankFit:
         return replace(term, profile=profile / size, fields=term.fields * np.float32(size))
 
     def _refitted(self, term: Term) -> Term:
-        fit = FieldFit(self.grid, self.timeline, self._rest, self.variance, term)
-        return fit.attempt(term, term.prior, term.length)
+        return self.fields(term).attempt(term, term.prior, term.length)
 
     def _searched(self, term: Term, tolerance: float, minor: bool) -> Term | None:
         """The term with the best prior, or None if it is not real."""
-        fit = FieldFit(self.grid, self.timeline, self._rest, self.variance, term)
+        fit = self.fields(term)
         least = _LEAST_GAIN + _GAIN_PER_PAIR * len(self.timeline.boundaries)
         if minor:
             least += tolerance**2 * fit.per_pixel

@@ -17,8 +17,11 @@ from napari_flowct.compute.estimation.control_grid import FEWEST_ROWS
 from napari_flowct.compute.estimation.matching import Free, balance_for, glance, match
 from napari_flowct.compute.estimation.pose import Pose, reach, shaking_part, slow_part
 from napari_flowct.compute.estimation.pyramid import Pyramid
+from napari_flowct.compute.estimation.single_scan import halves_of
 from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans
-from napari_flowct.compute.motion.field import Flow, integrated, select_flow
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import select_flow
+from napari_flowct.compute.motion.sampling import integrated
 from napari_flowct.compute.reconstruction.validation import Trial
 from napari_flowct.compute.runtime.progress import each, part
 
@@ -67,7 +70,8 @@ class PoseSearch:
     def _settled(self, pose: Pose, free: Free, shaken: np.ndarray) -> Pose:
         pose, flow = self._with_shifts(pose, self._moved(pose) * free[:2]), None
         with part(_STAGE, 0, 0.85):
-            if self.acquisition.n_scans > 1:
+            # In a lone turn that shakes, no flow could be told from the slow part of the shaking.
+            if self.acquisition.n_scans > 1 or (halves_of(self.acquisition) and not shaken.any()):
                 pose, flow = self._along_flow(pose, free)
             elif not free.columns:
                 pose = self._matched(pose, self.factor, None, free)
@@ -160,6 +164,8 @@ class PoseSearch:
             )
             if center is not None and is_near and all(abs(center - c) > _RIVALS for c in rivals):
                 rivals.append(center)
+        if self.acquisition.n_scans == 1 and mirrored is not None:  # one turn cannot swing
+            rivals = [mirrored]
         poses = [replace(pose, center=center) for center in rivals]
         fits = zip(poses, each(_STAGE, self.pyramid.flow, poses), strict=True)
         return min(fits, key=lambda fit: _unsteadiness(fit[1], self.acquisition.n_scans))

@@ -15,7 +15,8 @@ from napari_flowct.compute.measurement.acquisition import (
     center_row,
 )
 from napari_flowct.compute.measurement.loading import binned
-from napari_flowct.compute.motion.field import Flow, no_flow, rescaled, select_flow, stack_flow
+from napari_flowct.compute.motion.field import Flow, no_flow
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow, stack_flow
 from napari_flowct.compute.reconstruction.validation import loaded
 
 _FEWEST_COLUMNS, _MOST_COLUMNS = 20, 1024
@@ -64,7 +65,7 @@ class Pyramid:
         shape = self.acquisition.image_shape
         most = _FLOW_COLUMNS[2 if len(shape) == 2 or shape[0] < FEWEST_ROWS else 3]
         factor = min((f for f in self.factors if shape[-1] / f < most), default=self.factors[0])
-        flow = estimate_flow(self._loaded(pose, factor, None, slice(None))[0])
+        flow = estimate_flow(self._loaded(pose, factor, None, slice(None))[0], bodies=False)
         return rescaled(stack_flow(flow) if len(flow.shape) < len(shape) else flow, factor, shape)
 
     def _loaded(

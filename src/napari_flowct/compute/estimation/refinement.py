@@ -7,9 +7,8 @@ B is the bending energy (Rueckert et al., 1999) of the displacements d_k from sc
 like of third order. The low-rank fit chooses α and the order from the data. S levels off at what
 the N coefficients of a displacement could gain on noise, so a wrong α cannot outweigh the views.
 
-The search direction is a Gauss-Newton step. Each scan's residual is back projected onto its image,
-and how the results differ from scan to scan vanishes at the true flow, whatever the artifacts of
-the frames. The images then follow the new flow, and it is kept only if E has fallen.
+The search direction is a Gauss-Newton step; see `linearization`. The images then follow the new
+flow, and it is kept only if E has fallen.
 """
 
 from dataclasses import dataclass, replace
@@ -17,17 +16,24 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.estimation.axis_offset import axis_offset
+from napari_flowct.compute.estimation.bodies import Bodies, Deformation
+from napari_flowct.compute.estimation.body_search import BodySearch, Drawn
 from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.linearization import flow_equations, unsmoothed
 from napari_flowct.compute.estimation.low_rank import LowRankFit
 from napari_flowct.compute.estimation.regions import confidence, find_static
 from napari_flowct.compute.estimation.steps import jumping_share
 from napari_flowct.compute.estimation.structure_tensor import (
     NormalEquations,
-    band_equations,
-    symmetric_warp,
     times,
 )
 from napari_flowct.compute.estimation.timeline import Timeline
+from napari_flowct.compute.estimation.uncertainty import (
+    error_length,
+    field_errors,
+    with_model_errors,
+)
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.choices import choose_sign
@@ -48,10 +54,7 @@ _VARIATION, _NEIGHBORS = 0.85, (2, 5)
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
-# With few views the images bend to the last flow, so that its errors come back like more noise. Its
-# variance grows with this power of the columns per view, from 3 on.
-_MISSED = 0.7
-_NO_TERMS = {"modes": 0, "smoothness": [], "priors": []}
+_NO_TERMS = {"modes": 0, "smoothness": [], "priors": [], "travels": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +101,7 @@ class FlowSolver:
             margin=outside_margin(acquisition),
         )
         self._balance = choose_sign(acquisition, self.flow, balance, conserve)
+        self._rounds = 0
         self._value = np.inf  # the least E, without S, that the kept flow has had
         self.images = ImageSolver(Objective(acquisition, self.flow, self._balance, conserve))
 
@@ -105,7 +109,50 @@ class FlowSolver:
     def flow(self) -> Flow:
         return self._as_flow(self._kept)
 
-    def run(self, rounds: int | None) -> Flow:
+    def result(self, bodies: Drawn | bool | None, rings: np.ndarray | float) -> Flow:
+        """The flow with its errors, in the user's `bodies`, or with None in any that are found.
+
+        `rings` is what was taken out of the views, as an image in attenuation per pixel.
+        """
+        flow, smooth = self.flow, Deformation(self._kept.amounts, self._fit)
+        confidence = self._confidence()
+        mask = None if self._finds_static else self._kept.static
+        rings = rings / self._balance.noise
+        search = BodySearch(self._acquisition, self.images, smooth, flow, mask, rings)
+        found = search.found() if bodies is None else None
+        if isinstance(bodies, Drawn):
+            found = search.given(bodies)
+        if not (flow.report or found or smooth.rests):
+            notify(
+                "No refinement of the flow fitted the views better, so it rests on the frames "
+                "alone. Look at the misfit before you trust it."
+            )
+        report = {**_NO_TERMS, **flow.report, "rounds": self._rounds}
+        flow = self._parted(found) if found else self._whole(smooth)
+        report = {"motion": _kind(flow), **report, **flow.report}
+        return replace(flow, confidence=confidence, report=report)
+
+    def axis_offset(self) -> float:
+        return axis_offset(self._acquisition, self._fit)
+
+    def _whole(self, smooth: Deformation) -> Flow:
+        errors = with_model_errors(field_errors(self._fit), smooth.amounts, self._timeline)
+        report = {"bodies": 1, "error_length": error_length(self._fit)}
+        flow = self._with_errors(smooth.amounts, errors)
+        return replace(flow, static=self._kept.static, report=report)
+
+    def _parted(self, bodies: Bodies) -> Flow:
+        static = bodies.resting() if self._finds_static else bodies.static
+        report = {"bodies": len(bodies.motions), "error_length": bodies.error_length()}
+        flow = self._with_errors(*bodies.on_grid(self._grid))
+        return replace(flow, partition=bodies.partition, static=static, report=report)
+
+    def _with_errors(self, amounts: np.ndarray, errors: np.ndarray) -> Flow:
+        values, knots = self._timeline.as_knots(amounts)
+        errors = self._timeline.errors_at(errors, knots)
+        return replace(self._grid.flow(values, knots), errors=errors)
+
+    def run(self, rounds: int | None) -> None:
         limit = rounds or _MOST_ROUNDS
         steps = default_steps(self._acquisition, self._balance.margin)
         tolerances = list(_TOLERANCES[: limit - 1])
@@ -113,7 +160,7 @@ class FlowSolver:
             self.images.run(steps // 2)
         self._value = self.images.value
         for done in range(limit):
-            jumping = self._timeline.jumping
+            jumping, self._rounds = self._timeline.jumping, done + 1
             tolerance = tolerances.pop(0) if tolerances else 0.0
             # How many rounds there will be is not known, so each takes a share of what is left.
             with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
@@ -125,18 +172,13 @@ class FlowSolver:
                 break
             if change and all(self._fit.is_affine(term) for term in self._fit.terms):
                 tolerances.clear()  # nothing of the first flow's roughness is left to drop
-        flow = self.flow
-        if not flow.report and flow.coefficients.any():
-            notify(
-                "No refinement of the flow fitted the views better, so it rests on the frames "
-                "alone. Look at the misfit before you trust it."
-            )
-        report = {"motion": _kind(flow), **_NO_TERMS, **flow.report, "rounds": done + 1}
-        return replace(flow, confidence=self._confidence(), report=report)
 
     def step(self, tolerance: float, image_steps: int) -> float:
         """Try another flow, and return by how many pixels it differs, or 0 if it is not kept."""
-        equations, before = self._equations(), self._observed(self._kept.amounts)
+        images = unsmoothed(self.images, self._acquisition)
+        equations = flow_equations(self.images, images, self.flow, self._grid.cell)
+        before = self._observed(self._kept.amounts)
+        del images
         if self._anchors is not None:  # static cells were not measured, and still say "no motion"
             equations = equations.plus(self._anchors.shifted(-before))
         self._fit.fit(equations, before, tolerance)
@@ -208,36 +250,6 @@ class FlowSolver:
         objective = self.images.objective
         noise = frame_noise(1.0, objective.views)
         return confidence(objective.inner(self.images.images), noise, self._grid.cell)
-
-    def _equations(self) -> NormalEquations:
-        """The normal equations for a change of the flow, in units of the noise."""
-        objective, flow = self.images.objective, self.flow
-        unit = np.float32(frame_noise(1.0, objective.views))
-        missed = max(1, undersampling(self._acquisition) / 3) ** _MISSED
-        moving = ~objective.flow.static_mask()
-
-        def unsmoothed(k: int) -> list[np.ndarray]:
-            """The scan's image with all its noise, another draw of that noise, and the image."""
-            data, clean = objective.data[k], self.images.proposal[k]
-            residual = data.inliers(self.images.residuals[k])
-            raw = clean - data.scan.invert(residual, where=moving)
-            # Random signs keep the noise of each view and cancel the rest.
-            signs = np.random.default_rng(k).choice([-1, 1], len(residual))
-            residual.T[:] *= (signs * np.sqrt(missed)).astype(np.float32)
-            draw = data.scan.invert(residual, where=moving)
-            return [objective.inner(image) for image in (raw, draw, clean)]
-
-        images = objective.map(unsmoothed)
-        first_angle = float(self._acquisition.angles[0])
-
-        def compare(k: int) -> NormalEquations:
-            both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
-            (raw, noise, pair), seen = symmetric_warp(both, flow, k + 1.0, self._conserve)
-            changes = np.stack([raw[0] - raw[1], noise[1] - noise[0]]) / unit
-            template = (pair[0] + pair[1]) / (2 * unit)
-            return band_equations(changes, template, seen, first_angle, self._grid.cell)
-
-        return NormalEquations.join(objective.map(compare, len(images) - 1))
 
 
 def _change(equations: NormalEquations, step: np.ndarray) -> float:

@@ -7,7 +7,8 @@ within a scan: only under the right one do its views agree with a single image.
 from collections.abc import Callable
 
 from napari_flowct.compute.measurement.acquisition import Acquisition
-from napari_flowct.compute.motion.field import Flow, select_flow
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import Balance, Objective
 from napari_flowct.compute.runtime.progress import part

@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 
+from napari_flowct.compute.estimation.regression import Regression
 from napari_flowct.compute.estimation.structure_tensor import BANDS, band_shares
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.runtime.threads import thread_map
@@ -20,7 +21,6 @@ JUMP = 2.0**-15
 # units of one scan's, is its own, because matter moves from cell to cell.
 _UNSHARED = 0.2
 _DURATIONS = (0.5, 1.0, 2.0, 4.0, 8.0)  # scans over which a velocity changes
-_SIZES = np.logspace(-5, 1, 25)  # variances tried for a prior, of the largest observation squared
 _BURST = 0.3  # scans
 # Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
 _STEADY_BONUS, _BURST_COST = 10.0, 4.0
@@ -63,6 +63,11 @@ class Timeline:
         self.covariance = np.kron(chain, np.eye(BANDS))
         self.precision = np.linalg.inv(chain)
 
+    @property
+    def steady(self) -> np.ndarray:
+        """The profile that covers a distance of 1 in each scan."""
+        return self.with_jumps(self.jumping).sum(axis=1)
+
     def _distances(self, times: np.ndarray) -> np.ndarray:
         """`(time, basis)`: how far each basis function has moved by each time, plus a constant."""
         u = np.clip((times[:, None] - self.knots) * KNOTS, -1, 1)
@@ -96,6 +101,16 @@ class Timeline:
         order = np.argsort(times)
         return np.array(values)[order], np.array(times)[order]
 
+    def errors_at(self, errors: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The errors of amounts, for the `times` that `as_knots` gave."""
+        count = len(self.knots)
+        if len(times) == 1:
+            return np.sqrt(np.square(errors[:count]).mean(axis=0, keepdims=True))
+        values = errors[np.rint(times * KNOTS).astype(int)]
+        for boundary, jump in zip(self.boundaries, errors[count:], strict=True):
+            values[times == boundary - JUMP] += jump / np.float32(JUMP)
+        return values
+
     def fit(self, rhs: np.ndarray, weight: np.ndarray, variance: float, motion: str) -> np.ndarray:
         """The most likely profile for observations `rhs / weight`.
 
@@ -112,10 +127,9 @@ class Timeline:
         bands = np.arange(len(seen)) % BANDS
         shared = (bands[:, None] == bands) - 1 / BANDS
         noise += (_BAND_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
-        spread = self.with_jumps(self.jumping)
-        steady = np.outer(spread.sum(axis=1), spread.sum(axis=1))
+        steady = np.outer(self.steady, self.steady)
         with_steady, without = (
-            _Regression(self.observe, seen, noise, b) for b in (steady, 0 * steady)
+            Regression(self.observe, seen, noise, b) for b in (steady, 0 * steady)
         )
         score, profile = with_steady.fit(0 * steady)
         if motion == "steady":
@@ -127,10 +141,14 @@ class Timeline:
             fits = with_steady.fit(prior), without.fit(prior)
             return [(score - cost, profile) for score, profile in fits]
 
-        fits = itertools.chain(*thread_map(attempt, self._priors(motion)))
+        events = self.events()
+        event = events[with_steady.best_of(events[..., None])]
+        sudden = attempt((np.outer(event, event), False))
+        fits = [(score - np.log(len(events)), profile) for score, profile in sudden]
+        fits += itertools.chain(*thread_map(attempt, self.priors(motion)))
         return max((score + _STEADY_BONUS, profile), *fits, key=lambda pair: pair[0])[1] * scale
 
-    def _priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:
+    def priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:
         """Covariances of the changing part of a profile, and whether each may gather in bursts."""
         spread = self.with_jumps(self.jumping)
         gaps = np.abs(self.knots[:, None] - self.knots)
@@ -142,9 +160,18 @@ class Timeline:
         sudden = [quick] if motion == "smooth" else [quick, jumps]
         return [(prior, True) for prior in sudden] + [(prior, False) for prior in (*slow, quick)]
 
-    def _gathered(self, even: np.ndarray, regression: "_Regression") -> tuple[np.ndarray, float]:
+    def events(self) -> np.ndarray:
+        """`(event, basis)`: for each moment, a steady motion that starts then, and a jolt then."""
+        since = KNOTS * (
+            self.knots - np.arange(self.knots[2], self.knots[-2], 0.5 / KNOTS)[:, None]
+        )
+        onsets = np.clip(since + 0.5, 0, 1) @ self.with_jumps(self.jumping).T
+        jolts = KNOTS * np.maximum(1 - np.abs(since), 0) @ self.with_jumps(0).T
+        return np.vstack([onsets, jolts])
+
+    def _gathered(self, even: np.ndarray, regression: Regression) -> tuple[np.ndarray, float]:
         """Let a prior gather where its fit is active. Also returns the cost of that freedom."""
-        steady, prior = self.with_jumps(self.jumping).sum(axis=1), even
+        steady, prior = self.steady, even
         for _ in range(3):
             profile = regression.fit(prior)[1]
             active = profile - steady * np.median(profile[: len(self.knots)])
@@ -152,23 +179,3 @@ class Timeline:
             size = size / (size.max() or 1) + 0.01
             prior = even * np.outer(size, size)
         return prior, _BURST_COST + np.square(size).sum() / np.square(even).sum(axis=1).max()
-
-
-class _Regression:
-    """Observations `seen` of a profile whose prior is `base` plus a multiple of another."""
-
-    def __init__(
-        self, observe: np.ndarray, seen: np.ndarray, noise: np.ndarray, base: np.ndarray
-    ) -> None:
-        root = np.linalg.cholesky(noise + observe @ base @ observe.T)
-        self._observe, self._seen = np.linalg.solve(root, observe), np.linalg.solve(root, seen)
-        self._base, self._offset = base, np.log(np.diag(root)).sum()
-
-    def fit(self, prior: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log-likelihood and the mean for the prior `base + s prior`, at the likeliest s."""
-        values, vectors = np.linalg.eigh(self._observe @ prior @ self._observe.T)
-        variances, parts = 1 + _SIZES[:, None] * np.maximum(values, 0), vectors.T @ self._seen
-        scores = -0.5 * (np.log(variances) + parts**2 / variances).sum(axis=1)
-        best = int(np.argmax(scores))
-        sides = self._observe.T @ (vectors @ (parts / variances[best]))
-        return float(scores[best] - self._offset), (self._base + _SIZES[best] * prior) @ sides

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_flowct.compute.motion.field import Flow, integrated, sample_map, spline_on
+from napari_flowct.compute.motion.field import Flow, errors_on, travel_on
+from napari_flowct.compute.motion.sampling import sample_map
 from napari_flowct.compute.runtime.progress import each
 
 # Below this confidence an arrow would show smoothness rather than data.
 LEAST_CONFIDENCE = 0.3
 
+# An error of this share of the speed, and of at least so many pixels per scan, halves it.
+_SURE_SHARE, _SURE = 0.3, 0.15
 _DENSEST_ACROSS = 64
 _MOST_ARROWS = 2**20
 # Pixels per scan. Slower flows are not stretched to full length, so a still object looks still.
@@ -70,12 +73,20 @@ def sample_arrows(
 
     def mean_velocity(time: float) -> np.ndarray:
         start = time if time + 1 <= n_scans else time - 1
-        return spline_on(flow, axes, integrated(flow, start, start + 1))
+        return (
+            travel_on(flow, axes, time, time + 1)
+            if start == time
+            else -travel_on(flow, axes, time, start)
+        )
 
     velocity = np.stack(each("Drawing arrows", mean_velocity, times))
     confidence = np.ones(velocity.shape[2:], np.float32)
     if flow.confidence is not None:
         confidence = sample_map(flow, flow.confidence, axes)
+    if flow.errors is not None:  # along a bare edge the confidence is high, and the arrow a guess
+        errors = np.mean([np.linalg.norm(errors_on(flow, axes, t), axis=0) for t in times], axis=0)
+        speeds = np.linalg.norm(velocity, axis=1).max(axis=0)
+        confidence = confidence / (1 + (errors / np.maximum(_SURE_SHARE * speeds, _SURE)) ** 2)
     if flow.static is not None:
         velocity *= ~sample_map(flow, flow.static, axes)
     speeds = np.linalg.norm(velocity, axis=1)[:, confidence >= LEAST_CONFIDENCE]

@@ -1,12 +1,20 @@
 """What labs measure from a flow: displacement, speed, spin, strain and tracks."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
-from napari_flowct.compute.motion.field import Flow, displacements_on, trajectories, velocity_on
+from napari_flowct.compute.motion.field import (
+    Flow,
+    by_body,
+    displacements_on,
+    errors_on,
+    trajectories,
+    velocity_on,
+)
 from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
 from napari_flowct.compute.runtime.progress import each
 
@@ -65,6 +73,7 @@ def measure(
     since: float = FIRST_IMAGE_TIME,
     grid: str = "current",
     step: int = 1,
+    error: bool = False,
 ) -> np.ndarray:
     """Measure a quantity at every pixel.
 
@@ -90,6 +99,8 @@ def measure(
         that they overlay that time's image; or "reference", where it was at `since`.
     step
         Measure only at every so many pixels, which makes large volumes affordable.
+    error
+        Give the quantity's standard error instead, in the same shape and unit.
 
     Returns
     -------
@@ -101,10 +112,20 @@ def measure(
     require_count("step", step)
     times = _checked_times(flow, acquisition, times, since)
     factor, _ = unit_of(quantity, acquisition)
-    if QUANTITIES[quantity][1]:
-        job = partial(_rate, flow, quantity, step)
-    else:
-        job = partial(_deformation, flow, quantity, step, since, grid)
+
+    def job(time: float) -> np.ndarray:
+        span: tuple[float, float | None]
+        if QUANTITIES[quantity][1]:
+            span, values_of = (time, None), partial(_rate, quantity, step, time)
+        else:
+            ends = (time, since) if grid == "current" else (since, time)
+            span, values_of = ends, partial(_deformation, quantity, step, ends, grid == "current")
+        axes = [np.arange(0, n, step) for n in flow.shape]
+        if error:
+            return _error(quantity, span, flow, axes)
+        # Each body is measured by itself, so that a crack is no strain.
+        return by_body(flow, axes, span[0], values_of, margin=2)
+
     values = np.stack(each("Measuring", job, times), dtype=np.float32)
     values *= factor
     return values
@@ -179,8 +200,10 @@ def _gradient(vectors: np.ndarray, step: int) -> np.ndarray:
     return gradient
 
 
-def _rate(flow: Flow, quantity: str, step: int, time: float) -> np.ndarray:
-    velocity = velocity_on(flow, [np.arange(0, n, step) for n in flow.shape], time)
+def _rate(
+    quantity: str, step: int, time: float, flow: Flow, axes: Sequence[np.ndarray]
+) -> np.ndarray:
+    velocity = velocity_on(flow, axes, time)
     if quantity in ("velocity", "speed"):
         return velocity if quantity == "velocity" else np.linalg.norm(velocity, axis=0)
     gradient = _gradient(velocity, step)
@@ -194,14 +217,17 @@ def _rate(flow: Flow, quantity: str, step: int, time: float) -> np.ndarray:
 
 
 def _deformation(
-    flow: Flow, quantity: str, step: int, since: float, grid: str, time: float
+    quantity: str,
+    step: int,
+    span: tuple[float, float],
+    backward: bool,
+    flow: Flow,
+    axes: Sequence[np.ndarray],
 ) -> np.ndarray:
-    backward = grid == "current"
-    start, end = (time, since) if backward else (since, time)
-    if step == 1:
-        moved = flow.displacement(start, end)
+    if tuple(map(len, axes)) == flow.shape:
+        moved = flow.displacement(*span)
     else:
-        moved = displacements_on(flow, [np.arange(0, n, step) for n in flow.shape], start, [end])[0]
+        moved = displacements_on(flow, axes, span[0], span[1:])[0]
     if quantity == "displacement":
         return -moved if backward else moved
     if quantity == "distance":
@@ -219,3 +245,24 @@ def _deformation(
         return strain
     deviatoric_squared = (strain**2).sum((0, 1)) - np.trace(strain) ** 2 / 3
     return np.sqrt(2 / 3 * deviatoric_squared.clip(0))
+
+
+def _error(
+    quantity: str, span: tuple[float, float | None], flow: Flow, axes: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The error of a slope is that of the field, over the length in which that error changes."""
+    errors = errors_on(flow, axes, *span)
+    if quantity in ("velocity", "displacement"):
+        return errors
+    if quantity in ("speed", "distance"):
+        return np.sqrt(np.square(errors).mean(axis=0))
+    squares = np.square(errors / np.float32(flow.report.get("error_length", np.nan)))
+    if quantity == "strain":
+        diagonal = np.eye(len(axes)).reshape(len(axes), len(axes), *[1] * len(axes))
+        return np.sqrt((squares[:, None] + squares) / 4 * (1 + diagonal))
+    if quantity == "curl" and len(axes) == 3:
+        return np.sqrt(squares.sum(axis=0) - squares)
+    total = np.sqrt(squares.sum(axis=0))
+    return (
+        total[None] if quantity == "curl" else total / (2 if quantity == "equivalent-strain" else 1)
+    )

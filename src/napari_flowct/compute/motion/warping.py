@@ -1,11 +1,16 @@
 """Carrying an image from one time to another along a flow."""
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.motion.field import Flow, displacements_on
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.sampling import smooth_displacements
 from napari_flowct.compute.motion.splines import add_at, values_at
+from napari_flowct.compute.runtime.lazy import with_margins
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.runtime.threads import spread
 from napari_flowct.compute.simd.filters import as_volume, convolved
@@ -28,11 +33,56 @@ _BORDER, _BORDER_SLICES = 4, 2
 PREFILTER = (np.sqrt(3) - 2) ** np.abs(np.arange(-10, 11))
 PREFILTER = (PREFILTER / PREFILTER.sum()).astype(np.float32)
 _PIXELS_PER_JOB = 2**17
+# Pixels on a border are shared. Two staircases of whole pixels could not slide along each other.
+_BLEND = np.array([0.03, 0.23, 0.48, 0.23, 0.03], np.float32)
+_BLENDED = 3  # pixels around a body: one more than the blend reaches
 
 
-def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> np.ndarray:
+class Layer(NamedTuple):
+    """Displacements at the nodes, which hold for a share of each pixel, or else for all."""
+
+    nodes: np.ndarray
+    share: np.ndarray | None
+
+
+def layers_of(
+    flow: Flow,
+    shape: tuple[int, ...],
+    time: float,
+    others: Sequence[float] | np.ndarray,
+    top: int = 0,
+) -> list[Layer]:
+    """Where the pixels of an image go, as `(time, component, *nodes)`. Its first row is at `top`.
+
+    A tile on a border needs the nodes of both bodies, so only those that lie apart share a layer.
+    """
+    starts = (top, 0, 0)[: len(shape)]
+    axes = [axis + start for axis, start in zip(node_axes(shape), starts, strict=True)]
+    if flow.partition is None:
+        return [Layer(smooth_displacements(flow, axes, time, others), None)]
+    pixels = [np.arange(n) + start for n, start in zip(shape, starts, strict=True)]
+    counts = tuple(map(len, axes))
+    layers: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    for body, box, own in flow.partition.on(pixels, time):
+        wider, inner = with_margins(box, [_BLENDED] * len(shape))
+        box = tuple(slice(s.start, min(s.stop, n)) for s, n in zip(wider, shape, strict=True))
+        share = np.zeros([span.stop - span.start for span in box], np.float32)
+        share[inner] = own
+        around = tuple(slice(span.start // SIDE, (span.stop - 1) // SIDE + 2) for span in box)
+        if all(taken[around].any() for *_, taken in layers):
+            blank = np.zeros((len(others), len(shape), *counts), np.float32)
+            layers.append((blank, np.zeros(shape, np.float32), np.zeros(counts, bool)))
+        nodes, shares, taken = next(layer for layer in layers if not layer[2][around].any())
+        some = [axis[span] for axis, span in zip(axes, around, strict=True)]
+        nodes[:, :, *around] = smooth_displacements(body, some, time, others)
+        shares[box], taken[around] = convolved(as_volume(share), _BLEND).reshape(share.shape), True
+    return [Layer(nodes, shares) for nodes, shares, _ in layers]
+
+
+def trace(flow: Flow, time: float, others: Sequence[float] | np.ndarray) -> list[list[Layer]]:
     """For each of the other times, the map that `warp` needs to bring its image to `time`."""
-    return displacements_on(flow, node_axes(flow.shape), time, others)
+    layers = layers_of(flow, flow.shape, time, others)
+    return [[Layer(nodes[k], share) for nodes, share in layers] for k in range(len(others))]
 
 
 def interpolant(image: np.ndarray, taps: np.ndarray = PREFILTER) -> np.ndarray:
@@ -56,12 +106,24 @@ def _interpolant(volume: np.ndarray, slices: int, taps: np.ndarray) -> np.ndarra
 
 
 def warp(
-    spline: np.ndarray, nodes: np.ndarray, *, conserve: str = "brightness"
+    spline: np.ndarray, layers: list[Layer], *, conserve: str = "brightness"
 ) -> tuple[np.ndarray, np.ndarray]:
     """Read an `interpolant` at the places that a map from `trace` sends each pixel to.
 
     Returns the image, and a mask of the pixels whose place lies inside the reconstructed cylinder.
     """
+    image, inside = _warped(spline, layers[0].nodes, conserve)
+    if layers[0].share is not None:
+        image *= layers[0].share
+    for nodes, share in layers[1:]:
+        assert share is not None
+        part, within = _warped(spline, nodes, conserve)
+        image += share * part
+        np.copyto(inside, within, where=share >= 0.5)
+    return image, inside
+
+
+def _warped(spline: np.ndarray, nodes: np.ndarray, conserve: str) -> tuple[np.ndarray, np.ndarray]:
     borders = (_BORDER_SLICES, _BORDER, _BORDER)[-spline.ndim :]
     shape = tuple(n - 2 * border for n, border in zip(spline.shape, borders, strict=True))
     volume = (1, *shape)[-3:]
@@ -77,14 +139,17 @@ def warp(
 
 
 def warp_transpose(
-    image: np.ndarray, nodes: np.ndarray, taps: np.ndarray, *, conserve: str
+    image: np.ndarray, layers: list[Layer], taps: np.ndarray, *, conserve: str
 ) -> np.ndarray:
-    """The exact transpose of `warp(interpolant(image, taps), nodes)`."""
+    """The exact transpose of `warp(interpolant(image, taps), layers)`."""
     checkpoint()
-    nodes = nodes.reshape(1, len(nodes), -1, *nodes.shape[-2:])
-    slices = _BORDER_SLICES * (image.ndim == 3)
-    spread_out = _warp_transpose(as_volume(image), nodes, conserve == "mass", slices, taps)
-    return spread_out.reshape(image.shape)
+    how = conserve == "mass", _BORDER_SLICES * (image.ndim == 3), taps
+
+    def spread_out(nodes: np.ndarray, share: np.ndarray | None) -> np.ndarray:
+        values = as_volume(image if share is None else image * share)
+        return _warp_transpose(values, nodes.reshape(1, len(nodes), -1, *nodes.shape[-2:]), *how)
+
+    return reduce(np.add, starmap(spread_out, layers)).reshape(image.shape)
 
 
 @inline

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, views_around
 from napari_flowct.compute.measurement.geometry import source_distance
-from napari_flowct.compute.motion.field import Flow, integrated, require_fit, spline_on
+from napari_flowct.compute.motion.field import Flow, require_fit, travel_on
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import report
@@ -49,8 +49,7 @@ def moved_ray_matrix(
 
     def rows(view: int) -> sparse.csr_array:
         report("Moving rays", (view - views.start) / (views.stop - views.start))
-        travel = integrated(flow, acquisition.times[view], time)
-        shift = spline_on(flow, [np.arange(n)] * 2, travel) * moving
+        shift = travel_on(flow, [np.arange(n)] * 2, acquisition.times[view], time) * moving
         if (border := float(np.hypot(*shift).max())) > n:
             raise InputError(
                 "Within one scan the flow moves matter farther than the image is wide. "

@@ -1,14 +1,16 @@
 """The rays of some views, bent by a flow: feeds the kernels and spreads them over the threads."""
 
 import math
-from functools import lru_cache
-from itertools import pairwise
+from collections.abc import Sequence
+from functools import lru_cache, partial, reduce
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
-from napari_flowct.compute.motion.field import Flow, displacements_on
+from napari_flowct.compute.motion.field import Flow, smooth_flows
+from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.straight import back_project_straight
 from napari_flowct.compute.runtime.progress import checkpoint
@@ -21,6 +23,9 @@ CONSERVED = ("brightness", "mass")
 # Pixels move in straight lines for one of this many stretches of a scan. A velocity that changes
 # by a pixel per scan within a scan then misplaces them by 1/8 of a stretch squared, in pixels.
 _STEADY_STRETCHES, _CHANGING_STRETCHES = 4, 6
+# Where it changes faster there are more, so that pixels are misplaced by no more than this.
+_MISPLACED, _MOST_STRETCHES = 0.05, 128
+_GAP = 0.04  # scans: a burst this shortly before a scan is a jump
 _SHORTEST_STRETCH = 16  # views: with fewer, finding a tile's path is a large part of the work
 _WORK_PER_JOB = 2**22  # pixels times views between two chances to cancel or to get help
 
@@ -58,7 +63,8 @@ class Rays:
         angles, times = acquisition.angles[views], acquisition.times[views]
         self.data_shape = (len(angles), *self.image_shape[:-2], n + 2 * margin)
         cone = isinstance(acquisition.geometry, ConeBeam) and len(self.image_shape) == 3
-        rises = flow is not None and len(flow.shape) == 3 and bool(flow.coefficients[:, 0].any())
+        bodies = () if flow is None else smooth_flows(flow)
+        rises = any(len(body.shape) == 3 and body.coefficients[:, 0].any() for body in bodies)
         self._beam = kernels.Beam(
             center=float(center_column(acquisition) + margin),
             center_row=float(center_row(acquisition)),
@@ -70,19 +76,19 @@ class Rays:
             interpolates=False,
         )
         self._straight_angles = angles if flow is None and not self._beam.curvature else None
-        reach = _reach_beyond(self._beam, flow, self._volume) if endless else 0
+        reach = _reach_beyond(self._beam, bodies, self._volume) if endless else 0
         self._beyond = SIDE * math.ceil((reach + 1) / SIDE) if reach else 0
 
-        self._stretches, moments = _stretches(times, flow)
+        self._stretches, moments = _stretches(times, bodies)
         starts, stops, first, last = self._stretches.T
         begins, ends = (np.repeat(moments[moment], stops - starts) for moment in (first, last))
         elapsed = (times - begins) / np.maximum(ends - begins, 1e-12)
         self._views = np.zeros((3, len(angles) + SIZE), np.float32)
         self._views[:, :-SIZE] = np.cos(angles), np.sin(angles), elapsed
-        self._nodes = self._trace(flow, time, moments)
+        self._layers = self._trace(flow, time, moments)
         if reach:  # the bound is generous, and now the nodes tell how far slices really move
-            rise = float(np.abs(self._nodes[:, 0]).max())
-            reach = min(reach, rise + _reach_beyond(self._beam, None, self._volume))
+            rise = max(float(np.abs(nodes[:, 0]).max()) for nodes, _ in self._layers)
+            reach = min(reach, rise + _reach_beyond(self._beam, (), self._volume))
         from_end = np.minimum(np.arange(n_rows), np.arange(n_rows)[::-1])
         #: For each row, about how many rows share the slices that it sees.
         self.crowding = 1 + np.clip(reach - from_end, 0, reach / 2).astype(np.float32)[:, None]
@@ -92,14 +98,20 @@ class Rays:
         #: Each ray's length per unit of depth, `(row, column)`.
         self.slant = np.hypot(1, np.hypot(u, v) * self._beam.curvature).astype(np.float32)
 
-    def _trace(self, flow: Flow | None, time: float, moments: np.ndarray) -> np.ndarray:
+    def _trace(self, flow: Flow | None, time: float, moments: np.ndarray) -> list[Layer]:
         """How far the nodes have moved at each moment: `(moment, component, z, y, x)`."""
-        z, y, x = node_axes((self._volume[0] + 2 * self._beyond, *self._volume[1:]))
-        axes = [z - self._beyond, y, x][-len(self.image_shape) :]
-        shape = len(moments), len(axes), len(z) if len(axes) == 3 else 1, len(y), len(x)
+        volume, ndim = (
+            (self._volume[0] + 2 * self._beyond, *self._volume[1:]),
+            len(self.image_shape),
+        )
+        z, y, x = map(len, node_axes(volume))
+        shape = len(moments), ndim, z if ndim == 3 else 1, y, x
         if flow is None:
-            return np.zeros(shape, np.float32)
-        return displacements_on(flow, axes, time, moments).reshape(shape)
+            return [Layer(np.zeros(shape, np.float32), None)]
+        return [
+            Layer(nodes.reshape(shape), share if share is None else share.reshape(volume))
+            for nodes, share in layers_of(flow, volume[-ndim:], time, moments, -self._beyond)
+        ]
 
     def project(self, image: np.ndarray) -> np.ndarray:
         """The line integrals of an image, `(view, [row,] column)`."""
@@ -108,16 +120,18 @@ class Rays:
             volume = np.pad(volume, [(self._beyond,) * 2, (0, 0), (0, 0)], "edge")
         detector, beam = self._detector(), self._beam._replace(top=-self._beyond)
 
-        def job(stretch: tuple[int, int, int, int]) -> None:
-            rays = self._nodes, np.array(stretch), self._views, beam
+        def job(values: np.ndarray, nodes: np.ndarray, stretch: tuple[int, int, int, int]) -> None:
+            rays = nodes, np.array(stretch), self._views, beam
             work = volume[0].size * (stretch[1] - stretch[0])
             for slab in pieces(len(volume), _WORK_PER_JOB // work):
                 checkpoint()
-                kernels.scatter(volume, *rays, detector, slab.start, slab.stop)
+                kernels.scatter(values, *rays, detector, slab.start, slab.stop)
 
         # Each job has views of its own to add to, so more threads need shorter stretches.
         most = max(_SHORTEST_STRETCH, -(-len(detector) // (2 * free_threads())))
-        thread_map(job, _cut(self._stretches.tolist(), most))
+        for nodes, share in self._layers:
+            values = volume if share is None else volume * share
+            thread_map(partial(job, values, nodes), _cut(self._stretches.tolist(), most))
         return (detector[..., :-RUN] * self.slant).reshape(self.data_shape)
 
     def transpose(self, data: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
@@ -160,17 +174,22 @@ class Rays:
         self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray, beyond: int
     ) -> np.ndarray:
         """What the pixels `wanted` read, in the volume and in so many slices `beyond` each end."""
-        n_rows, n = self._volume[0] + 2 * beyond, self._volume[-1]
-        nodes = np.ascontiguousarray(self._nodes[:, :, (self._beyond - beyond) // SIDE :])
-        image = np.full((n_rows, n, n), np.float32(0))
-        rays = nodes, self._stretches, self._views, beam._replace(top=-beyond)
-        mask = wanted[None].astype(np.float32)
-        spread(
-            lambda lines: kernels.gather(detector, *rays, image, mask, lines.start, lines.stop),
-            n_rows * -(-n // SIDE),
-            _WORK_PER_JOB // (len(detector) * SIDE * n),
-        )
-        return image
+        n_rows, n, skipped = self._volume[0] + 2 * beyond, self._volume[-1], self._beyond - beyond
+
+        def gathered(nodes: np.ndarray, own: np.ndarray | None) -> np.ndarray:
+            own = own if own is None else own[skipped : skipped + n_rows]
+            nodes = np.ascontiguousarray(nodes[:, :, skipped // SIDE :])
+            image = np.full((n_rows, n, n), np.float32(0))
+            rays = nodes, self._stretches, self._views, beam._replace(top=-beyond)
+            mask = (wanted if own is None else wanted * own.any(axis=0))[None].astype(np.float32)
+            spread(
+                lambda lines: kernels.gather(detector, *rays, image, mask, lines.start, lines.stop),
+                n_rows * -(-n // SIDE),
+                _WORK_PER_JOB // (len(detector) * SIDE * n),
+            )
+            return image if own is None else np.multiply(image, own, out=image)
+
+        return reduce(np.add, starmap(gathered, self._layers))
 
 
 @lru_cache(maxsize=2)
@@ -182,14 +201,14 @@ def circle_mask(n: int) -> np.ndarray:
     return mask
 
 
-def _stretches(times: np.ndarray, flow: Flow | None) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[np.ndarray, np.ndarray]:
     """Cut views into the kernels' stretches, and give the times of the moments that these name.
 
     No stretch spans two scans, since the object may jump between them.
     """
     spans = [(0, len(times), 0)]
-    if flow is not None:
-        per_scan = _STEADY_STRETCHES if len(flow.times) == 1 else _CHANGING_STRETCHES
+    if bodies:
+        per_scan = max(_stretches_per_scan(body, times) for body in bodies)
         starts = np.flatnonzero(np.diff(np.floor(times * per_scan + 1e-9), prepend=-1))
         spans = []
         for start, stop in pairwise([*starts.tolist(), len(times)]):
@@ -198,6 +217,25 @@ def _stretches(times: np.ndarray, flow: Flow | None) -> tuple[np.ndarray, np.nda
     ends = sorted({view for start, _, end in spans for view in (start, end)})
     whole = [(start, stop, ends.index(start), ends.index(end)) for start, stop, end in spans]
     return np.array(_cut(whole, kernels.LONGEST)), times[ends]
+
+
+def _stretches_per_scan(flow: Flow, times: np.ndarray) -> int:
+    """Enough to follow the velocity from knot to knot, during the views at these times."""
+    if len(flow.times) == 1:
+        return _STEADY_STRETCHES
+    first, stop = np.searchsorted(flow.times, [times[0], times[-1]])
+    knots = slice(max(first - 1, 0), stop + 1)
+    lengths, values = np.diff(flow.times[knots]), flow.coefficients[knots]
+    changes = np.abs(np.diff(values, axis=0)).max(axis=tuple(range(1, values.ndim)), initial=0)
+    acceleration = (changes / lengths)[~_is_jump(flow.times[knots])].max(initial=0)
+    return int(
+        np.clip(np.sqrt(acceleration / (8 * _MISPLACED)), _CHANGING_STRETCHES, _MOST_STRETCHES)
+    )
+
+
+def _is_jump(knots: np.ndarray) -> np.ndarray:
+    """Which spans between knots lie in the gap before a scan, where no view is taken."""
+    return (np.floor(knots[:-1]) + 1 - knots[:-1] < _GAP) & (np.diff(knots) < _GAP)
 
 
 def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[int, int, int, int]]:
@@ -209,15 +247,17 @@ def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[in
     ]
 
 
-def _reach_beyond(beam: kernels.Beam, flow: Flow | None, volume: tuple[int, ...]) -> float:
+def _reach_beyond(beam: kernels.Beam, bodies: Sequence[Flow], volume: tuple[int, ...]) -> float:
     """How many slices above and below the volume its detector rows can see."""
     if not beam.crosses_rows:
         return 0
     height = max(abs(beam.center_row), abs(volume[0] - 1 - beam.center_row))
     reach = beam.cone * height * beam.curvature * volume[-1] / 2
-    if flow is not None:
-        # Sampled at quarters of a scan, which misses the jumps between scans, as the rays do.
-        speeds = np.abs(flow.coefficients[:, 0]).max(axis=(1, 2, 3))
-        quarters = np.round(4 * flow.times) / 4
-        reach += float(np.interp(quarters, flow.times, speeds).max())
+    reach += max(map(_fastest_rise, bodies), default=0)
     return min(reach, max(volume))
+
+
+def _fastest_rise(flow: Flow) -> float:
+    """The most pixels per scan along the axis, but for the jumps between scans."""
+    is_jump = np.append(_is_jump(flow.times), False) & np.append(False, _is_jump(flow.times))
+    return float(np.abs(flow.coefficients[~is_jump, 0]).max())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition
-from napari_flowct.compute.motion.field import Flow, no_flow
+from napari_flowct.compute.motion.field import Flow, moves, no_flow
 from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.objective import Balance, undersampling, views_per_scan
 from napari_flowct.compute.reconstruction.validation import Trial, sample_of
@@ -64,7 +64,7 @@ def choose_prior(sample: Acquisition, flow: Flow, balance: Balance, conserve: st
             "above. If that is unexpected, check the flat and what the values are."
         )
     prior, least = _cross_validated(Trial(sample, flow, balance, conserve), balance)
-    if least > _NEAR_NOISE and flow.coefficients.any():
+    if least > _NEAR_NOISE and moves(flow):
         chosen = prior.balance(balance.noise, balance.neighbors)
         trials = (Trial(sample, used, chosen, conserve) for used in (flow, no_flow(flow.shape)))
         bent, straight = (trial.misfit(trial.fit()) for trial in trials)

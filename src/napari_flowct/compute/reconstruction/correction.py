@@ -8,12 +8,8 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times, is_slice
 from napari_flowct.compute.measurement.loading import weighed
-from napari_flowct.compute.motion.field import (
-    Flow,
-    require_cover,
-    require_fit,
-    select_flow,
-)
+from napari_flowct.compute.motion.field import Flow, require_cover, require_fit
+from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
 from napari_flowct.compute.reconstruction.choices import Prior, choose_prior, rounded

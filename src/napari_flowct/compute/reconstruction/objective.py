@@ -17,7 +17,8 @@ import numpy as np
 from napari_flowct.compute.measurement.acquisition import Acquisition, scans_at_once, widened
 from napari_flowct.compute.measurement.loading import noise_sample
 from napari_flowct.compute.measurement.noise import Noise, noise_floor, view_noise
-from napari_flowct.compute.motion.field import Flow, widened_flow
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import widened_flow
 from napari_flowct.compute.reconstruction.coupling import Coupling, disagreement
 from napari_flowct.compute.reconstruction.data_term import DataTerm
 from napari_flowct.compute.reconstruction.variation import variation

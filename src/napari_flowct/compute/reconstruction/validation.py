@@ -13,7 +13,8 @@ from napari_flowct.compute.measurement.acquisition import (
     with_views,
 )
 from napari_flowct.compute.measurement.loading import binned
-from napari_flowct.compute.motion.field import Flow, select_flow, slice_flow
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import select_flow, slice_flow
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import Balance, Objective
 from napari_flowct.compute.runtime.progress import checkpoint

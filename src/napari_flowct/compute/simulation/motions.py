@@ -3,12 +3,12 @@
 A path takes points `([z,] y, x)`, in pixels from the middle of an image `width` pixels wide, and
 carries them as far as they get in `s` scans at a steady pace. A negative `s` undoes that. Such a
 motion is one field times one profile in time. A travelling path is not: it carries points from one
-moment `start` to another, `stop`.
+moment `start` to another, `stop`. Matter that breaks has a region and a path for each body.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,13 @@ Points = Sequence[np.ndarray]
 # The published rotation and saddle both use this angle per scan.
 _TURN = math.radians(3)
 _KNOTS_PER_SCAN = 8
+_FRONT_STEPS = 12  # each brings a point three times as near to where it was at rest
+_SLIP = math.radians(20)
+# In widths: the grains' centers, and how far they drift in a scan. Then their spins, in radians.
+_GRAINS = (
+    np.array([(y, x) for y in (-3, -1, 1, 3) for x in (-3, -1, 1, 3) if abs(y * x) < 9]) * 0.085
+)
+_GRAIN_RATES = np.sin(np.outer(np.arange(1, 13), [2.1, 3.7, 5.3])) * [0.003, 0.003, 0.08]
 
 
 def _still(points: Points, s: Any, width: int) -> Points:
@@ -86,7 +93,67 @@ def _orbit(points: Points, start: Any, stop: Any, width: int) -> Points:
     return *z, y + y1, x + x1
 
 
-_TRAVELLING = "wave", "orbit"
+def _front(points: Points, start: Any, stop: Any, width: int) -> Points:
+    """A band of compaction that runs down the image."""
+    *z, y, x = points
+
+    def sag(row: Any, s: Any) -> Any:
+        ahead = (row / width + 0.24) / 0.05
+        return 0.015 * width * (np.tanh(1.4 * s - ahead) + np.tanh(ahead))
+
+    at_rest = y
+    for _ in range(_FRONT_STEPS):
+        at_rest = y - sag(at_rest, start)
+    return *z, at_rest + sag(at_rest, stop), x
+
+
+def _slip(body: int, points: Points, s: Any, width: int) -> Points:
+    *z, y, x = points
+    way = (1 - 2 * body) * 0.005 * width * s
+    return *z, y - way * math.sin(_SLIP), x + way * math.cos(_SLIP)
+
+
+def _slip_owner(y: np.ndarray, x: np.ndarray, width: int) -> np.ndarray:
+    return 1 * (y * math.cos(_SLIP) + x * math.sin(_SLIP) > 0.02 * width)
+
+
+def _crack(body: int, points: Points, s: Any, width: int) -> Points:
+    """Two leaves that swing apart about a hinge below them."""
+    *z, y, x = points
+    y, x = _clockwise(y - 0.4 * width, x, math.radians(0.7) * (2 * body - 1) * s)
+    return *z, y + 0.4 * width, x
+
+
+def _crack_owner(y: np.ndarray, x: np.ndarray, width: int) -> np.ndarray:
+    return 1 * (x / width > 0.03 * np.sin(17 * y / width) + 0.008 * np.sin(53 * y / width + 1))
+
+
+def _grain(body: int, points: Points, start: Any, stop: Any, width: int) -> Points:
+    *z, y, x = points
+    center, (*drift, spin) = _GRAINS[body] * width, _GRAIN_RATES[body]
+    (y0, x0), (y1, x1) = (
+        [c + d * width * s for c, d in zip(center, drift, strict=True)] for s in (start, stop)
+    )
+    y, x = _clockwise(y - y0, x - x0, spin * (stop - start))
+    return *z, y + y1, x + x1
+
+
+def _grain_owner(y: np.ndarray, x: np.ndarray, width: int) -> np.ndarray:
+    """Ellipses that each lean their own way, and -1 for the air between."""
+    owner = np.full(np.broadcast_shapes(y.shape, x.shape), -1)
+    for body, (row, column) in enumerate(_GRAINS):
+        along, across = _clockwise(y / width - row, x / width - column, 2.4 * body)
+        owner[np.hypot(along / 0.065, across / 0.043) < 1] = body
+    return owner
+
+
+_TRAVELLING = "wave", "orbit", "front", "grains"
+# The number of bodies, and whose each point is at time 0.
+_BROKEN = {
+    "slip": (2, _slip_owner),
+    "crack": (2, _crack_owner),
+    "grains": (len(_GRAINS), _grain_owner),
+}
 
 # Each path, with the number of cells across an image within which it is as good as affine.
 # All are affine along z.
@@ -101,6 +168,10 @@ MOTIONS: dict[str, tuple[Callable[..., Points], int]] = {
     "rise": (_rise, 1),
     "wave": (_wave, 64),
     "orbit": (_orbit, 64),
+    "front": (_front, 64),
+    "slip": (_slip, 1),
+    "crack": (_crack, 1),
+    "grains": (_grain, 1),
 }
 
 # The pace at times t of an acquisition of n scans.
@@ -133,6 +204,19 @@ class Motion:
     width: int
     times: np.ndarray
     paces: np.ndarray
+    body: int = 0
+
+    @property
+    def bodies(self) -> list["Motion"]:
+        """The motion of each body."""
+        count = _BROKEN[self.name][0] if self.name in _BROKEN else 1
+        return [replace(self, body=body) for body in range(count)]
+
+    def owners(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The body that is at each point of a slice at time 0, or -1 where matter is cut away."""
+        return (
+            _BROKEN[self.name][1](y, x, self.width) if self.name in _BROKEN else np.zeros((), int)
+        )
 
     @property
     def cells(self) -> int:
@@ -146,7 +230,8 @@ class Motion:
     def carry(self, points: Points, start: Any, stop: Any) -> np.ndarray:
         """`(component, ...)`: where the points get to, from one `progress` to another."""
         span = (start, stop) if self.name in _TRAVELLING else (stop - start,)
-        moved = MOTIONS[self.name][0](points, *span, self.width)
+        body = [self.body] if self.name in _BROKEN else []
+        moved = MOTIONS[self.name][0](*body, points, *span, self.width)
         return np.stack(np.broadcast_arrays(*moved, stop - start)[:-1])
 
     def velocities(self, points: Points, scans: int) -> tuple[np.ndarray, list[np.ndarray]]:

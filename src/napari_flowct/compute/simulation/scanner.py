@@ -5,9 +5,9 @@ closed form, and is sampled along several rays per detector pixel, each traced b
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from napari_flowct.compute.measurement.geometry import (
     source_distance,
 )
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.runtime.errors import (
     InputError,
     require_choice,
@@ -69,7 +70,17 @@ class Simulation:
     @cached_property
     def flow(self) -> Flow:
         """The true motion."""
-        shape, motion = self.acquisition.image_shape, self._motion
+        shape, flows = self.acquisition.image_shape, [*map(self._flow_of, self._motion.bodies)]
+        if len(flows) == 1:
+            return flows[0]
+        owners = self._motion.owners(*centered_axes(shape[-2:]))
+        labels = np.broadcast_to(owners + 1, shape).astype(np.uint16)
+        return replace(
+            flows[0], partition=Partition(tuple(flows), labels, 0.0, (0.0,) * len(shape), 1.0)
+        )
+
+    def _flow_of(self, motion: Motion) -> Flow:
+        shape = self.acquisition.image_shape
         spacing = motion.width / max(motion.cells, 8)
         axes = [np.arange(math.ceil(n / spacing) + 1) * spacing - (n - 1) / 2 for n in shape]
         times, velocities = motion.velocities(np.ix_(*axes), self.acquisition.n_scans)
@@ -89,18 +100,21 @@ class Simulation:
         fine = _fineness(shape)
         progress = self._motion.progress(image_times(self.acquisition, times))
         first, *others = (axis / fine for axis in centered_axes(self._matter.shape))
-        images = np.empty((len(progress), *shape), np.float32)
+        images = np.zeros((len(progress), *shape), np.float32)
 
-        def draw(job: tuple[int, slice]) -> None:
+        def draw(matter: np.ndarray, motion: Motion, job: tuple[int, slice]) -> None:
             k, slab = job
             points = [first[slab.start * fine : slab.stop * fine], *others]
-            cells = _cells(self._motion.carry(points, progress[k], 0), self._matter, fine)
-            values = ndimage.map_coordinates(self._matter, cells, order=1, mode="grid-constant")
+            cells = _cells(motion.carry(points, progress[k], 0), matter, fine)
+            values = ndimage.map_coordinates(matter, cells, order=1, mode="grid-constant")
             blocks = [m for n in values.shape for m in (n // fine, fine)]
-            images[k, slab] = values.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
+            images[k, slab] += values.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
 
         slabs = pieces(shape[0], _SAMPLES_PER_JOB // 4 // (fine * self._matter[0].size))
-        thread_map(draw, [(k, slab) for k in range(len(images)) for slab in slabs])
+        for body in _bodies(self._matter, self._motion, fine):
+            thread_map(
+                partial(draw, *body), [(k, slab) for k in range(len(images)) for slab in slabs]
+            )
         return images
 
 
@@ -129,9 +143,9 @@ def simulate(
         "logo", "porous", "textured", or an image or volume: the object at time 0, as attenuation
         per unit of length. An image that is not square is padded with zeros.
     motion
-        "none", "shift", "rotation", "saddle", "vortex", "shear", "compression", "rise", "wave" or
-        "orbit". Compression and rise act along the first axis, which in a volume is the rotation
-        axis. In the last two the velocity's pattern travels.
+        "none", "shift", "rotation", "saddle", "vortex", "shear", "compression" or "rise"; the last
+        two act along the first axis, which in a volume is the rotation axis. In "wave", "orbit" and
+        "front" the velocity's pattern travels. "slip", "crack" and "grains" break the object.
     timing
         "steady", "speeding", "oscillating", "settling", "jolt", or "steps" between scans.
     speed
@@ -191,9 +205,17 @@ def simulate(
     times, paces = pace(timing, scans, views)
     moving = Motion(motion, shape[-1], times, speed * paces)
     aligned = misaligned(acquisition, wrong, np.random.default_rng([seed, 1]))
-    _scan(matter, moving, aligned)
+    for body in _bodies(matter, moving, _fineness(shape)):
+        _scan(*body, aligned)
     record(acquisition.data, noise, photons, wrong, seed)
     return Simulation(acquisition, aligned, matter, moving)
+
+
+def _bodies(matter: np.ndarray, motion: Motion, fine: int) -> Iterator[tuple[np.ndarray, Motion]]:
+    """The matter and the motion of each body."""
+    owners = motion.owners(*(axis / fine for axis in centered_axes(matter.shape[-2:])))
+    for body in motion.bodies:
+        yield (matter * (owners == body.body) if owners.ndim else matter), body
 
 
 def _fineness(shape: tuple[int, ...]) -> int:
@@ -261,7 +283,7 @@ def _reach(matter: np.ndarray, motion: Motion, progress: np.ndarray, fine: int) 
 
 
 def _scan(matter: np.ndarray, motion: Motion, acquisition: Acquisition) -> None:
-    """Fill the acquisition's data with the line integrals of the moving object."""
+    """Add the line integrals of a moving body to the acquisition's data."""
     data = acquisition.data.reshape(len(acquisition.angles), -1, motion.width)
     fine, source = _fineness(acquisition.image_shape), source_distance(acquisition.geometry)
     row_source = source if isinstance(acquisition.geometry, ConeBeam) else math.inf
@@ -295,12 +317,14 @@ def _scan(matter: np.ndarray, motion: Motion, acquisition: Acquisition) -> None:
         points = [*z, -u * sin - depth * cos, u * cos - depth * sin]
         at_rest = motion.carry(points, progress[views, None, None, None], 0)
         lattice = (_cells(at_rest, matter, fine) + 1).astype(np.float32)
-        _march(volume, lattice, fine, samples, data[views])
+        sums = np.zeros_like(data[views])
+        _march(volume, lattice, fine, samples, sums)
+        data[views] += sums * scale
 
-    thread_map(take, pieces(len(data), _SAMPLES_PER_JOB // matter.size))
     slant = np.sqrt(1 + (rows[:, None] / row_source) ** 2 + (columns / source) ** 2)
     step = 2 * reach / (motion.cells * samples)
-    data *= slant * step * acquisition.image_pixel_size / fine ** (matter.ndim - 1)
+    scale = slant * step * acquisition.image_pixel_size / fine ** (matter.ndim - 1)
+    thread_map(take, pieces(len(data), _SAMPLES_PER_JOB // matter.size))
     report(_STAGE, 1)
 
 

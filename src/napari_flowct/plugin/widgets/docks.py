@@ -38,13 +38,23 @@ class GuidedPanel(Dock):
             "Copy Python that reproduces what was clicked.",
             partial(session.attempt, partial(_copy_script, session)),
         )
+        self.correct_scan = button(
+            "Correct the motion in this scan",
+            "Estimate the flow from this one scan, and reconstruct along it.",
+            partial(session.run, Work.correct),
+        )
         self.folds = {
             stage: Fold(f"{number}  {stage.title}", Section(session, stage), "Show this stage.")
             for number, stage in enumerate(catalog.PIPELINE, 1)
         }
         self.results = Results(session)
         super().__init__(
-            [self.chooser, row(self.run_all, self.preview, self.copy_script), self.status],
+            [
+                self.chooser,
+                row(self.run_all, self.preview, self.copy_script),
+                self.status,
+                self.correct_scan,
+            ],
             [*self.folds.values(), self.results],
         )
         session.docks.add(self.native)
@@ -53,6 +63,12 @@ class GuidedPanel(Dock):
         for starter in self.run_all, self.preview:  # which leaves room for the results
             starter.native.clicked.connect(lambda: self._fold_all_but(None))
         session.failed.connect(self._lead_to_acquisition)
+        session.changed.connect(self._offer_correction)
+        self._offer_correction()
+
+    def _offer_correction(self) -> None:
+        state = self.session.study.state if self.session.study else None
+        self.correct_scan.visible = bool(state and state.moved and not state.has("corrected"))
 
     def _fold_all_but(self, kept: Stage | None) -> None:
         for stage, fold in self.folds.items():

@@ -52,6 +52,19 @@ def _paint_mask(session: Session) -> None:
     layer.mode, layer.n_edit_dimensions = "paint", layer.ndim
 
 
+def _paint_bodies(session: Session) -> None:
+    frames = _frames(session)
+    if session.keywords(catalog.RECONSTRUCT).get("times"):
+        raise InputError(
+            "Bodies are painted on one frame a scan. Clear the times, and reconstruct."
+        )
+    names = "scale", "translate", "units", "axis_labels"
+    placement = {name: getattr(frames, name) for name in names}
+    layer = Labels(np.zeros(frames.data.shape, np.uint16), name="painted bodies", **placement)
+    _offer(session, layer, catalog.FLOW, "bodies")
+    layer.mode, layer.n_edit_dimensions = "paint", layer.ndim - 1
+
+
 def _place_points(session: Session) -> None:
     frames = _frames(session)
     names = "ndim", "scale", "translate", "units", "axis_labels"
@@ -92,6 +105,7 @@ ACTIONS: dict[Stage, dict[str, Action]] = {
     catalog.FLOW: {
         "Estimate flow": ("Find how matter moves.", _running(Work.estimate_flow)),
         "Paint mask": ("Add a Labels layer, to paint what does not move.", _paint_mask),
+        "Paint bodies": ("Add a Labels layer, to paint parts that move apart.", _paint_bodies),
     },
     catalog.CORRECT: {
         "Correct": ("Reconstruct again, following the flow.", _running(Work.correct))

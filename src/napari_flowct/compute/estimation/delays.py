@@ -1,0 +1,170 @@
+"""A term in which each place has its own timing:  v(x, t) = a(x) g(t - τ(x)).
+
+This is a front or a wave. One place sees g only once a scan, but places differ in their delay τ, so
+together they show g far more finely. The field a, the shape g and τ are fitted in turns.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_flowct.compute.estimation.control_grid import ControlGrid, SmoothFields
+from napari_flowct.compute.estimation.field_fit import CAUTION, FieldFit, Term
+from napari_flowct.compute.estimation.structure_tensor import NormalEquations, times
+from napari_flowct.compute.estimation.timeline import KNOTS, Timeline
+from napari_flowct.compute.motion.splines import basis
+from napari_flowct.compute.runtime.progress import checkpoint
+
+_MODES = {2: 8, 3: 5}  # of the delay, along each axis
+_FINE = 8  # delays are rounded to this many steps a knot
+_LONGEST = 1.5  # a delay, as a multiple of the duration of all scans
+_ROUNDS = 5
+# Differences from scan to scan underrate a quick change, and so overrate the delays.
+_SCALES = (1.0, 0.75, 0.55)
+_STIFFNESS = 10.0  # of the delay's bending, over the mean weight of a coefficient
+_ROUGHNESSES = np.logspace(-3, 3, 13)  # of the shape's third differences, over its mean weight
+
+
+def traveling_term(
+    grid: ControlGrid,
+    timeline: Timeline,
+    equations: NormalEquations,
+    variance: float,
+    amounts: np.ndarray,
+    smoothness: float | None,
+) -> Term | None:
+    """Start from another fit's `amounts` of the timeline's basis. None if they are too few."""
+    pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
+    if len(pairs) < 3:
+        return None
+    fit = _Fit(grid, timeline, equations, variance)
+    guess = fit.first_delay(grid.at_cells(pairs))
+    starts = [(field, scale * guess) for field in _first_fields(pairs) for scale in _SCALES]
+    field, delay = max(starts, key=lambda start: fit.shape(*start)[0])
+    term = Term(np.zeros(0), np.stack([field, 0 * field]), smoothness or max(grid.shape) / 8)
+    for done in range(_ROUNDS):
+        checkpoint()
+        delay = fit.better_delay(term.fields[0], delay, fit.shape(term.fields[0], delay)[1])
+        term = replace(term, profile=fit.profile(delay, fit.shape(term.fields[0], delay)[1]))
+        fields = FieldFit(grid, timeline, equations, variance, term)
+        if smoothness or done < _ROUNDS - 2:
+            term = fields.attempt(term, "bending", term.length)
+        else:
+            term = fields.climb(term, "bending")
+    return term
+
+
+def _first_fields(pairs: np.ndarray) -> list[np.ndarray]:
+    """A front leaves a mean displacement behind. A wave does not, but has a main direction."""
+    vectors = np.moveaxis(pairs, 1, 0).reshape(pairs.shape[1], -1)
+    main = np.linalg.eigh(vectors @ vectors.T)[1][:, -1]
+    mean = pairs.mean(axis=0)
+    size = np.linalg.norm(mean, axis=0)
+    return [mean / (size + 0.1 * size.max() + 1e-9), np.multiply.outer(main, np.ones_like(size))]
+
+
+def _smoothed(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Solve normal equations with the penalty on third differences that has most evidence."""
+    third, unit = np.diff(np.eye(len(rhs)), 3, axis=0), np.trace(matrix) / len(rhs) + 1e-30
+    penalty, steadied = unit * third.T @ third, matrix + 1e-6 * unit * np.eye(len(rhs))
+    systems = steadied + np.multiply.outer(_ROUGHNESSES, penalty)
+    solutions = np.linalg.solve(systems, rhs)
+    evidence = solutions @ rhs - np.linalg.slogdet(systems)[1] + len(third) * np.log(_ROUGHNESSES)
+    return solutions[np.argmax(evidence)]
+
+
+class _Fit:
+    """A delay is given as amounts of a few smooth fields, and a shape as a cubic spline."""
+
+    def __init__(
+        self, grid: ControlGrid, timeline: Timeline, equations: NormalEquations, variance: float
+    ) -> None:
+        self._grid, self._equations, self._variance = grid, equations, 2 * CAUTION * variance
+        self._fields: SmoothFields = grid.smoothest(_MODES[grid.ndim])
+        self._bending = self._fields.penalty(2)
+        self._spread = timeline.with_jumps(timeline.jumping)
+        self._observe = timeline.observe @ self._spread
+        self._knots = len(timeline.knots)
+        self._reach = int(_LONGEST * self._knots)
+        length = self._knots + 2 * self._reach
+        self._spline = basis(np.arange(_FINE * length) / _FINE + 1, length + 3).toarray()
+
+    def first_delay(self, pairs: np.ndarray) -> np.ndarray:
+        """From `(pair, component, *cells)` displacements D, for which ∇D = -dD/dt ∇τ."""
+        rates, middles = np.diff(pairs, axis=0), (pairs[1:] + pairs[:-1]) / 2
+        strength = ndimage.gaussian_filter(np.trace(self._equations.tensor.sum(axis=0)), 2)
+        weights = np.square(rates).sum(axis=(0, 1)) * strength
+        matrix, sides = np.zeros_like(self._bending), np.zeros(len(self._bending))
+        for axis in np.flatnonzero(np.greater(weights.shape, 1)):
+            factors = list(self._fields.on_cells)
+            factors[axis] = np.gradient(factors[axis], axis=0)
+            slopes = np.gradient(middles, axis=2 + axis)
+            matrix += self._fields.products(weights, factors)
+            sides -= self._fields.sums((slopes * rates).sum(axis=(0, 1)) * strength, factors)
+        delay = self._solved(matrix, sides, 0 * sides)
+        delay[0] -= (
+            np.average(self._at_cells(delay), weights=weights + 1e-30)
+            / self._at_cells(np.eye(len(delay))[0]).mean()
+        )
+        return delay
+
+    def shape(self, field: np.ndarray, delay: np.ndarray) -> tuple[float, np.ndarray]:
+        """What the best shape gains, and its values at each fine step of time."""
+        weights, sides = self._along(field)
+        present, bins = np.unique(self._steps(self._at_cells(delay)), return_inverse=True)
+        weights, sides = (
+            np.stack([np.bincount(bins.ravel(), row.ravel()) for row in v])
+            for v in (weights, sides)
+        )
+        moments, spline = self._times(present), self._spline
+        used = np.arange(moments.min() // _FINE, moments.max() // _FINE + 4)
+        design = np.tensordot(self._observe, spline[:, used][moments], 1).reshape(-1, len(used))
+        matrix, rhs = design.T * weights.ravel() @ design, design.T @ sides.ravel()
+        values = _smoothed(matrix / self._variance, rhs / self._variance)
+        whole = np.pad(values, (used[0], spline.shape[1] - used[-1] - 1), "edge")
+        return float(values @ rhs), spline @ whole
+
+    def better_delay(self, field: np.ndarray, delay: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """After a Gauss-Newton step."""
+        weights, sides = self._along(field)
+        moments = self._times(self._steps(self._at_cells(delay)))
+        distances = np.tensordot(self._observe, shape[moments], 1)
+        slopes = np.tensordot(self._observe, -np.gradient(shape)[moments], 1) * (_FINE * KNOTS)
+        matrix = self._fields.products((weights * slopes**2).sum(axis=0))
+        rhs = self._fields.sums((slopes * (sides - weights * distances)).sum(axis=0))
+        return self._solved(matrix, rhs, delay)
+
+    def profile(self, delay: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """`(basis, *counts)`: the spline coefficients of the shape at each place's own time."""
+        moments = np.add.outer(
+            np.arange(self._knots) + self._reach, -KNOTS * self._fields.field(delay)
+        )
+        values = np.interp(
+            _FINE * moments, np.arange(len(shape)), shape / (np.abs(shape).max() or 1)
+        )
+        coefficients = np.stack([ndimage.spline_filter(v, mode="nearest") for v in values])
+        return np.tensordot(self._spread, coefficients, 1).astype(np.float32)
+
+    def _solved(self, matrix: np.ndarray, sides: np.ndarray, delay: np.ndarray) -> np.ndarray:
+        unit = np.trace(matrix) / len(matrix) + 1e-30
+        penalty = _STIFFNESS * unit * self._bending
+        damped = matrix + penalty + 1e-6 * unit * np.eye(len(matrix))
+        return delay + np.linalg.solve(damped, sides - penalty @ delay)
+
+    def _along(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The equations for the distance that each cell goes along the field."""
+        vectors = self._grid.at_cells(field)
+        weights = (times(self._equations.tensor, vectors[None]) * vectors).sum(axis=1)
+        return np.maximum(weights, 0), (self._equations.rhs * vectors).sum(axis=1)
+
+    def _at_cells(self, delay: np.ndarray) -> np.ndarray:
+        return self._grid.at_cells(self._fields.field(delay))
+
+    def _steps(self, delays: np.ndarray) -> np.ndarray:
+        most = _FINE * self._reach
+        return np.clip(np.rint(delays * _FINE * KNOTS), -most, most).astype(int)
+
+    def _times(self, steps: np.ndarray) -> np.ndarray:
+        """`(knot, ...)`: the fine step of the shape that places with these delays are at."""
+        return np.add.outer(_FINE * (np.arange(self._knots) + self._reach), -steps)

@@ -1,0 +1,91 @@
+"""The "spline" method on loaded scans: registration, refinement, and then bodies."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from napari_flowct.compute.estimation.body_search import Drawn
+from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.refinement import FlowSolver
+from napari_flowct.compute.estimation.registration import default_depth, register
+from napari_flowct.compute.estimation.rings import without_rings
+from napari_flowct.compute.estimation.single_scan import single_scan_flow
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    altered,
+    center_column,
+    with_data,
+)
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.reconstruction.fbp import fbp_image
+from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.progress import part
+
+_STAGE = "Estimating flow"
+_SPANS = {2: 32, 3: 16}  # spline intervals across the image
+_CLOSEST_SPACING = {2: 4, 3: 6}
+
+
+@dataclass(frozen=True)
+class SplineOptions:
+    """Those of `estimate_flow`, for the binned images."""
+
+    motion: str
+    smoothness: float | None
+    spacing: float | None
+    depth: int | None
+    rounds: int | None
+    static: np.ndarray | bool | None
+    conserve: str
+    bodies: Drawn | bool | None
+
+
+def spline_flow(acquisition: Acquisition, options: SplineOptions) -> Flow:
+    if acquisition.n_scans > 1:
+        return _of_series(acquisition, options)
+    drawn = options.bodies
+    halved = replace(
+        options,
+        motion="steady" if options.motion == "steady" else "smooth",
+        bodies=drawn._replace(time=2 * drawn.time) if isinstance(drawn, Drawn) else drawn,
+    )
+    mask = options.static if isinstance(options.static, np.ndarray) else None
+    return single_scan_flow(
+        acquisition, partial(_of_series, options=halved), mask, options.conserve
+    )
+
+
+def _of_series(acquisition: Acquisition, options: SplineOptions) -> Flow:
+    measured, acquisition, shape = acquisition, without_rings(acquisition), acquisition.image_shape
+    rings: np.ndarray | float = 0.0
+    if acquisition is not measured:
+        stripes = with_data(measured, measured.data - acquisition.data)
+        rings = fbp_image(stripes, None, 0.5, filter="hann") * measured.image_pixel_size
+    automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
+    grid = ControlGrid(shape, options.spacing or automatic)
+    deepest = int(np.log2(shape[-1] / 6))
+    depth = default_depth(shape) if options.depth is None else min(int(options.depth), deepest)
+    with part(_STAGE, 0, 0.05):
+        frames = list(reconstruct(acquisition, filter="hann"))
+    with part(_STAGE, 0.05, 0.2):
+        pairs = register(acquisition, frames, grid, depth, options.static, options.conserve)
+    del frames
+
+    def refined(views: Acquisition) -> FlowSolver:
+        given = {
+            name: getattr(options, name) for name in ("motion", "smoothness", "static", "conserve")
+        }
+        solver = FlowSolver(views, grid, pairs, **given)
+        solver.run(options.rounds)
+        return solver
+
+    with part(_STAGE, 0.2, 0.7):
+        solver = refined(acquisition)
+    if acquisition.n_scans == 2 and (offset := solver.axis_offset()):
+        geometry = replace(acquisition.geometry, center=center_column(acquisition) + offset)
+        with part(_STAGE, 0.7, 0.8):
+            solver = refined(altered(acquisition, geometry=geometry))
+    with part(_STAGE, 0.8, 1):
+        flow = solver.result(options.bodies, rings)
+    return replace(flow, report={**flow.report, "depth": depth})

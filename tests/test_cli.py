@@ -227,3 +227,18 @@ def test_a_shaken_scan_is_aligned_and_its_shifts_are_written(tmp_path, capsys):
     )
     assert cli.main(["run", scan, "-o", str(out), "--no-align", "--overwrite", "--quiet"]) == 0
     assert not fct.load(out / "scan.ome.zarr").shifts.any()
+
+
+def test_a_single_turn_is_corrected_when_asked_and_its_body_is_exported(capsys):
+    geometry = fct.FanBeam(200, 0)
+    turn = fct.simulate("porous", "shift", speed=2, size=48, scans=1, geometry=geometry, noise=0.1)
+    fct.save_acquisition("turn.h5", turn.acquisition)
+    assert flowct("run turn.h5 -o plain") == 0
+    assert "--single-scan" in capsys.readouterr().err
+    flags = "--single-scan --times 0.25,0.75 --bodies --flow-bodies none --save-settings s.toml"
+    assert flowct(f"run turn.h5 -o out {flags}") == 0
+    assert names("out") == {"turn.ome.zarr", "turn.png", "turn-bodies.csv"}
+    table = np.genfromtxt("out/turn-bodies.csv", delimiter=",", names=True)
+    assert (table["shift_y_px"][1], table["shift_x_px"][1]) == pytest.approx((1, 1), abs=0.1)
+    settings = fct.Settings.load("s.toml")
+    assert settings.single_scan and settings.flow == {"bodies": False}

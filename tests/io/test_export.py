@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -60,3 +62,14 @@ def test_tracks_without_known_units_are_in_pixels_and_scans_alone(tmp_path):
 def test_vectors_need_a_flow(tmp_path):
     with pytest.raises(fct.InputError, match="no flow"):
         fct.save_vectors(tmp_path / "v.csv", small_result(flow=None))
+
+
+def test_vectors_carry_their_errors_and_their_body(tmp_path):
+    simulation = fct.simulate(
+        motion="slip", size=32, scans=2, views=2, geometry=fct.ParallelBeam(pixel_size=2, unit="mm")
+    )
+    flow = replace(simulation.flow, errors=np.full_like(simulation.flow.coefficients, 0.25))
+    fct.save_vectors(tmp_path / "v.csv", fct.Result.of(simulation.acquisition, flow=flow))
+    table = np.genfromtxt(tmp_path / "v.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["error_vx_mm_per_scan"], 0.5, rtol=1e-5)
+    np.testing.assert_array_equal(table["body"], 1 + (table["vx_px_per_scan"] < 0))

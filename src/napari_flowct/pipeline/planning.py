@@ -17,7 +17,7 @@ from napari_flowct.compute.estimation.alignment import alignment_bytes
 from napari_flowct.compute.estimation.flow import default_binning, flow_bytes
 from napari_flowct.compute.estimation.windows import flow_windows
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
-from napari_flowct.compute.motion.field import Flow, no_flow
+from napari_flowct.compute.motion.field import Flow, no_flow, smooth_flows
 from napari_flowct.compute.projection.matrix import matrix_bytes
 from napari_flowct.compute.reconstruction.correction import (
     SLAB_MARGIN,
@@ -189,7 +189,7 @@ def correction_cutter(
 
     def bytes_needed(part: Acquisition, count: int) -> int:
         extra = 4 * max(0, count - part.n_scans) * math.prod(part.image_shape)
-        return correction_bytes(part, outside) + extra
+        return correction_bytes(part, outside, len(smooth_flows(flow))) + extra
 
     neighbors = (
         default_neighbors(acquisition) if options["neighbors"] is None else options["neighbors"]

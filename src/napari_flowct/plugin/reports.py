@@ -44,7 +44,7 @@ def report(stage: Stage, state: State) -> str:
 
 def _told(value: Any) -> str:
     if isinstance(value, Mapping):
-        known = {name: item for name, item in value.items() if item is not None}
+        known = {name: item for name, item in value.items() if item is not None and item != []}
         return ", ".join(f"{name.replace('_', ' ')} {_told(item)}" for name, item in known.items())
     if isinstance(value, list | tuple):
         return " / ".join(dict.fromkeys(map(_told, value)))

@@ -5,12 +5,13 @@ together they show g far more finely. The field a, the shape g and τ are fitted
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.estimation.control_grid import ControlGrid, SmoothFields
-from napari_flowct.compute.estimation.field_fit import CAUTION, FieldFit, Term
+from napari_flowct.compute.estimation.field_fit import FieldFit, Term
 from napari_flowct.compute.estimation.structure_tensor import NormalEquations, times
 from napari_flowct.compute.estimation.timeline import KNOTS, Timeline
 from napari_flowct.compute.motion.splines import basis
@@ -24,6 +25,7 @@ _ROUNDS = 5
 _SCALES = (1.0, 0.75, 0.55)
 _STIFFNESS = 10.0  # of the delay's bending, over the mean weight of a coefficient
 _ROUGHNESSES = np.logspace(-3, 3, 13)  # of the shape's third differences, over its mean weight
+_WARINESS = 8.0  # the shape is smoothed as if the noise had this many times its variance
 
 
 def traveling_term(
@@ -41,12 +43,16 @@ def traveling_term(
     fit = _Fit(grid, timeline, equations, variance)
     guess = fit.first_delay(grid.at_cells(pairs))
     starts = [(field, scale * guess) for field in _first_fields(pairs) for scale in _SCALES]
-    field, delay = max(starts, key=lambda start: fit.shape(*start)[0])
+    field, delay = max(starts, key=lambda start: fit.shape(*start).gain)
     term = Term(np.zeros(0), np.stack([field, 0 * field]), smoothness or max(grid.shape) / 8)
     for done in range(_ROUNDS):
         checkpoint()
-        delay = fit.better_delay(term.fields[0], delay, fit.shape(term.fields[0], delay)[1])
-        term = replace(term, profile=fit.profile(delay, fit.shape(term.fields[0], delay)[1]))
+        field = term.fields[0]
+        delay = fit.better_delay(field, delay, fit.shape(field, delay).values)
+        _, values, errors = fit.shape(field, delay)
+        peak = np.abs(values).max() or 1
+        profile, doubt = (fit.profile(delay, curve / peak) for curve in (values, errors))
+        term = replace(term, profile=profile, doubt=doubt)
         fields = FieldFit(grid, timeline, equations, variance, term)
         if smoothness or done < _ROUNDS - 2:
             term = fields.attempt(term, "bending", term.length)
@@ -64,14 +70,23 @@ def _first_fields(pairs: np.ndarray) -> list[np.ndarray]:
     return [mean / (size + 0.1 * size.max() + 1e-9), np.multiply.outer(main, np.ones_like(size))]
 
 
-def _smoothed(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """Solve normal equations with the penalty on third differences that has most evidence."""
+def _smoothed(matrix: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution and its covariance, with the penalty on third differences of most evidence."""
     third, unit = np.diff(np.eye(len(rhs)), 3, axis=0), np.trace(matrix) / len(rhs) + 1e-30
     penalty, steadied = unit * third.T @ third, matrix + 1e-6 * unit * np.eye(len(rhs))
     systems = steadied + np.multiply.outer(_ROUGHNESSES, penalty)
     solutions = np.linalg.solve(systems, rhs)
     evidence = solutions @ rhs - np.linalg.slogdet(systems)[1] + len(third) * np.log(_ROUGHNESSES)
-    return solutions[np.argmax(evidence)]
+    best = np.argmax(evidence)
+    return solutions[best], np.linalg.inv(systems[best]) / _WARINESS
+
+
+class _Shape(NamedTuple):
+    """What a shape gains, and its values and their errors at each fine step of time."""
+
+    gain: float
+    values: np.ndarray
+    errors: np.ndarray
 
 
 class _Fit:
@@ -80,7 +95,7 @@ class _Fit:
     def __init__(
         self, grid: ControlGrid, timeline: Timeline, equations: NormalEquations, variance: float
     ) -> None:
-        self._grid, self._equations, self._variance = grid, equations, 2 * CAUTION * variance
+        self._grid, self._equations, self._variance = grid, equations, _WARINESS * variance
         self._fields: SmoothFields = grid.smoothest(_MODES[grid.ndim])
         self._bending = self._fields.penalty(2)
         self._spread = timeline.with_jumps(timeline.jumping)
@@ -109,8 +124,7 @@ class _Fit:
         )
         return delay
 
-    def shape(self, field: np.ndarray, delay: np.ndarray) -> tuple[float, np.ndarray]:
-        """What the best shape gains, and its values at each fine step of time."""
+    def shape(self, field: np.ndarray, delay: np.ndarray) -> _Shape:
         weights, sides = self._along(field)
         present, bins = np.unique(self._steps(self._at_cells(delay)), return_inverse=True)
         weights, sides = (
@@ -121,9 +135,12 @@ class _Fit:
         used = np.arange(moments.min() // _FINE, moments.max() // _FINE + 4)
         design = np.tensordot(self._observe, spline[:, used][moments], 1).reshape(-1, len(used))
         matrix, rhs = design.T * weights.ravel() @ design, design.T @ sides.ravel()
-        values = _smoothed(matrix / self._variance, rhs / self._variance)
-        whole = np.pad(values, (used[0], spline.shape[1] - used[-1] - 1), "edge")
-        return float(values @ rhs), spline @ whole
+        values, covariance = _smoothed(matrix / self._variance, rhs / self._variance)
+        held = spline @ np.pad(
+            np.eye(len(used)), [(used[0], spline.shape[1] - used[-1] - 1), (0, 0)], "edge"
+        )
+        errors = np.sqrt(np.abs((held @ covariance * held).sum(axis=1)))
+        return _Shape(float(values @ rhs), held @ values, errors)
 
     def better_delay(self, field: np.ndarray, delay: np.ndarray, shape: np.ndarray) -> np.ndarray:
         """After a Gauss-Newton step."""
@@ -140,9 +157,7 @@ class _Fit:
         moments = np.add.outer(
             np.arange(self._knots) + self._reach, -KNOTS * self._fields.field(delay)
         )
-        values = np.interp(
-            _FINE * moments, np.arange(len(shape)), shape / (np.abs(shape).max() or 1)
-        )
+        values = np.interp(_FINE * moments, np.arange(len(shape)), shape)
         coefficients = np.stack([ndimage.spline_filter(v, mode="nearest") for v in values])
         return np.tensordot(self._spread, coefficients, 1).astype(np.float32)
 

@@ -5,7 +5,9 @@ on noise, is Stein's estimate of its true gain. That chooses how smooth the fiel
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -41,6 +43,7 @@ class Term:
     stiffness: float = 0.0
     weights: np.ndarray | float = 1.0
     freedom: float = 0.0
+    doubt: np.ndarray | float = 0.0  # the standard error of a profile that travels
 
     @property
     def order(self) -> int:
@@ -65,6 +68,15 @@ class Term:
         """`(observation, component, *cells)`."""
         distances, field = self.distances(grid, timeline), grid.at_cells(self.fields[0])
         return distances[:, None] * field if self.travels else np.multiply.outer(distances, field)
+
+
+def report_of(terms: Sequence[Term]) -> dict[str, Any]:
+    return {
+        "modes": len(terms),
+        "smoothness": [term.length for term in terms],
+        "priors": [term.prior for term in terms],
+        "travels": any(term.travels for term in terms),
+    }
 
 
 class FieldFit:

@@ -9,7 +9,6 @@ wave would take many such terms, so the first may have a timing for each place; 
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ _MOST_TERMS, _SWEEPS = 8, 2
 # A term must lower the chi-square by this, plus this much for each pair of scans.
 _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
 _PATTERN_BONUS = 1.2  # an event must explain this much more than the strongest pattern in time
+_PLAIN = 10.0  # times the noise's variance
 _NOISE_BLOCK = 12  # cells: the noise of the equations is not correlated that far
 
 
@@ -36,6 +36,8 @@ class LowRankFit:
         self.grid, self.timeline = grid, timeline
         self.motion, self.smoothness = motion, smoothness
         self.terms: list[Term] = []
+        #: The equations that were fitted last, less what the terms explain.
+        self.rest: NormalEquations
         self.finds_travel = motion in ("auto", "smooth")
         self.variance = self._scatter = 1.0
 
@@ -52,14 +54,6 @@ class LowRankFit:
 
     def is_affine(self, term: Term) -> bool:
         return term.length > max(self.grid.shape) / 2
-
-    def report(self) -> dict[str, Any]:
-        return {
-            "modes": len(self.terms),
-            "smoothness": [term.length for term in self.terms],
-            "priors": [term.prior for term in self.terms],
-            "travels": any(term.travels for term in self.terms),
-        }
 
     def fields(self, term: Term) -> FieldFit:
         """What the equations that were fitted last, less all terms, say about a term's field."""
@@ -145,6 +139,15 @@ class LowRankFit:
     def _displacements(self, term: Term) -> np.ndarray:
         return term.displacements(self.grid, self.timeline)
 
+    def _events(self) -> np.ndarray:
+        """None, unless much is left to explain: some event fits any small error of the views."""
+        events = self.timeline.events()
+        return (
+            events
+            if rhs_variance(self.rest, self.rest.rhs) > _PLAIN * self.variance
+            else events[:0]
+        )
+
     def _guess(self) -> Term:
         """A term whose profile explains most if each coarse block of cells moves as a whole."""
         timeline, ndim = self.timeline, self.grid.ndim
@@ -158,7 +161,7 @@ class LowRankFit:
             by_pair = rhs.reshape(-1, BANDS, *rhs.shape[1:]).sum(axis=1) / np.sqrt(strength + floor)
             pattern = np.linalg.svd(by_pair.reshape(len(by_pair), -1), full_matrices=False)[0][:, 0]
             # In a jolt each pair of scans sees other directions move, so no pattern of pairs fits.
-            profiles = np.vstack([timeline.through(pattern, timeline.jumping), timeline.events()])
+            profiles = np.vstack([timeline.through(pattern, timeline.jumping), self._events()])
             distances = profiles @ timeline.observe.T
             distances /= np.linalg.norm(distances, axis=1, keepdims=True) + 1e-30
             sides = np.einsum("po,oic->pci", distances, rhs)[..., None]
@@ -182,7 +185,9 @@ class LowRankFit:
         if not (rhs.any() and weight.sum() > 0):
             return term
         others = rhs_variance(equations, equations.shifted(-self._displacements(term)).rhs)
-        profile = self.timeline.fit(rhs, weight, max(self._scatter, others), self.motion)
+        profile = self.timeline.fit(
+            rhs, weight, max(self._scatter, others), self.motion, self._events()
+        )
         size = np.abs(self.timeline.observe @ profile).max()
         if not size:
             return term

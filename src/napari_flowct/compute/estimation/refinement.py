@@ -16,10 +16,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.estimation.assembly import parted_flow, whole_flow
 from napari_flowct.compute.estimation.axis_offset import axis_offset
-from napari_flowct.compute.estimation.bodies import Bodies, Deformation
+from napari_flowct.compute.estimation.bodies import Deformation
 from napari_flowct.compute.estimation.body_search import BodySearch, Drawn
 from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.field_fit import report_of
 from napari_flowct.compute.estimation.linearization import flow_equations, unsmoothed
 from napari_flowct.compute.estimation.low_rank import LowRankFit
 from napari_flowct.compute.estimation.regions import confidence, find_static
@@ -29,11 +31,6 @@ from napari_flowct.compute.estimation.structure_tensor import (
     times,
 )
 from napari_flowct.compute.estimation.timeline import Timeline
-from napari_flowct.compute.estimation.uncertainty import (
-    error_length,
-    field_errors,
-    with_model_errors,
-)
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.choices import choose_sign
@@ -54,7 +51,6 @@ _VARIATION, _NEIGHBORS = 0.85, (2, 5)
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
 _MOST_ROUNDS = 7
 _SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
-_NO_TERMS = {"modes": 0, "smoothness": [], "priors": [], "travels": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,30 +123,15 @@ class FlowSolver:
                 "No refinement of the flow fitted the views better, so it rests on the frames "
                 "alone. Look at the misfit before you trust it."
             )
-        report = {**_NO_TERMS, **flow.report, "rounds": self._rounds}
-        flow = self._parted(found) if found else self._whole(smooth)
-        report = {"motion": _kind(flow), **report, **flow.report}
-        return replace(flow, confidence=confidence, report=report)
+        report = {"motion": _kind(flow), **report_of([]), **flow.report, "rounds": self._rounds}
+        if found:
+            flow = parted_flow(found, self._grid, self._finds_static)
+        else:
+            flow = whole_flow(smooth, self._kept.static)
+        return replace(flow, confidence=confidence, report={**report, **flow.report})
 
     def axis_offset(self) -> float:
         return axis_offset(self._acquisition, self._fit)
-
-    def _whole(self, smooth: Deformation) -> Flow:
-        errors = with_model_errors(field_errors(self._fit), smooth.amounts, self._timeline)
-        report = {"bodies": 1, "error_length": error_length(self._fit)}
-        flow = self._with_errors(smooth.amounts, errors)
-        return replace(flow, static=self._kept.static, report=report)
-
-    def _parted(self, bodies: Bodies) -> Flow:
-        static = bodies.resting() if self._finds_static else bodies.static
-        report = {"bodies": len(bodies.motions), "error_length": bodies.error_length()}
-        flow = self._with_errors(*bodies.on_grid(self._grid))
-        return replace(flow, partition=bodies.partition, static=static, report=report)
-
-    def _with_errors(self, amounts: np.ndarray, errors: np.ndarray) -> Flow:
-        values, knots = self._timeline.as_knots(amounts)
-        errors = self._timeline.errors_at(errors, knots)
-        return replace(self._grid.flow(values, knots), errors=errors)
 
     def run(self, rounds: int | None) -> None:
         limit = rounds or _MOST_ROUNDS
@@ -191,7 +172,7 @@ class FlowSolver:
         if self._finds_static and not (tolerance and self._fit.terms):
             static = find_static(after, self._fit.errors(), self._confidence())
             self._anchors = equations.at_rest(static)
-        proposal = _Estimate(amounts, static, self._fit.report())
+        proposal = _Estimate(amounts, static, report_of(self._fit.terms))
 
         self._follow(proposal, image_steps, 0.7, 0.9)
         if self.images.value + self._bending(proposal) >= self._value + self._bending(self._kept):

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from napari_flowct.compute.estimation.affine import STEADY, AffineFit
+from napari_flowct.compute.estimation.field_fit import report_of
 from napari_flowct.compute.estimation.matching import balance_for
 from napari_flowct.compute.estimation.rigid import UNKNOWN
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
@@ -25,7 +26,6 @@ from napari_flowct.compute.runtime.progress import notify, part
 _STAGE = "Estimating flow"
 _COVERED = 0.9  # of half a turn
 _LEAST_GAIN = 0.01  # the share by which the misfit of the views left out must fall
-_AFFINE = {"modes": 1, "smoothness": [], "priors": [], "travels": False, "rounds": 1, "bodies": 1}
 
 
 def single_scan_flow(
@@ -36,7 +36,7 @@ def single_scan_flow(
 ) -> Flow:
     """Of a loaded scan. `of_halves` estimates the flow of two scans."""
     halves, affine = halves_of(scan), AffineFit(scan, static, conserve)
-    report = {**_AFFINE, "error_length": scan.image_shape[-1] / 4}
+    report = {**report_of([]), "rounds": 1, "bodies": 1, "error_length": scan.image_shape[-1] / 4}
     with part(_STAGE, 0, 0.6):
         if halves:
             flows = [hastened(of_halves(halves), 2)]

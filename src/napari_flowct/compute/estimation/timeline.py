@@ -111,11 +111,14 @@ class Timeline:
             values[times == boundary - JUMP] += jump / np.float32(JUMP)
         return values
 
-    def fit(self, rhs: np.ndarray, weight: np.ndarray, variance: float, motion: str) -> np.ndarray:
+    def fit(
+        self, rhs: np.ndarray, weight: np.ndarray, variance: float, motion: str, events: np.ndarray
+    ) -> np.ndarray:
         """The most likely profile for observations `rhs / weight`.
 
         A scan's rhs has the given variance per unit of weight. This is Gaussian-process
-        regression, with the prior that makes the observations likeliest.
+        regression, with the prior that makes the observations likeliest. One of the `events` may
+        be that prior.
         """
         floor = _CROSSTALK * weight.mean()
         by_pair = [np.repeat(v.reshape(-1, BANDS).sum(axis=1), BANDS) for v in (rhs, weight)]
@@ -141,11 +144,11 @@ class Timeline:
             fits = with_steady.fit(prior), without.fit(prior)
             return [(score - cost, profile) for score, profile in fits]
 
-        events = self.events()
-        event = events[with_steady.best_of(events[..., None])]
-        sudden = attempt((np.outer(event, event), False))
-        fits = [(score - np.log(len(events)), profile) for score, profile in sudden]
-        fits += itertools.chain(*thread_map(attempt, self.priors(motion)))
+        fits = list(itertools.chain(*thread_map(attempt, self.priors(motion))))
+        if len(events):
+            event = events[with_steady.best_of(events[..., None])]
+            sudden = attempt((np.outer(event, event), False))
+            fits += [(score - np.log(len(events)), profile) for score, profile in sudden]
         return max((score + _STEADY_BONUS, profile), *fits, key=lambda pair: pair[0])[1] * scale
 
     def priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:

@@ -20,7 +20,6 @@ _MODES = {2: 8, 3: 4}  # along each axis
 _LEVELS = np.logspace(-4, 3, 15)  # strengths of the data, over their mean
 # What no fit can show, as shares: of the speed, and of its change within a scan.
 _OF_SPEED, _OF_CHANGE = 0.002, 0.08
-_OF_PEAK = 0.0025  # the error of a traveling term's shape, as a share of its peak
 
 
 def field_errors(fit: LowRankFit) -> np.ndarray:
@@ -34,7 +33,9 @@ def field_errors(fit: LowRankFit) -> np.ndarray:
         field = grid.at_points(_variances(fit.fields(term), term, count))
         squares = np.square(term.profile)
         if term.travels:
-            variances += squares[:, None] * field + np.square(_OF_PEAK * term.fields[0])
+            variances += squares[:, None] * field + np.square(
+                np.expand_dims(term.doubt, 1) * term.fields[0]
+            )
         else:
             variances += np.multiply.outer(squares, field)
     # What the terms leave unexplained counts as more noise.

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times, is_slice
 from napari_flowct.compute.measurement.loading import weighed
-from napari_flowct.compute.motion.field import Flow, require_cover, require_fit
+from napari_flowct.compute.motion.field import Flow, require_cover, require_fit, smooth_flows
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
@@ -184,13 +184,15 @@ def _checked_prior(prior: Any) -> Prior:
     return checked
 
 
-def correction_bytes(acquisition: Acquisition, margin: int = 0) -> int:
+def correction_bytes(acquisition: Acquisition, margin: int = 0, bodies: int = 1) -> int:
     """About the most memory that `correct` takes for "fused", with this `outside_margin`."""
     shape, count = acquisition.image_shape, acquisition.n_scans
     growth = 1 + 2 * margin / shape[-1]
     pixels, values = math.prod(shape) * growth**2, math.prod(acquisition.data.shape) * growth
     # Six images and one for each axis, and the maps to a scan's moments and to the next scan.
     images = 6 + len(shape) + (1.5 if len(shape) == 2 else 0.7)
+    if bodies > 1:  # each layer of bodies has its maps, and its shares for the rays and the tie
+        images += min(bodies, 3 ** len(shape)) * (3.5 if len(shape) == 2 else 2.7)
     views = 4 + 2 * (acquisition.weights is not None or margin > 0)
     return 4 * int(pixels * (images * count + 18) + values * (views + 10 / count))
 
@@ -207,7 +209,7 @@ def _fused(
     first = max(0, int(owners.min()) - balance.neighbors)
     scans = slice(first, int(owners.max()) + balance.neighbors + 1)
     acquisition, flow = acquisition.select(scans=scans), select_flow(flow, scans=scans)
-    require_memory(correction_bytes(acquisition, prior.margin))
+    require_memory(correction_bytes(acquisition, prior.margin, len(smooth_flows(flow))))
     objective = Objective(*loaded(acquisition, flow), balance, conserve)
     solver = ImageSolver(objective)
     solver.run(settings["iterations"], _STAGE)

@@ -38,7 +38,12 @@ def plot_speed(axes: "Axes", result: Result) -> None:
     """Draw the mean speed from the middle of each scan to the middle of the next."""
     factor, unit = unit_of("speed", result)
     if speeds := _mean_speeds(result):
-        axes.plot(np.arange(1, result.n_scans), factor * np.array(speeds), "o-C2", ms=3)
+        axes.plot(
+            np.arange(len(speeds)) + min(result.n_scans / 2, 1),
+            factor * np.array(speeds),
+            "o-C2",
+            ms=3,
+        )
     _label(axes, result, f"mean speed ({unit})")
 
 
@@ -57,7 +62,7 @@ def _label(axes: "Axes", result: Result, quantity: str) -> None:
 
 
 def _mean_speeds(result: Result) -> list[float]:
-    """After each scan but the last. Weighted by confidence, so that air does not count."""
+    """After each scan but the last, or in the only one. Weighted so that air does not count."""
     if (flow := result.flow) is None:
         return []
 
@@ -66,7 +71,7 @@ def _mean_speeds(result: Result) -> list[float]:
         speeds = np.linalg.norm(arrows.velocity[0], axis=0)
         return float(np.average(speeds, weights=arrows.confidence + 1e-9))
 
-    return each("Measuring speeds", mean_speed, range(result.n_scans - 1))
+    return each("Measuring speeds", mean_speed, range(max(result.n_scans - 1, 1)))
 
 
 def save_picture(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
@@ -112,9 +117,10 @@ def _draw_section(
     place = f"time {result.times[index]:g}" + (
         "" if axis is None else f", {'zy'[axis]} = {cut[axis]}"
     )
+    start = scan + 0.5 if result.n_scans > 1 else 0
     titles = {
         "frames": f"{'Before' if 'corrected' in planes else 'Frame'}, {place}",
-        "flow": f"Flow from time {scan + 0.5:g} to {scan + 1.5:g}",
+        "flow": f"Flow from time {start:g} to {start + 1:g}",
         "corrected": f"After, {place}",
     }
     names = [name for name in titles if name in planes or (name == "flow" and arrows)]

@@ -150,8 +150,14 @@ def test_bodies_keep_their_labels_through_a_long_series(given):
         ({"bodies": np.full((32, 32), np.nan)}, "whole numbers"),
         ({"bodies": np.zeros((32, 32))}, "no label"),
         ({"bodies": np.ones((32, 32)), "method": "horn-schunck"}, "knows no bodies"),
+        ({"bodies": np.pad([[1]], (0, 31)), "binning": 2}, "too small"),
     ],
 )
 def test_bad_labels_are_refused(options, message):
     with pytest.raises(fct.InputError, match=message):
         fct.estimate_flow(fct.Acquisition(np.ones((40, 32)), turn(20, 2)), **options)
+
+
+def test_half_a_turn_refuses_bodies():
+    with pytest.raises(fct.InputError, match="cannot show how bodies move"):
+        fct.estimate_flow(fct.Acquisition(np.ones((20, 32)), turn(20)), bodies=np.ones((32, 32)))

@@ -1,11 +1,14 @@
 """A flow with bodies, through all that takes a flow."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_flowct as fct
+from napari_flowct.compute.motion.arrows import sample_arrows
 from napari_flowct.compute.motion.poses import body_paths
 from napari_flowct.compute.motion.reshaping import hastened, rescaled, select_flow
 from napari_flowct.compute.motion.warping import PREFILTER, interpolant, trace, warp, warp_transpose
@@ -72,3 +75,11 @@ def test_a_smooth_flow_is_one_body():
     flow = fct.simulate(motion="rotation", size=32, scans=3, views=2).flow
     (path,) = body_paths(flow, np.array([0, 2.0]))
     assert path.turns[1, 0] == pytest.approx(-6, abs=0.01)
+
+
+@pytest.mark.parametrize("moment", [0.2, 0.8])
+def test_the_arrows_of_a_single_scan_show_a_jolt_at_any_moment(moment):
+    steady = fct.Flow.steady(np.ones((2, 16, 16)))
+    speeds = np.multiply.outer([0, 30, 0], steady.coefficients[0])
+    flow = replace(steady, coefficients=speeds, times=moment + np.array([-0.1, 0, 0.1]))
+    np.testing.assert_allclose(sample_arrows(flow, np.array([0.5]), 1).velocity, 3, rtol=1e-3)

@@ -14,7 +14,7 @@ from napari_flowct.compute.estimation.bodies import (
     Motion,
     cell_axes,
 )
-from napari_flowct.compute.estimation.borders import redrawn
+from napari_flowct.compute.estimation.borders import least_supple, redrawn
 from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.linearization import flow_equations, unsmoothed
 from napari_flowct.compute.estimation.low_rank import LowRankFit, rhs_variance
@@ -28,10 +28,9 @@ from napari_flowct.compute.motion.sampling import smooth_trajectories
 from napari_flowct.compute.reconstruction.image_step import ImageSolver
 from napari_flowct.compute.runtime.progress import checkpoint
 
-_LEAST_SUPPLE = 4  # spacings a side: a smaller body is taken to be rigid
 # In pixels. A body that deforms by less is rigid, and bodies that differ by less are one.
 _NEGLIGIBLE = 0.04
-_HOSTS = 3  # so many of the largest bodies may take in others
+_HOSTS = 3  # so many of the largest bodies may take in others that they do not touch
 
 
 class BodyFit:
@@ -62,9 +61,7 @@ class BodyFit:
             frame = self._frame(matter, bodies.partition.flows[index], bodies.time)
             rigid = fit_rigid(evidence, current, self._timeline, frame, self._motion)
             motion: Motion = rigid
-            if mask.sum() >= np.prod(
-                np.minimum(self._grid.shape, _LEAST_SUPPLE * self._grid.spacing)
-            ):
+            if mask.sum() >= least_supple(self._grid.shape, self._grid.spacing):
                 noise = _flat(equations.noise, 2)[..., cells] * owned[:, None] / variance
                 motion = self._deforming(evidence, current, noise, motion, settled) or motion
             if not evidence.sees(motion.observed(evidence)):
@@ -169,22 +166,34 @@ def _shifted(evidence: Evidence, displacements: np.ndarray) -> Evidence:
 
 def _joined(bodies: Bodies, evidences: list[Evidence]) -> Bodies:
     """A body joins a larger one whose motion explains it as well. What rests is one body."""
-    numbers = np.arange(len(bodies.motions) + 1)
-    hosts: list[int] = []
+    numbers, touching = np.arange(len(bodies.motions) + 1), _touching(bodies.labels)
     resting = [k + 1 for k, motion in enumerate(bodies.motions) if motion.rests]
+    kept: list[int] = []
     for label in np.argsort(-np.bincount(bodies.labels.ravel())[1:], kind="stable") + 1:
         motion, evidence = bodies.motions[label - 1], evidences[label - 1]
+        hosts = [host for k, host in enumerate(kept) if k < _HOSTS or (host, label) in touching]
         gains = [evidence.gain(bodies.motions[host - 1].observed(evidence)) for host in hosts]
-        needed = evidence.gain(motion.observed(evidence)) + _NEGLIGIBLE**2 * evidence.per_pixel
-        if label in resting:
-            numbers[label] = resting[0]
+        slack = _NEGLIGIBLE**2 * evidence.per_pixel
+        if motion.rests:
+            numbers[label], needed = resting[0], slack + COST
         else:
-            needed -= COST * motion.freedom + 2 * _NEGLIGIBLE**2 * evidence.per_pixel
-        if gains and max(gains) > needed + COST * (label in resting):
+            needed = evidence.gain(motion.observed(evidence)) - COST * motion.freedom - slack
+        if gains and max(gains) > needed:
             numbers[label] = numbers[hosts[np.argmax(gains)]]
-        elif len(hosts) < _HOSTS:
-            hosts.append(label)
+        else:
+            kept.append(label)
     return _relabeled(bodies, numbers[bodies.labels])
+
+
+def _touching(labels: np.ndarray) -> set[tuple[int, int]]:
+    """The pairs of labels that lie side by side, in both orders."""
+    pairs: set[tuple[int, int]] = set()
+    for axis in range(labels.ndim):
+        lines = np.moveaxis(labels, axis, 0)
+        border = (lines[1:] != lines[:-1]) & (lines[1:] > 0) & (lines[:-1] > 0)
+        first, second = lines[1:][border].tolist(), lines[:-1][border].tolist()
+        pairs.update(zip(first + second, second + first, strict=True))
+    return pairs
 
 
 def _relabeled(bodies: Bodies, labels: np.ndarray) -> Bodies:

@@ -14,6 +14,7 @@ from napari_flowct.compute.simd.filters import as_volume, blur, slopes
 
 # As shares of the densest matter: a gap below the first parts bodies, and air is below the second.
 _GAP, _AIR = 0.25, 0.08
+_LEAST_SUPPLE = 4  # spacings a side
 _SMALLEST = 4  # pixels a side: a smaller speck shows too little to have a motion of its own
 # A smooth flow spreads a jump over about two spacings. A ridge of strain is a border if the jump is
 # this large, in pixels per scan, and its strain is this many times that on both sides.
@@ -25,6 +26,11 @@ _REACH = 4  # pixels that a border may move in one round
 _POOL = 1.5  # pixels over which the misfit of a motion is averaged
 _LOYALTY = 0.85  # another body's misfit must be this much lower, or a pixel stays
 _COMPARED = 3  # scans on each side
+
+
+def least_supple(shape: tuple[int, ...], spacing: float) -> float:
+    """The pixels that a body needs to show more than a rigid motion."""
+    return float(np.prod(np.minimum(shape, _LEAST_SUPPLE * spacing)))
 
 
 def pieces_of_matter(image: np.ndarray) -> np.ndarray:
@@ -50,7 +56,13 @@ def without_specks(labels: np.ndarray) -> np.ndarray:
 
 
 def cut_at_cracks(labels: np.ndarray, flow: Flow, time: float, n_scans: int) -> np.ndarray:
-    """Cut pieces along the ridges of a smooth flow's strain, by a watershed."""
+    """Cut pieces along the ridges of a smooth flow's strain, by a watershed.
+
+    A flow cannot resolve a ridge within a small piece, so that stays whole.
+    """
+    is_large = np.bincount(labels.ravel()) >= least_supple(labels.shape, flow.spacing)
+    if not is_large[1:].any():
+        return labels
     step = _step(flow)
     strain = _strain(flow, step, time, n_scans)
     matter = _every(labels, step) > 0
@@ -75,7 +87,7 @@ def cut_at_cracks(labels: np.ndarray, flow: Flow, time: float, n_scans: int) -> 
             )
         )
     ]
-    return crossed(labels, parts)
+    return crossed(labels, parts * is_large[labels])
 
 
 def cut_at_necks(labels: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ def estimate_flow(
     require_count("binning", binning)
     shape, factor = acquisition.image_shape, int(binning or default_binning(acquisition))
     static = _checked_mask(static, shape)
-    drawn = _checked_bodies(bodies, acquisition, method)
+    drawn = _checked_bodies(bodies, acquisition, method, factor)
     _require_estimable(acquisition, method, motion, factor, spacing)
     require_memory(flow_bytes(acquisition, factor, method))
     if method == "spline" and len(shape) == 3 and 1 < shape[0] < FEWEST_ROWS * factor:
@@ -190,7 +190,9 @@ def labels_by_scan(bodies: Any, acquisition: Acquisition) -> np.ndarray:
     return labels.reshape(-1, *shape)
 
 
-def _checked_bodies(bodies: Any, acquisition: Acquisition, method: str) -> Drawn | None:
+def _checked_bodies(
+    bodies: Any, acquisition: Acquisition, method: str, binning: int
+) -> Drawn | None:
     if bodies is None or bodies is False:
         return None
     if method != "spline":
@@ -200,6 +202,11 @@ def _checked_bodies(bodies: Any, acquisition: Acquisition, method: str) -> Drawn
     scan = int(np.argmax(counts))
     if not 0 < np.count_nonzero(np.unique(labels[scan])) <= MOST_BODIES:
         raise InputError(f"The bodies have no label, or too many. Paint 1 to {MOST_BODIES}.")
+    coarse = resized_map(labels[scan], tuple(max(1, n // binning) for n in labels.shape[1:]))
+    if (lost := np.setdiff1d(labels[scan], np.append(coarse, 0))).size:
+        raise InputError(
+            f"Body {lost[0]:g} is too small to remain at binning {binning}. Remove it, or bin less."
+        )
     return Drawn(labels[scan].astype(np.int64), scan + 0.5)
 
 

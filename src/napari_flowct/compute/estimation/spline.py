@@ -10,7 +10,7 @@ from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.refinement import FlowSolver
 from napari_flowct.compute.estimation.registration import default_depth, register
 from napari_flowct.compute.estimation.rings import without_rings
-from napari_flowct.compute.estimation.single_scan import single_scan_flow
+from napari_flowct.compute.estimation.single_scan import halves_of, single_scan_flow
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     altered,
@@ -18,8 +18,10 @@ from napari_flowct.compute.measurement.acquisition import (
     with_data,
 )
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import hastened
 from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import part
 
 _STAGE = "Estimating flow"
@@ -44,12 +46,17 @@ class SplineOptions:
 def spline_flow(acquisition: Acquisition, options: SplineOptions) -> Flow:
     if acquisition.n_scans > 1:
         return _of_series(acquisition, options)
+    halved = replace(options, motion="steady" if options.motion == "steady" else "smooth")
     drawn = options.bodies
-    halved = replace(
-        options,
-        motion="steady" if options.motion == "steady" else "smooth",
-        bodies=drawn._replace(time=2 * drawn.time) if isinstance(drawn, Drawn) else drawn,
-    )
+    if isinstance(drawn, Drawn):
+        if not (halves := halves_of(acquisition)):
+            raise InputError(
+                "A single scan of less than a full turn cannot show how bodies move. "
+                "Leave them out."
+            )
+        return hastened(
+            _of_series(halves, replace(halved, bodies=drawn._replace(time=2 * drawn.time))), 2
+        )
     mask = options.static if isinstance(options.static, np.ndarray) else None
     return single_scan_flow(
         acquisition, partial(_of_series, options=halved), mask, options.conserve

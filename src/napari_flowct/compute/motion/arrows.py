@@ -63,7 +63,8 @@ def sample_arrows(
 ) -> Arrows:
     """The mean velocity over the scan that follows each time, so that a jump between scans shows.
 
-    Where no scan follows, it is that over the scan before. There are no more than `most` in all.
+    Where no scan follows, it is that over the scan before, or over the only scan. There are no
+    more than `most` in all.
     """
     step = max(
         math.ceil(max(flow.shape) / _DENSEST_ACROSS),
@@ -72,12 +73,11 @@ def sample_arrows(
     axes = grid_axes(flow.shape, step)
 
     def mean_velocity(time: float) -> np.ndarray:
-        start = time if time + 1 <= n_scans else time - 1
-        return (
-            travel_on(flow, axes, time, time + 1)
-            if start == time
-            else -travel_on(flow, axes, time, start)
-        )
+        if time + 1 <= n_scans:
+            return travel_on(flow, axes, time, time + 1)
+        if time >= 1:
+            return -travel_on(flow, axes, time, time - 1)
+        return travel_on(flow, axes, time, 1) - travel_on(flow, axes, time, 0)
 
     velocity = np.stack(each("Drawing arrows", mean_velocity, times))
     confidence = np.ones(velocity.shape[2:], np.float32)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_flowct import InputError, Notice
-from napari_flowct.io.lists import read_angles, read_text, read_times
+from napari_flowct.io.common.lists import read_angles, read_text, read_times
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 from napari_flowct import InputError
-from napari_flowct.io.marks import read_labels, read_points
+from napari_flowct.io.common.marks import read_labels, read_points
 
 
 @pytest.mark.parametrize(

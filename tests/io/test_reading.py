@@ -14,7 +14,7 @@ import zarr
 from scipy.io import savemat
 
 from napari_flowct import InputError, Notice, read, reconstruct
-from napari_flowct.io import calibrating
+from napari_flowct.io.preparation import calibrating
 from napari_flowct.io.reading import is_scan, open_scan
 
 

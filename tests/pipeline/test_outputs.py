@@ -6,7 +6,7 @@ from matplotlib.image import imread
 from small_results import small_result
 
 import napari_flowct as fct
-from napari_flowct.io import result as store
+from napari_flowct.io.results import result as store
 from napari_flowct.pipeline.outputs import Outputs
 from napari_flowct.pipeline.picture import plot_misfit, plot_speed, save_picture
 

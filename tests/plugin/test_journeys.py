@@ -132,7 +132,7 @@ def test_the_copied_script_gives_the_arrays_that_were_clicked(user, simulation):
     assert user.panel.chooser.scan.native.currentText() == name
 
 
-def test_a_tiff_folder_without_metadata_asks_for_angles_and_finds_its_axis(user, tmp_path):
+def test_a_image_folder_without_metadata_asks_for_angles_and_finds_its_axis(user, tmp_path):
     geometry = fct.ParallelBeam(center=26.5)
     scan = fct.simulate("porous", "none", size=48, rows=6, scans=1, views=60, geometry=geometry)
     folder = tmp_path / "views"

@@ -18,11 +18,11 @@ from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.compute.runtime.threads import set_threads
 from napari_flowct.compute.simulation.scanner import simulate
-from napari_flowct.io.acquisition_file import save_acquisition
-from napari_flowct.io.atomic import require_room
-from napari_flowct.io.raw import noting
+from napari_flowct.io.common.atomic import require_room
+from napari_flowct.io.common.raw import noting
+from napari_flowct.io.formats.acquisition_file import save_acquisition
 from napari_flowct.io.reading import SUFFIXES, read
-from napari_flowct.io.result import is_replaceable, is_result, load
+from napari_flowct.io.results.result import is_replaceable, is_result, load
 from napari_flowct.pipeline import paper
 from napari_flowct.pipeline.batch import RESULT_SUFFIX, distinct_stems, find_experiments, stem_of
 from napari_flowct.pipeline.outputs import Outputs

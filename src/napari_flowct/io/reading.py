@@ -8,10 +8,10 @@ from typing import Any
 from napari_flowct.compute.measurement.acquisition import Acquisition, checked_geometry
 from napari_flowct.compute.measurement.geometry import Geometry
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.formats import SUFFIXES, is_scan, open_scan
-from napari_flowct.io.options import ReadOptions
-from napari_flowct.io.preparing import prepare
-from napari_flowct.io.raw import as_raw_scan
+from napari_flowct.io.common.options import ReadOptions
+from napari_flowct.io.common.raw import as_raw_scan
+from napari_flowct.io.opening import SUFFIXES, is_scan, open_scan
+from napari_flowct.io.preparation.preparing import prepare
 
 __all__ = ["SUFFIXES", "is_scan", "open_scan", "prepare", "read"]
 

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_flowct.io import tiff
+from napari_flowct.io.formats import tiff
+from napari_flowct.io.formats.zarr_store import is_zarr
 from napari_flowct.io.reading import is_scan
-from napari_flowct.io.result import is_result
-from napari_flowct.io.zarr_store import is_zarr
+from napari_flowct.io.results.result import is_result
 from napari_flowct.pipeline.settings import Settings
 
 RESULT_SUFFIX = ".ome.zarr"

@@ -20,9 +20,9 @@ from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import checkpoint, notify
 from napari_flowct.compute.runtime.threads import pieces
-from napari_flowct.io import atomic
-from napari_flowct.io import result as store
-from napari_flowct.io.result import Result
+from napari_flowct.io.common import atomic
+from napari_flowct.io.results import result as store
+from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.chunks import Chunk
 from napari_flowct.pipeline.workers import run_jobs
 

@@ -14,7 +14,7 @@ from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.runtime.errors import InputError, require_choice, require_number
-from napari_flowct.io.options import BEAMS, VALUES, ReadOptions, Span
+from napari_flowct.io.common.options import BEAMS, VALUES, ReadOptions, Span
 
 # These take a number in place of an image, and a tuple of several.
 IMAGE_OPTIONS = ("flat", "dark")

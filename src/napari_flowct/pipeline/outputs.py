@@ -10,7 +10,8 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, image_tim
 from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, measure, track
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.runtime.progress import notify, part
-from napari_flowct.io.export import (
+from napari_flowct.io.common.marks import read_points
+from napari_flowct.io.results.export import (
     flow_of,
     save_bodies,
     save_shifts,
@@ -18,8 +19,7 @@ from napari_flowct.io.export import (
     save_tracks,
     save_vectors,
 )
-from napari_flowct.io.marks import read_points
-from napari_flowct.io.result import IMAGE_PARTS, Result
+from napari_flowct.io.results.result import IMAGE_PARTS, Result
 from napari_flowct.pipeline.picture import save_picture
 
 # Derivatives at the edge of a slab reach this many rows beyond it.

@@ -12,10 +12,10 @@ import numpy as np
 import tomli_w
 
 from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
-from napari_flowct.io.atomic import writing
-from napari_flowct.io.limits import require_version
-from napari_flowct.io.lists import read_text
-from napari_flowct.io.options import ReadOptions
+from napari_flowct.io.common.atomic import writing
+from napari_flowct.io.common.limits import require_version
+from napari_flowct.io.common.lists import read_text
+from napari_flowct.io.common.options import ReadOptions
 from napari_flowct.pipeline.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, require_known
 
 FORMAT_VERSION = 2

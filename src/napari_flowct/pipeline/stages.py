@@ -26,10 +26,10 @@ from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, watch
-from napari_flowct.io.atomic import require_room
-from napari_flowct.io.marks import read_labels
+from napari_flowct.io.common.atomic import require_room
+from napari_flowct.io.common.marks import read_labels
 from napari_flowct.io.reading import read
-from napari_flowct.io.result import Result, is_replaceable
+from napari_flowct.io.results.result import Result, is_replaceable
 from napari_flowct.pipeline import planning, workers
 from napari_flowct.pipeline.chunks import Chunk, Cutter
 from napari_flowct.pipeline.draft import Draft, disk_draft, draft_folder, fingerprint

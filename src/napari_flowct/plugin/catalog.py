@@ -10,7 +10,7 @@ from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
 from napari_flowct.compute.simulation.orders import ORDERS
 from napari_flowct.compute.simulation.phantoms import PHANTOMS
 from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
-from napari_flowct.io.options import BEAMS, VALUES, ReadOptions
+from napari_flowct.io.common.options import BEAMS, VALUES, ReadOptions
 from napari_flowct.pipeline.stages import run
 from napari_flowct.plugin.controls import Control, Kind, Stage
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.result import Result
+from napari_flowct.io.results.result import Result
 from napari_flowct.plugin.layers import slider_times
 from napari_flowct.plugin.record import FromLayer
 

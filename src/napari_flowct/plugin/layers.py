@@ -10,9 +10,9 @@ from napari_flowct.compute.motion.arrows import LEAST_CONFIDENCE, Arrows, sample
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.measures import unit_of
 from napari_flowct.compute.motion.sampling import sample_map
-from napari_flowct.io.options import beam_name
-from napari_flowct.io.raw import RawScan
-from napari_flowct.io.result import Result
+from napari_flowct.io.common.options import beam_name
+from napari_flowct.io.common.raw import RawScan
+from napari_flowct.io.results.result import Result
 from napari_flowct.plugin.record import Name, Record
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.io.result import Result
+from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.picture import plot_misfit, plot_shifts, plot_speed
 
 

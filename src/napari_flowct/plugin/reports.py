@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from napari_flowct.io.options import beam_name
+from napari_flowct.io.common.options import beam_name
 from napari_flowct.plugin import catalog
 from napari_flowct.plugin.controls import Stage
 from napari_flowct.plugin.state import State

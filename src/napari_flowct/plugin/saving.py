@@ -6,9 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.acquisition_file import save_acquisition
-from napari_flowct.io.export import save_bodies, save_shifts, save_tiff, save_tracks, save_vectors
-from napari_flowct.io.result import Result, save
+from napari_flowct.io.formats.acquisition_file import save_acquisition
+from napari_flowct.io.results.export import (
+    save_bodies,
+    save_shifts,
+    save_tiff,
+    save_tracks,
+    save_vectors,
+)
+from napari_flowct.io.results.result import Result, save
 from napari_flowct.pipeline.picture import save_picture
 from napari_flowct.plugin.catalog import SAVED
 from napari_flowct.plugin.state import MEASURES

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.motion.measures import SCALARS
-from napari_flowct.io.result import Result
+from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.settings import Settings
 from napari_flowct.plugin.record import Name, Record
 

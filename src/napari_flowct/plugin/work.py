@@ -14,7 +14,7 @@ from napari_flowct.compute.motion.arrows import step_within
 from napari_flowct.compute.reconstruction.correction import correction_bytes
 from napari_flowct.compute.runtime.errors import InputError, require_choice
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.result import Result
+from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.options import LABEL_OPTIONS
 from napari_flowct.pipeline.planning import plan
 from napari_flowct.pipeline.settings import Settings

@@ -8,7 +8,7 @@ from magicgui.widgets import Container, Slider
 from napari.layers import Labels, Layer, Points
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.options import BEAMS
+from napari_flowct.io.common.options import BEAMS
 from napari_flowct.plugin import catalog
 from napari_flowct.plugin.controls import Stage
 from napari_flowct.plugin.layers import TAG, Tag

@@ -11,21 +11,19 @@ from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geomet
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io import hdf5, units
-from napari_flowct.io.axes import axes_named
-from napari_flowct.io.options import beam_name
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.common import hdf5, units
+from napari_flowct.io.common.axes import axes_named
+from napari_flowct.io.common.options import beam_name
+from napari_flowct.io.common.raw import RawScan
 
 DATA = "entry1/tomo_entry/data/data"
 # Tilts, in degrees, that pass without a word and that are still reconstructed.
 _SLIGHT_TILT, _LARGEST_TILT = 0.05, 5.0
 
 
-def is_cil(file: h5py.File) -> bool:
-    return "data_type" in getattr(file.get(DATA), "attrs", ())
-
-
-def open_cil(path: Path, file: h5py.File) -> RawScan:
+def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
+    if "data_type" not in getattr(file.get(DATA), "attrs", ()) or dataset not in (None, DATA):
+        return None
     views, entry = hdf5.stored(path, file, DATA), file["entry1/tomo_entry"]
     attrs, data = views.attrs, views.data
     if attrs["data_type"] != "AcquisitionData":
@@ -39,7 +37,7 @@ def open_cil(path: Path, file: h5py.File) -> RawScan:
     listed = entry.get("config/angles") or entry["data/rotation_angle"]
     about = hdf5.attributes(listed)
     angles = listed[()].astype(float) + about.get("initial_angle", 0)
-    angles = units.radians(angles, about.get("angle_unit", "degree"), path.name)
+    angles = units.angles(angles, about.get("angle_unit", "degree"), path.name).radians
     sizes = dict(zip(axes, data.shape, strict=True))
     geometry, sign, start = _geometry(_vectors(entry, attrs), attrs, sizes, path.name)
     notes = [f"CIL NeXus, with angles and a {beam_name(geometry)} beam."]
@@ -127,3 +125,6 @@ def _require_upright(sine: float, name: str) -> None:
         raise InputError(f"{message}. Only an axis along the detector's columns is supported.")
     if tilt > _SLIGHT_TILT:
         notify(f"{message}, which is ignored. Rows far from the middle may be blurred.")
+
+
+FORMAT = hdf5.layout(_open)

@@ -19,10 +19,10 @@ from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import pieces
-from napari_flowct.io import units
-from napari_flowct.io.atomic import writing
-from napari_flowct.io.limits import require_version
-from napari_flowct.io.options import BEAMS, beam_name
+from napari_flowct.io.common import units
+from napari_flowct.io.common.atomic import writing
+from napari_flowct.io.common.limits import require_version
+from napari_flowct.io.common.options import BEAMS, beam_name
 
 FORMAT_VERSION = 2
 # The first of these that a result has is what other readers show.

@@ -9,8 +9,10 @@ import numpy as np
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import Box, from_fetch
 from napari_flowct.compute.runtime.memory import require_memory
-from napari_flowct.io.limits import reading
-from napari_flowct.io.raw import Stored
+from napari_flowct.io.common import named
+from napari_flowct.io.common.format import Format
+from napari_flowct.io.common.limits import reading
+from napari_flowct.io.common.raw import RawScan, Stored
 
 
 def arrays(path: Path) -> dict[str, Stored]:
@@ -43,3 +45,10 @@ def _archived(path: Path) -> dict[str, Stored]:
             if is_numeric and (values := archive[member]).dtype.kind in "iuf":
                 found[member.removesuffix(".npy")] = Stored(values)
     return found
+
+
+def _open(path: Path, dataset: str | None) -> RawScan:
+    return named.among(arrays(path), path, dataset)
+
+
+FORMAT = Format(_open, (".npy", ".npz"), arrays=arrays)

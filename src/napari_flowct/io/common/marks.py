@@ -8,8 +8,8 @@ import numpy as np
 import tifffile
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.limits import reading
-from napari_flowct.io.lists import read_text
+from napari_flowct.io.common.limits import reading
+from napari_flowct.io.common.lists import read_text
 
 # napari numbers its axes, and the last ones are those of the image.
 _NAPARI_AXIS = re.compile(r"axis-+\d")

@@ -1,7 +1,7 @@
 """HDF5 datasets as lazy arrays, with the checks that HDF5 itself leaves out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
@@ -13,9 +13,11 @@ import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
-from napari_flowct.io.limits import damaged, reading
-from napari_flowct.io.raw import Stored
+from napari_flowct.io.common.format import Format
+from napari_flowct.io.common.limits import damaged, reading
+from napari_flowct.io.common.raw import RawScan, Stored
 
+ENDINGS = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".nx5", ".nexus")
 # Groups may link to their own parents, and no scan lies deeper than this.
 _DEPTH = 8
 
@@ -24,6 +26,23 @@ _DEPTH = 8
 def opened(path: Path) -> Iterator[h5py.File]:
     with reading(path), h5py.File(path, "r") as file:
         yield file
+
+
+def layout(open_file: Callable[[Path, h5py.File, str | None], RawScan | None]) -> Format:
+    """The format of one layout of HDF5 files. `open_file` gives None for those of another."""
+
+    def open_path(path: Path, dataset: str | None) -> RawScan | None:
+        dataset = dataset and dataset.strip("/")
+        with opened(path) as file:
+            if dataset:
+                find(file, dataset)  # names the missing file if this is a broken link
+            return open_file(path, file, dataset)
+
+    return Format(open_path, ENDINGS, _is_hdf5, arrays)
+
+
+def _is_hdf5(path: Path) -> bool:
+    return not path.is_dir() and (path.suffix.lower() in ENDINGS or h5py.is_hdf5(path))
 
 
 def plain(value: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_flowct.compute.measurement.scans import spread
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import LazyArray, joined, transposed
-from napari_flowct.io.options import AXES
+from napari_flowct.io.common.options import AXES
 
 _SPELLINGS = {
     "scan": r"scans?|channel",

@@ -1,12 +1,11 @@
 """Units as files spell them."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.measurement.scans import TURN, is_whole, typical_step
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.progress import notify
 
 _MILLIMETERS = {
     r"m|met(er|re)s?": 1e3,
@@ -58,27 +57,19 @@ def seconds(values: np.ndarray, unit: object) -> np.ndarray:
     return np.asarray(values, float).ravel() * (_factor(_SECONDS, unit) or 1.0)
 
 
-def radians(values: np.ndarray, unit: object, where: str) -> np.ndarray:
-    """Angles in their stated unit. Without one they are degrees, unless only radians make sense."""
+class Angles(NamedTuple):
+    """`unsure` is for the field of a raw scan that has this name."""
+
+    radians: np.ndarray
+    unsure: tuple[str, ...] = ()
+
+
+def angles(values: np.ndarray, unit: object, where: str) -> Angles:
+    """Angles in their stated unit. Without one they are degrees, until the views say otherwise."""
     try:
         values = np.asarray(values, float).ravel()
     except ValueError:
         raise InputError(f"The angles of {where} are not numbers. Give other angles.") from None
     if factor := _factor(_RADIANS, unit):
-        return values * factor
-    if values.size > 1 and np.isfinite(values).all() and (span := float(np.ptp(values))):
-        step = typical_step(np.diff(values))
-        fills_half_turns = is_whole((span + step / 2) / np.pi, 0.6 * step / np.pi)
-        if span <= 1.01 * TURN or (
-            step < 0.5 and fills_half_turns and _divides(step, np.pi) and not _divides(step, 180)
-        ):
-            notify(
-                f"The angles of {where} have no unit and span only {span:.4g}, so they are taken "
-                "as radians. If they are degrees, say so in the file or give other angles."
-            )
-            return values
-    return np.deg2rad(values)
-
-
-def _divides(step: float, half_turn: float) -> bool:
-    return is_whole(2 * half_turn / step, 0.002)
+        return Angles(values * factor)
+    return Angles(np.deg2rad(values), ("unit",))

@@ -12,13 +12,13 @@ from napari_flowct.compute.measurement.loading import load_views
 from napari_flowct.compute.runtime.lazy import PIECE_VALUES
 from napari_flowct.compute.runtime.progress import each
 from napari_flowct.compute.runtime.threads import pieces
-from napari_flowct.io import hdf5
-from napari_flowct.io.atomic import writing
-from napari_flowct.io.limits import require_version
-from napari_flowct.io.options import BEAMS, beam_name
-from napari_flowct.io.raw import RawScan, as_raw_scan
+from napari_flowct.io.common import hdf5
+from napari_flowct.io.common.atomic import writing
+from napari_flowct.io.common.limits import require_version
+from napari_flowct.io.common.options import BEAMS, beam_name
+from napari_flowct.io.common.raw import RawScan, as_raw_scan
 
-FORMAT, FORMAT_VERSION = "flowct-acquisition", 2
+_NAME, FORMAT_VERSION = "flowct-acquisition", 2
 
 
 def save_acquisition(
@@ -28,7 +28,7 @@ def save_acquisition(
     shape, geometry = acquisition.data.shape, acquisition.geometry
     with writing(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
         file.attrs.update(
-            format=FORMAT, version=FORMAT_VERSION, software=f"napari-flowct {__version__}"
+            format=_NAME, version=FORMAT_VERSION, software=f"napari-flowct {__version__}"
         )
         file.create_dataset("angles", data=acquisition.angles).attrs["units"] = "rad"
         if acquisition.timestamps is not None:
@@ -57,11 +57,9 @@ def save_acquisition(
         each("Saving", write, pieces(shape[0], PIECE_VALUES // int(np.prod(shape[1:]))))
 
 
-def is_acquisition(file: h5py.File) -> bool:
-    return hdf5.plain(file.attrs.get("format")) == FORMAT
-
-
-def open_acquisition(path: Path, file: h5py.File) -> RawScan:
+def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
+    if hdf5.plain(file.attrs.get("format")) != _NAME or dataset not in (None, "data"):
+        return None
     require_version(path.name, file.attrs["version"], FORMAT_VERSION)
     geometry = hdf5.attributes(file["geometry"])
     acquisition = Acquisition(
@@ -77,3 +75,6 @@ def open_acquisition(path: Path, file: h5py.File) -> RawScan:
     )
     guessed = tuple(str(file.attrs.get("guessed", "")).split())
     return as_raw_scan(altered(acquisition, _guessed=guessed, _is_cleaned=True))
+
+
+FORMAT = hdf5.layout(_open)

@@ -34,12 +34,21 @@ class RawScan:
         In radians: one per view, or per view of one scan.
     flats, darks
         One image, a stack of them, or a number.
-    flat_positions
-        For each flat, the number of views taken before it.
+    flat_positions, dark_positions
+        For each flat or dark, the number of views taken before it.
+    doses, flat_doses
+        For each view and for each flat, what its counts are in proportion to: the exposure time,
+        the beam's current, or their product. Without `flat_doses`, a flat has the median view's.
+    saturation
+        The counts at which the detector is full.
     values
         One of `options.VALUES`.
     weights, shifts, image_width
         Those of an acquisition.
+    unsure
+        What the views must bear out: the "unit" of angles that were stored without one and taken
+        as degrees, and a "center" or "shifts" on whose sign, origin or use the format's writers
+        disagree. The turning direction is always checked.
     given
         The fields of the geometry that the user gave, which alignment leaves alone.
     is_prepared, is_cleaned
@@ -62,10 +71,15 @@ class RawScan:
     flats: Any = None
     darks: Any = None
     flat_positions: np.ndarray | None = None
+    dark_positions: np.ndarray | None = None
+    doses: np.ndarray | None = None
+    flat_doses: np.ndarray | None = None
+    saturation: float | None = None
     values: str | None = None
     weights: Any = None
     shifts: np.ndarray | None = None
     image_width: int | None = None
+    unsure: tuple[str, ...] = ()
     given: tuple[str, ...] = ()
     is_prepared: bool = False
     is_cleaned: bool = False

@@ -8,15 +8,18 @@ import numpy as np
 
 from napari_flowct.compute.runtime.lazy import lazy
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io import hdf5, units
-from napari_flowct.io.axes import axes_named, in_order
-from napari_flowct.io.named import parallel_beam
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.common import hdf5, units
+from napari_flowct.io.common.axes import axes_named, in_order
+from napari_flowct.io.common.named import parallel_beam
+from napari_flowct.io.common.raw import RawScan
 
 _ROTATION = "process/acquisition/rotation"
 
 
-def open_exchange(path: Path, file: h5py.File, group: str) -> RawScan:
+def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
+    group = (dataset or "exchange").removesuffix("/data")
+    if not (group.startswith("exchange") and hdf5.find(file, f"{group}/data")):
+        return None
     views = hdf5.stored(path, file, f"{group}/data")
     axes = axes_named(views.attrs.get("axes"))
     if axes is None or len(axes) != views.data.ndim:
@@ -38,7 +41,8 @@ def open_exchange(path: Path, file: h5py.File, group: str) -> RawScan:
     return RawScan(
         views.data,
         axes=axes,
-        angles=angles,
+        angles=angles.radians,
+        unsure=angles.unsure,
         geometry=parallel_beam(units.millimeters(value, unit)),
         flats=flats,
         darks=darks,
@@ -61,16 +65,21 @@ def _images(path: Path, file: h5py.File, name: str) -> Any:
     return data if np.asarray(data[[0, -1]] if data.ndim else data).any() else None
 
 
-def _angles(path: Path, file: h5py.File, group: str, n_views: int) -> tuple[np.ndarray, str]:
+def _angles(path: Path, file: h5py.File, group: str, n_views: int) -> tuple[units.Angles, str]:
     if name := hdf5.find(file, f"{group}/theta"):
         theta = hdf5.stored(path, file, name)
-        return units.radians(np.asarray(theta.data), theta.unit, path.name), f"from {name}"
+        return units.angles(np.asarray(theta.data), theta.unit, path.name), f"from {name}"
     start, _ = hdf5.number(file, f"{_ROTATION}/rotation_start", f"{_ROTATION}/start")
     step, _ = hdf5.number(file, f"{_ROTATION}/rotation_step", f"{_ROTATION}/step")
     if step:
-        return np.deg2rad((start or 0) + step * np.arange(n_views)), f"from /{_ROTATION}"
+        return units.Angles(
+            np.deg2rad((start or 0) + step * np.arange(n_views))
+        ), f"from /{_ROTATION}"
     notify(
         f"{path.name} has no angles, so its views are taken to span 0 to 180 degrees, as Data "
         "Exchange prescribes. Give angles if they do not."
     )
-    return np.linspace(0, np.pi, n_views), "assumed from 0 to 180 degrees"
+    return units.Angles(np.linspace(0, np.pi, n_views)), "assumed from 0 to 180 degrees"
+
+
+FORMAT = hdf5.layout(_open)

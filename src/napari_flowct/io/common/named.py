@@ -9,9 +9,9 @@ import numpy as np
 from napari_flowct.compute.measurement.geometry import ParallelBeam
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io import units
-from napari_flowct.io.axes import axes_named
-from napari_flowct.io.raw import RawScan, Stored
+from napari_flowct.io.common import units
+from napari_flowct.io.common.axes import axes_named
+from napari_flowct.io.common.raw import RawScan, Stored
 
 # What labs call things, in the names of arrays, files and folders.
 FLAT = r"flats?|flat_?fields?|ff|whites?|brights?|refs?|open(_?beams?)?|ob|i[0o]"
@@ -35,8 +35,9 @@ def among(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> RawS
         return None
 
     angles = timestamps = None
+    unsure: tuple[str, ...] = ()
     if listed := beside(_ANGLES, "angles"):
-        angles = units.radians(np.asarray(listed.data), listed.unit, path.name)
+        angles, unsure = units.angles(np.asarray(listed.data), listed.unit, path.name)
     if listed := beside(_TIMES, "times"):
         seconds = units.seconds(np.asarray(listed.data), listed.unit)
         timestamps = usable_times(seconds, len(views.data if angles is None else angles))
@@ -51,6 +52,7 @@ def among(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> RawS
         geometry=geometry_of(views),
         flats=flats and flats.data,
         darks=darks and darks.data,
+        unsure=unsure,
         notes=tuple(notes),
     )
 

@@ -12,10 +12,11 @@ from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geomet
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import LazyArray, joined, lazy, squeezed, transposed
 from napari_flowct.compute.runtime.memory import require_memory
-from napari_flowct.io import hdf5, named, units
-from napari_flowct.io.axes import in_order
-from napari_flowct.io.limits import reading
-from napari_flowct.io.raw import RawScan, Stored
+from napari_flowct.io.common import hdf5, named, units
+from napari_flowct.io.common.axes import in_order
+from napari_flowct.io.common.format import Format
+from napari_flowct.io.common.limits import reading
+from napari_flowct.io.common.raw import RawScan, Stored
 
 
 def open_matlab(path: Path, dataset: str | None) -> RawScan:
@@ -122,3 +123,6 @@ def _geometry(parameters: dict[str, Any], is_volume: bool) -> Geometry:
     mm = units.millimeters(1, parameters.get("distanceUnit", "mm")) or 1.0
     beam = ConeBeam if is_volume else FanBeam
     return beam(source * mm, (total - source) * mm, pixel_size=float(pixel) * mm, unit="mm")
+
+
+FORMAT = Format(open_matlab, (".mat",), arrays=arrays)

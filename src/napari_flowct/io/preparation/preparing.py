@@ -17,14 +17,14 @@ from napari_flowct.compute.reconstruction.outside import offset_width
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import LazyArray, lazy, squeezed
 from napari_flowct.compute.runtime.progress import notify, watch
-from napari_flowct.io import lists, units
-from napari_flowct.io.axes import checked_axes, guess_axes, in_order
-from napari_flowct.io.calibrating import calibrated
-from napari_flowct.io.formats import array_named
-from napari_flowct.io.limits import require_size
-from napari_flowct.io.options import BEAMS, ReadOptions
-from napari_flowct.io.raw import RawScan, noting
-from napari_flowct.io.treating import cleaned, corrected
+from napari_flowct.io.common import lists, units
+from napari_flowct.io.common.axes import checked_axes, guess_axes, in_order
+from napari_flowct.io.common.limits import require_size
+from napari_flowct.io.common.options import BEAMS, ReadOptions
+from napari_flowct.io.common.raw import RawScan, noting
+from napari_flowct.io.opening import array_named
+from napari_flowct.io.preparation.calibrating import calibrated
+from napari_flowct.io.preparation.treating import cleaned, corrected
 
 # Two views are clearly more alike than two others if they differ this many times less.
 _CLEARLY = 3
@@ -162,8 +162,8 @@ def _listed_angles(raw: RawScan, options: ReadOptions) -> Any:
     if not isinstance(given, str | PathLike):
         return raw.angles if given is None and options.step_degrees is None else given
     if stored := array_named(given, raw.path):
-        return units.radians(np.asarray(stored.data), stored.unit, Path(given).name)
-    return lists.read_angles(Path(given).expanduser())
+        return units.angles(np.asarray(stored.data), stored.unit, Path(given).name).radians
+    return lists.read_angles(Path(given).expanduser()).radians
 
 
 def _timestamps(raw: RawScan, options: ReadOptions) -> Any:

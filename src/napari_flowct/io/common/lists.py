@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io import units
-from napari_flowct.io.limits import MOST_TEXT_BYTES, reading
+from napari_flowct.io.common import units
+from napari_flowct.io.common.limits import MOST_TEXT_BYTES, reading
 
 _HEADINGS = {
     "angles": re.compile(r"ang|theta|θ|omega|phi\b|rot|winkel|deg|°|(?<![a-z])rad", re.I),
@@ -33,9 +33,9 @@ _CODE_PAGE = dict(enumerate(bytes(range(0x80, 0x100)).decode("cp1252", "replace"
 Row = tuple[int, list[str]]
 
 
-def read_angles(path: Path) -> np.ndarray:
-    """The angles of a list in radians. The list is in degrees unless it says otherwise."""
-    return units.radians(*_read_column(path, "angles"), path.name)
+def read_angles(path: Path) -> units.Angles:
+    """The list is in degrees unless it says otherwise."""
+    return units.angles(*_read_column(path, "angles"), path.name)
 
 
 def read_times(path: Path) -> np.ndarray:

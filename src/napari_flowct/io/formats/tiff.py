@@ -13,9 +13,10 @@ import tifffile
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import Box, from_fetch, squeezed
 from napari_flowct.compute.runtime.memory import require_memory
-from napari_flowct.io import units
-from napari_flowct.io.limits import damaged, reading
-from napari_flowct.io.raw import Stored
+from napari_flowct.io.common import named, units
+from napari_flowct.io.common.format import Format
+from napari_flowct.io.common.limits import damaged, reading
+from napari_flowct.io.common.raw import RawScan, Stored
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 
@@ -104,3 +105,10 @@ def _decoded(
             for k in wanted.ravel().tolist()
         ]
     return np.reshape(parts, [span.stop - span.start for span in box])
+
+
+def _open(path: Path, dataset: str | None) -> RawScan:
+    return named.among(arrays(path), path, dataset)
+
+
+FORMAT = Format(_open, SUFFIXES, arrays=arrays)

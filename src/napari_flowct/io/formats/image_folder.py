@@ -3,29 +3,28 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch, joined, transposed
-from napari_flowct.compute.runtime.progress import checkpoint, notify
-from napari_flowct.io import lists, named, tiff
-from napari_flowct.io.raw import RawScan, Stored
+from napari_flowct.compute.runtime.lazy import LazyArray, transposed
+from napari_flowct.compute.runtime.progress import notify
+from napari_flowct.io.common import lists, named, stacks
+from napari_flowct.io.common.format import Format
+from napari_flowct.io.common.raw import RawScan, Stored
+from napari_flowct.io.formats import tiff
 
 _LISTS = (".txt", ".csv", ".tsv", ".dat", ".ang")
 _SINOGRAM = re.compile(r"sinogram|sinos?\b")
-# A hyphen after a letter or digit separates; elsewhere it is a minus.
-_NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
 
 
 def has_tiffs(folder: Path) -> bool:
-    return any(_tiffs(place) for place in [folder, *_folders(folder)])
+    return folder.is_dir() and any(_tiffs(place) for place in [folder, *_folders(folder)])
 
 
-def open_folder(folder: Path) -> RawScan:
+def open_folder(folder: Path, dataset: str | None = None) -> RawScan:
     places = [place for place in _folders(folder) if not _role(place.stem)]
     series = {place: _views(place) for place in [folder, *places]}
     places = _largest_series([place for place in places if series[place]])
@@ -56,7 +55,8 @@ def open_folder(folder: Path) -> RawScan:
     )
     if listed := _angle_list(folder):
         try:
-            raw = replace(raw, angles=lists.read_angles(listed))
+            angles, unsure = lists.read_angles(listed)
+            raw = replace(raw, angles=angles, unsure=unsure)
             notes.append(f"The folder has angles in {listed.name}.")
         except InputError as error:
             notify(f"{listed.name} is not used. {error}")
@@ -79,10 +79,10 @@ def _arranged(scans: list[list[Path]]) -> RawScan:
     if len(files) == 1 or first.attrs.get("multifile"):  # an OME file brings the others with it
         return named.among({"": first}, files[0], None)
     if first.data.ndim > 2:
-        stacks = [_image(file).data for file in files]
-        counts = tuple(map(len, stacks))
+        parts = [_image(file).data for file in files]
+        counts = tuple(map(len, parts))
         return RawScan(
-            _joined(stacks, "stacks"),
+            _joined(parts, "stacks"),
             axes=("view", "row", "column"),
             views_per_scan=counts if len(set(counts)) == 1 else None,
             geometry=geometry,
@@ -103,25 +103,12 @@ def _arranged(scans: list[list[Path]]) -> RawScan:
     return RawScan(data, axes=("scan", "row", "view", "column"), geometry=geometry, notes=notes)
 
 
-def _numbers(path: Path) -> list[float]:
-    return [float(number) for number in _NUMBER.findall(_label(path))]
-
-
-def _label(path: Path) -> str:
-    return path.stem if path.suffix.lower() in tiff.SUFFIXES else path.name
-
-
-def _visible(folder: Path) -> list[Path]:
-    paths = [path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX"))]
-    return sorted(paths, key=lambda path: (_numbers(path), path.name))
-
-
 def _tiffs(folder: Path) -> list[Path]:
-    return [path for path in _visible(folder) if path.suffix.lower() in tiff.SUFFIXES]
+    return [path for path in stacks.visible(folder) if path.suffix.lower() in tiff.SUFFIXES]
 
 
 def _folders(folder: Path) -> list[Path]:
-    return [path for path in _visible(folder) if path.is_dir()]
+    return [path for path in stacks.visible(folder) if path.is_dir()]
 
 
 def _words(name: str) -> list[str]:
@@ -139,7 +126,7 @@ def _series(paths: list[Path]) -> list[list[Path]]:
     """Group the paths whose names differ only in their numbers, the largest group first."""
     groups = defaultdict(list)
     for path in paths:
-        groups[_NUMBER.sub("#", _label(path).lower())].append(path)
+        groups[stacks.NUMBER.sub("#", stacks.label(path).lower())].append(path)
     return sorted(groups.values(), key=len, reverse=True)
 
 
@@ -187,9 +174,9 @@ def _beside(
         shared = set(_words(views[0].stem))
         files = [file for file in _tiffs(place) if _own_role(file, shared) == role]
         files += [f for sub in _folders(place) if _role(sub.name) == role for f in _tiffs(sub)]
-        numbers = [(_numbers(view) or [0])[-1] for view in views]
+        numbers = [(stacks.numbers(view) or [0])[-1] for view in views]
         # A camera that numbers all its frames in one run tells when each was taken.
-        own = [(_numbers(file) or [-1])[-1] for file in files]
+        own = [(stacks.numbers(file) or [-1])[-1] for file in files]
         is_one_run = -1 not in own and not set(own) & set(numbers) and place in places
         for file, number in zip(files, own, strict=True):
             if {"after", "post", "end"} & set(_words(str(file.relative_to(place)))):
@@ -201,9 +188,9 @@ def _beside(
 
 def _report_gaps(paths: list[Path]) -> None:
     steps = {
-        (before, after): _numbers(after)[k] - _numbers(before)[k]
+        (before, after): stacks.numbers(after)[k] - stacks.numbers(before)[k]
         for before, after in pairwise(paths)
-        for k in np.flatnonzero(np.subtract(_numbers(after), _numbers(before)))[:1]
+        for k in np.flatnonzero(np.subtract(stacks.numbers(after), stacks.numbers(before)))[:1]
     }
     usual = min(steps.values(), default=0)
     if gaps := [pair for pair, step in steps.items() if step > 1.5 * usual]:
@@ -216,37 +203,22 @@ def _report_gaps(paths: list[Path]) -> None:
 def _angle_list(folder: Path) -> Path | None:
     found = [
         path
-        for path in _visible(folder)
+        for path in stacks.visible(folder)
         if path.suffix.lower() in _LISTS and re.search("angle|theta", path.stem, re.I)
     ]
     return found[0] if len(found) == 1 else None
 
 
 def _image(file: Path) -> Stored:
-    checkpoint()
-    return next(iter(tiff.arrays(file).values()))
+    return stacks.first_image(file, tiff.arrays)
 
 
-def _joined(stacks: list[LazyArray], what: str) -> LazyArray | None:
-    if len(shapes := {stack.shape[1:] for stack in stacks}) > 1:
-        raise InputError(f"The {what} differ in size: {sorted(shapes)}. Move the odd ones away.")
-    return joined(stacks) if stacks else None
+def _joined(parts: list[LazyArray], what: str) -> LazyArray | None:
+    return stacks.concatenated(parts, what) if parts else None
 
 
 def _stack(files: list[Path]) -> LazyArray:
-    """`(image, row, column)`. Only the first file is opened now."""
-    first = _image(files[0]).data
-    if first.ndim > 2:
-        return first
-    fetch = partial(_fetch, tuple(map(str, files)), first.shape)
-    return from_fetch(fetch, (len(files), *first.shape), np.float32)
+    return stacks.stack(files, tiff.arrays)
 
 
-def _fetch(files: tuple[str, ...], shape: tuple[int, ...], box: Box) -> np.ndarray:
-    views = []
-    for file in files[box[0]]:
-        image = _image(Path(file)).data
-        if image.shape != shape:
-            raise InputError(f"{file} has shape {image.shape}, the others {shape}. Move it away.")
-        views.append(np.asarray(image[box[1:]], np.float32))
-    return np.stack(views)
+FORMAT = Format(open_folder, recognizes=has_tiffs)

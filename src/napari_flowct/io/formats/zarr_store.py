@@ -11,9 +11,10 @@ import zarr
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import Box, from_fetch, squeezed
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io import units
-from napari_flowct.io.limits import damaged, reading
-from napari_flowct.io.raw import Stored
+from napari_flowct.io.common import named, units
+from napari_flowct.io.common.format import Format
+from napari_flowct.io.common.limits import damaged, reading
+from napari_flowct.io.common.raw import RawScan, Stored
 
 _METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs"}
 
@@ -84,3 +85,12 @@ def require_written(path: Path) -> None:
 def _fetch(path: Path, box: Box) -> np.ndarray:
     with reading(path):
         return np.asarray(zarr.open_array(path, mode="r")[box])
+
+
+def _open(path: Path, dataset: str | None) -> RawScan:
+    found = arrays(path)
+    require_written(path / named.choose(found, path, dataset))
+    return named.among(found, path, dataset)
+
+
+FORMAT = Format(_open, (".zarr",), is_zarr, arrays)

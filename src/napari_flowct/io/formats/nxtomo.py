@@ -1,5 +1,6 @@
 """NeXus files that follow the NXtomo definition."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -7,9 +8,10 @@ import numpy as np
 
 from napari_flowct.compute.measurement.geometry import ConeBeam, Geometry
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io import hdf5, units
-from napari_flowct.io.named import parallel_beam, usable_times
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.common import hdf5, units
+from napari_flowct.io.common.named import parallel_beam, usable_times
+from napari_flowct.io.common.raw import RawScan
+from napari_flowct.io.common.series import as_series
 
 _VIEW, _FLAT, _DARK, _ALIGNMENT = 0, 1, 2, -1
 # The definition has no time per frame; these are where facilities put one.
@@ -66,10 +68,11 @@ def open_nxtomo(path: Path, file: h5py.File, entry: str) -> RawScan:
             f"{entry} of {path.name} holds only flats and darks. Open the scan itself."
         )
     angles = timestamps = None
+    unsure: tuple[str, ...] = ()
     if name := find("sample/rotation_angle", "data/rotation_angle"):
         values = per_frame(name, len(views))
         values = values[views] if len(values) == len(frames) else values
-        angles = units.radians(values, hdf5.stored(path, file, name).unit, path.name)
+        angles, unsure = units.angles(values, hdf5.stored(path, file, name).unit, path.name)
     if (name := find(*_TIMES)) and getattr(file[name], "shape", None) == keys.shape:
         times = hdf5.stored(path, file, name)
         if times.data.dtype.kind in "iuf":
@@ -84,6 +87,7 @@ def open_nxtomo(path: Path, file: h5py.File, entry: str) -> RawScan:
         flats=frames[flats] if flats.size else None,
         darks=frames[darks] if darks.size else None,
         flat_positions=np.searchsorted(views, flats),
+        unsure=unsure,
         notes=(
             f"NXtomo entry {entry}: {len(views)} views, {len(flats)} flats, {len(darks)} darks, "
             f"and {skipped} invalid or alignment frames that are skipped.",
@@ -105,3 +109,16 @@ def _geometry(entry: h5py.Group, n_columns: int, angles: np.ndarray | None) -> G
     if goes_around and source and detector and source + detector < _FAR_SOURCE * n_columns * pixel:
         return ConeBeam(source, detector, pixel_size=pixel, unit="mm")
     return parallel_beam(length("sample/x_pixel_size") or pixel)
+
+
+def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
+    chosen = [
+        entry
+        for entry in entries(file)
+        if dataset in (None, entry, f"{entry}/data/data", f"{entry}/instrument/detector/data")
+    ]
+    parts = [replace(open_nxtomo(path, file, entry), name=entry) for entry in chosen]
+    return as_series(parts) if parts else None
+
+
+FORMAT = hdf5.layout(_open)

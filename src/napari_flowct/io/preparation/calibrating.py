@@ -27,10 +27,10 @@ from napari_flowct.compute.runtime.lazy import PIECE_VALUES, Box, LazyArray, fro
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import each, notify
 from napari_flowct.compute.runtime.threads import pieces
-from napari_flowct.io.axes import in_order
-from napari_flowct.io.formats import images_at
-from napari_flowct.io.options import ReadOptions
-from napari_flowct.io.raw import RawScan
+from napari_flowct.io.common.axes import in_order
+from napari_flowct.io.common.options import ReadOptions
+from napari_flowct.io.common.raw import RawScan
+from napari_flowct.io.opening import images_at
 
 # Scans of up to this many values, after crop and binning, are loaded; larger ones stay on disk.
 LOADED_VALUES = 2**24

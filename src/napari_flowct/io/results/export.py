@@ -14,8 +14,8 @@ from napari_flowct.compute.motion.poses import body_paths
 from napari_flowct.compute.motion.sampling import sample_map
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.progress import part, report
-from napari_flowct.io.atomic import writing
-from napari_flowct.io.result import Result, blocks_of
+from napari_flowct.io.common.atomic import writing
+from napari_flowct.io.results.result import Result, blocks_of
 
 # Closer vectors than this would make a table of every pixel from a flow that has a value at each.
 _CLOSEST_VECTORS = 4

@@ -1,0 +1,1 @@
+"""From a raw scan and the user's options to an acquisition."""

@@ -1,0 +1,1 @@
+"""Saved results, and what is exported from them."""

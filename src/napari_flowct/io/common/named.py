@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -11,6 +12,7 @@ from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.common import units
 from napari_flowct.io.common.axes import axes_named
+from napari_flowct.io.common.keys import KEYS, of_views, sorted_by_keys
 from napari_flowct.io.common.raw import RawScan, Stored
 
 # What labs call things, in the names of arrays, files and folders.
@@ -26,34 +28,38 @@ def among(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> RawS
     name = choose(arrays, path, dataset)
     views, notes = arrays[name], [f"The views are the array {name}."] if name else []
 
+    folders = {PurePosixPath(other).parent for other, item in arrays.items() if item is views}
+
     def beside(pattern: str, role: str) -> Stored | None:
         for other, stored in arrays.items():
-            is_sibling = PurePosixPath(other).parent == PurePosixPath(name).parent
-            if is_sibling and other != name and _is_called(other, pattern):
+            is_sibling = PurePosixPath(other).parent in folders and stored is not views
+            if is_sibling and _is_called(other, pattern):
                 notes.append(f"The file has {role} in {other}.")
                 return Stored(stored.data, {"units": stored.unit or other})  # as in "theta_rad"
         return None
 
-    angles = timestamps = None
-    unsure: tuple[str, ...] = ()
+    raw, keys = RawScan(views.data), None
+    if views.data.ndim > 1 and (listed := beside(KEYS, "the kind of each frame")):
+        keys = np.asarray(listed.data).ravel()
+        raw = sorted_by_keys(views.data, keys, path.name)
     if listed := beside(_ANGLES, "angles"):
-        angles, unsure = units.angles(np.asarray(listed.data), listed.unit, path.name)
+        angles, unsure = units.angles(of_views(listed.data, keys), listed.unit, path.name)
+        raw = replace(raw, angles=angles, unsure=unsure)
     if listed := beside(_TIMES, "times"):
-        seconds = units.seconds(np.asarray(listed.data), listed.unit)
-        timestamps = usable_times(seconds, len(views.data if angles is None else angles))
-    flats, darks = beside(f"(data_)?({FLAT})", "flats"), beside(f"(data_)?({DARK})", "darks")
+        seconds = units.seconds(of_views(listed.data, keys), listed.unit)
+        n_views = len(raw.data if raw.angles is None else raw.angles)
+        raw = replace(raw, timestamps=usable_times(seconds, n_views))
+    if raw.flats is None and (flats := beside(f"(data_)?({FLAT})", "flats")):
+        raw = replace(raw, flats=flats.data)
+    if raw.darks is None and (darks := beside(f"(data_)?({DARK})", "darks")):
+        raw = replace(raw, darks=darks.data)
     axes = axes_named(views.attrs.get("axes", views.attrs.get("DIMENSION_LABELS")))
-    return RawScan(
-        views.data,
+    return replace(
+        raw,
         axes=axes if axes and len(axes) == views.data.ndim else None,
         time_axis=views.attrs.get("time_axis"),
-        angles=angles,
-        timestamps=timestamps,
         geometry=geometry_of(views),
-        flats=flats and flats.data,
-        darks=darks and darks.data,
-        unsure=unsure,
-        notes=tuple(notes),
+        notes=(*notes, *raw.notes),
     )
 
 
@@ -74,7 +80,7 @@ def choose(arrays: Mapping[str, Stored], path: Path, dataset: str | None) -> str
     else:
         likely = [name for name in images if not _is_called(name, f"(data_)?({FLAT}|{DARK})")]
         for names in likely, [name for name in likely if _is_called(name, _VIEWS)]:
-            if len(names) == 1:
+            if len({arrays[name] for name in names}) == 1:  # links to one array count once
                 return names[0]
         problem = "holds several arrays"
     if not images:

@@ -12,4 +12,4 @@ def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan:
     return named.among(hdf5.arrays(path), path, dataset)
 
 
-FORMAT = hdf5.layout(_open)
+FORMAT = hdf5.layout(_open, hdf5.arrays)

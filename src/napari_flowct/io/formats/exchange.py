@@ -1,5 +1,6 @@
 """Data Exchange files."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,47 +9,80 @@ import numpy as np
 
 from napari_flowct.compute.runtime.lazy import lazy
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import hdf5, units
+from napari_flowct.io.common import hdf5, orbit, units
 from napari_flowct.io.common.axes import axes_named, in_order
 from napari_flowct.io.common.named import parallel_beam
 from napari_flowct.io.common.raw import RawScan
 
-_ROTATION = "process/acquisition/rotation"
+_PLAN, _DETECTOR = "process/acquisition", "measurement/instrument/detector"
+_AXES = {2: ("view", "column"), 3: ("view", "row", "column")}
+# No pixel is larger than this, in meters. Writers that leave out the unit may mean micrometers.
+_LARGEST_PIXEL = 0.005
 
 
 def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
     group = (dataset or "exchange").removesuffix("/data")
-    if not (group.startswith("exchange") and hdf5.find(file, f"{group}/data")):
+    if not (group.startswith("exchange") and isinstance(file.get(group), h5py.Group)):
         return None
-    views = hdf5.stored(path, file, f"{group}/data")
+    flats, darks = (_images(path, file, f"{group}/data_{kind}") for kind in ("white", "dark"))
+    name = hdf5.find(file, f"{group}/data")
+    if name is None or file[name].size == 0:
+        return _without_views(file[group], flats, darks)
+    _require_circular(path, file)
+    views = hdf5.stored(path, file, name)
     axes = axes_named(views.attrs.get("axes"))
     if axes is None or len(axes) != views.data.ndim:
-        axes = {2: ("view", "column"), 3: ("view", "row", "column")}.get(views.data.ndim)
-    flats, darks = (_images(path, file, f"{group}/data_{kind}") for kind in ("white", "dark"))
-    if darks is None:
-        darks = hdf5.number(file, "process/acquisition/dark_fields/dark_field_value")[0]
+        axes = _AXES.get(views.data.ndim)
     n_views = views.data.shape[axes.index("view")] if axes else 0
     angles, source = _angles(path, file, group, n_views)
-    positions = None
-    mode = file.get("process/acquisition/flat_fields/flat_field_mode")
-    if flats is not None and mode is not None and hdf5.plain(mode[()]) == "Both":
-        positions = n_views * (np.arange(len(flats)) >= len(flats) / 2)
-    value, unit = hdf5.number(
-        file,
-        "measurement/instrument/detection_system/objective/resolution",
-        "measurement/instrument/detector/actual_pixel_size_x",
-    )
-    return RawScan(
+    notes = [f"Data Exchange, with angles {source}."]
+    if others := [other for other in file if other.startswith("exchange") and other != group]:
+        notes.append(f"Only {group} is read. Set dataset to read one of: {', '.join(others)}.")
+    raw = RawScan(
         views.data,
         axes=axes,
         angles=angles.radians,
         unsure=angles.unsure,
-        geometry=parallel_beam(units.millimeters(value, unit)),
-        flats=flats,
-        darks=darks,
-        flat_positions=positions,
-        notes=(f"Data Exchange, with angles {source}.",),
+        geometry=parallel_beam(_pixel_size(path, file)),
+        flats=_constant_flat(file) if flats is None else flats,
+        darks=hdf5.number(file, *_setting("dark", "value"))[0] if darks is None else darks,
+        notes=tuple(notes),
     )
+    if not axes:
+        return raw
+    n_flats, n_darks = (_count(images, len(axes)) for images in (flats, darks))
+    raw = replace(
+        raw,
+        flat_positions=_positions(file, group, "white", n_flats, angles.radians),
+        dark_positions=_positions(file, group, "dark", n_darks, angles.radians),
+    )
+    if n_flats and "scan" not in axes and (exposures := _exposures(file)):
+        doses, flat_doses = np.full(n_views, exposures[0]), np.full(n_flats, exposures[1])
+        return replace(raw, doses=doses, flat_doses=flat_doses)
+    return raw
+
+
+def _without_views(group: h5py.Group, flats: Any, darks: Any) -> RawScan | None:
+    """A file of flats or darks alone. Images under any other name may be views."""
+    images = darks if flats is None else flats
+    others = (group.get(name) for name in group if name not in ("data_white", "data_dark"))
+    if images is None or any(hdf5.is_numeric(n) and n.ndim > 1 and n.size for n in others):
+        return None
+    return RawScan(np.empty((0, *images.shape[-2:])), axes=_AXES[3], flats=flats, darks=darks)
+
+
+def _require_circular(path: Path, file: h5py.File) -> None:
+    # The pitch keeps its value after a helical scan, so it counts only where no type is stated.
+    kind = hdf5.text(file, f"{_PLAN}/scan_type")
+    if kind == "helical":
+        raise orbit.helical(path.name, "its scan_type says so")
+    if not kind and (pitch := hdf5.number(file, f"{_PLAN}/pixels_y_per_360_deg")[0]):
+        raise orbit.helical(path.name, f"the stage moves by {abs(pitch):g} rows a turn")
+
+
+def _setting(kind: str, field: str) -> tuple[str, str]:
+    """The older and the newer name of a setting for flats or darks."""
+    return f"{_PLAN}/{kind}_fields/{kind}_field_{field}", f"{_PLAN}/{kind}_fields/{field}"
 
 
 def _images(path: Path, file: h5py.File, name: str) -> Any:
@@ -65,16 +99,94 @@ def _images(path: Path, file: h5py.File, name: str) -> Any:
     return data if np.asarray(data[[0, -1]] if data.ndim else data).any() else None
 
 
+def _count(images: Any, views_ndim: int) -> int:
+    if images is None:
+        return 0
+    return len(images) if images.ndim >= min(views_ndim, 3) else 1
+
+
+def _constant_flat(file: h5py.File) -> float | None:
+    """The open beam of a scan that was taken without flats. 0 and 1 are placeholders."""
+    value, _ = hdf5.number(file, *_setting("flat", "value"))
+    is_meant = hdf5.text(file, *_setting("flat", "mode")) == "none"
+    return value if is_meant and value and value > 1 else None
+
+
+def _positions(
+    file: h5py.File, group: str, kind: str, count: int, angles: np.ndarray
+) -> np.ndarray | None:
+    """How many views come before each flat or dark, by its angle or else by the scan's plan."""
+    listed = file.get(f"{group}/theta_{kind}")
+    if count > 1 and hdf5.is_numeric(listed) and listed.size == count:
+        unit = hdf5.unit(listed) or hdf5.unit(file.get(f"{group}/theta", listed))
+        taken = units.angles(listed[()], unit, listed.name).radians
+        if np.ptp(taken) > 0 and len(angles) > 1:
+            return _by_angle(taken, angles)
+    mode = hdf5.text(file, *_setting("flat" if kind == "white" else kind, "mode"))
+    if count and mode in ("both", "end"):
+        return len(angles) * (np.arange(count) >= (count / 2 if mode == "both" else 0))
+    return None
+
+
+def _by_angle(taken: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Each image comes before the next view at its angle, or after all views if there is none."""
+    reach = 0.51 * np.median(np.abs(np.diff(angles)))
+    positions = [0]
+    for angle in taken:
+        # The last view is left out: what is taken at its angle is taken after it.
+        ahead = np.flatnonzero(np.abs(angles[positions[-1] : -1] - angle) <= reach)
+        is_early = not positions[-1] and abs(angle - angles[0]) < abs(angle - angles[-1])
+        positions.append(positions[-1] + ahead[0] if ahead.size else 0 if is_early else len(angles))
+    return np.array(positions[1:])
+
+
+def _exposures(file: h5py.File) -> tuple[float, float] | None:
+    """Those of views and of flats, if the file says that they differ."""
+    switch = "different_flat_exposure"
+    if hdf5.text(file, f"{_PLAN}/flat_fields/{switch}", f"{_DETECTOR}/{switch}") != "different":
+        return None
+    view, view_unit = hdf5.number(file, f"{_DETECTOR}/exposure_time")
+    flat, flat_unit = hdf5.number(
+        file,
+        f"{_PLAN}/flat_fields/flat_exposure_time",
+        f"{_DETECTOR}/exposure_time_flat",
+        f"{_DETECTOR}/brightfield_exposure_time",
+    )
+    if not (view and flat and view > 0 and flat > 0):
+        notify("The flats have an exposure of their own, which is not stated. Set remove_drift.")
+        return None
+    return (
+        units.seconds(np.array(view), view_unit or flat_unit)[0],
+        units.seconds(np.array(flat), flat_unit or view_unit)[0],
+    )
+
+
+def _pixel_size(path: Path, file: h5py.File) -> float | None:
+    value, unit = hdf5.number(
+        file,
+        "measurement/instrument/detection_system/objective/resolution",
+        f"{_DETECTOR}/actual_pixel_size_x",
+        f"{_DETECTOR}/x_actual_pixel_size",
+    )
+    if value and not unit and value > _LARGEST_PIXEL:
+        notify(
+            f"The pixel size in {path.name}, {value:g}, has no unit and cannot be in meters, as "
+            "Data Exchange prescribes. It is ignored. Set pixel_size and unit."
+        )
+        return None
+    return units.millimeters(value, unit or "m")
+
+
 def _angles(path: Path, file: h5py.File, group: str, n_views: int) -> tuple[units.Angles, str]:
     if name := hdf5.find(file, f"{group}/theta"):
         theta = hdf5.stored(path, file, name)
         return units.angles(np.asarray(theta.data), theta.unit, path.name), f"from {name}"
-    start, _ = hdf5.number(file, f"{_ROTATION}/rotation_start", f"{_ROTATION}/start")
-    step, _ = hdf5.number(file, f"{_ROTATION}/rotation_step", f"{_ROTATION}/step")
+    rotation = f"{_PLAN}/rotation"
+    start, _ = hdf5.number(file, f"{rotation}/rotation_start", f"{rotation}/start")
+    step, _ = hdf5.number(file, f"{rotation}/rotation_step", f"{rotation}/step")
     if step:
-        return units.Angles(
-            np.deg2rad((start or 0) + step * np.arange(n_views))
-        ), f"from /{_ROTATION}"
+        degrees = (start or 0) + step * np.arange(n_views)
+        return units.Angles(np.deg2rad(degrees)), f"from /{rotation}"
     notify(
         f"{path.name} has no angles, so its views are taken to span 0 to 180 degrees, as Data "
         "Exchange prescribes. Give angles if they do not."

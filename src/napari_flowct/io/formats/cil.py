@@ -1,24 +1,27 @@
 """NeXus files written by CIL, the Core Imaging Library."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import hdf5, units
+from napari_flowct.io.common import hdf5, orbit, units
 from napari_flowct.io.common.axes import axes_named
+from napari_flowct.io.common.limits import damaged
 from napari_flowct.io.common.options import beam_name
 from napari_flowct.io.common.raw import RawScan
 
 DATA = "entry1/tomo_entry/data/data"
-# Tilts, in degrees, that pass without a word and that are still reconstructed.
-_SLIGHT_TILT, _LARGEST_TILT = 0.05, 5.0
+# A ray that lands this many pixels from where we take it to land blurs nothing.
+_HARMLESS = 0.25
 
 
 def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
@@ -38,9 +41,19 @@ def _open(path: Path, file: h5py.File, dataset: str | None) -> RawScan | None:
     about = hdf5.attributes(listed)
     angles = listed[()].astype(float) + about.get("initial_angle", 0)
     angles = units.angles(angles, about.get("angle_unit", "degree"), path.name).radians
+    vectors = _upright(_vectors(path, entry, attrs))
+    pixels = float(attrs["pixel_size_h"]), float(attrs.get("pixel_size_v", attrs["pixel_size_h"]))
+    across, up, notes = vectors["detector/direction_x"], vectors["detector/direction_y"], []
+    if "row" in axes and abs(across[2]) > abs(up[2]):
+        axes = tuple({"row": "column", "column": "row"}.get(axis, axis) for axis in axes)
+        vectors |= {"detector/direction_x": up, "detector/direction_y": across}
+        pixels = pixels[::-1]
+        notes.append("The axis lies along the panel's rows, which become our columns.")
+    if "row" in axes and not np.isclose(*pixels, rtol=1e-3):
+        notify(f"The pixels of {path.name} are not square. Their height is taken as their width.")
     sizes = dict(zip(axes, data.shape, strict=True))
-    geometry, sign, start = _geometry(_vectors(entry, attrs), attrs, sizes, path.name)
-    notes = [f"CIL NeXus, with angles and a {beam_name(geometry)} beam."]
+    geometry, sign, start = _geometry(vectors, pixels, sizes, path.name)
+    notes.insert(0, f"CIL NeXus, with angles and a {beam_name(geometry)} beam.")
     if "scan" in axes:
         notes.append(f"Its {sizes['scan']} channels are taken to be successive scans.")
     return RawScan(
@@ -56,8 +69,11 @@ def _restored(data: LazyArray, scale: float, offset: float, box: Box) -> np.ndar
     return (np.asarray(data[box], np.float32) - offset) / scale
 
 
-def _vectors(entry: h5py.Group, attrs: Any) -> dict[str, np.ndarray]:
-    """The positions and directions of the set-up as (x, y, z), with CIL's defaults."""
+def _vectors(path: Path, entry: h5py.Group, attrs: Any) -> dict[str, np.ndarray]:
+    """The positions and directions of the set-up as (x, y, z), with CIL's defaults.
+
+    The detector's directions are those in which the stored columns and rows count up.
+    """
     found: dict[str, Any] = {
         "rotation_axis/position": (0, 0, 0),
         "rotation_axis/direction": (0, 0, 1),
@@ -71,60 +87,109 @@ def _vectors(entry: h5py.Group, attrs: Any) -> dict[str, np.ndarray]:
     for name, node in hdf5.walk(entry.get("config", {})):
         if isinstance(node, h5py.Dataset) and node.shape in ((2,), (3,)) and "/" in name:
             found[name.replace("_row", "_x").replace("_col", "_y")] = (*node[()], 0)[:3]
-    return {name: np.array(vector, float) for name, vector in found.items()}
+    vectors = {name: np.array(vector, float) for name, vector in found.items()}
+    for name, vector in vectors.items():
+        if not np.isfinite(vector).all() or ("direction" in name and not vector.any()):
+            raise damaged(path, f"its {name} is {vector}")
+        if "direction" in name:
+            vector /= np.linalg.norm(vector)
+    origin = attrs.get("panel_origin", "bottom-left")
+    vectors["detector/direction_x"] *= -1 if "right" in origin else 1
+    vectors["detector/direction_y"] *= -1 if "top" in origin else 1
+    return vectors
+
+
+def _upright(vectors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The set-up turned as a whole, by as little as it takes to put the axis along z."""
+    pole = vectors["rotation_axis/direction"]
+    hinge = np.cross(pole, (0, 0, -1 if pole[2] < 0 else 1))
+    sine = math.hypot(*hinge)
+    if sine == 0:
+        return vectors
+    turn = Rotation.from_rotvec(hinge / sine * math.asin(min(sine, 1)))
+    return {name: turn.apply(vector) for name, vector in vectors.items()}
 
 
 def _geometry(
-    vectors: dict[str, np.ndarray], attrs: Any, sizes: dict[str, int], name: str
+    vectors: dict[str, np.ndarray], pixels: tuple[float, float], sizes: dict[str, int], name: str
 ) -> tuple[Geometry, float, float]:
     """Our geometry, and the sign and offset that turn CIL's angles into ours."""
     axis, detector = vectors["rotation_axis/position"], vectors["detector/position"]
-    source = vectors.get("source/position")
-    origin = attrs.get("panel_origin", "bottom-left")
-    ray = _unit(vectors["ray/direction"] if source is None else axis - source)
-    across = _unit(vectors["detector/direction_x"]) * (-1 if "right" in origin else 1)
-    up = _unit(vectors["detector/direction_y"]) * (-1 if "top" in origin else 1)
-    pole = _unit(vectors["rotation_axis/direction"])
-    normal = np.cross(across, up)
-    _require_upright(max(abs(pole @ across), abs(pole @ normal), np.hypot(*pole[:2])), name)
-    pixel = float(attrs["pixel_size_h"])
-    if "row" in sizes and not np.isclose(attrs.get("pixel_size_v", pixel), pixel, rtol=1e-3):
-        notify(f"The pixels of {name} are not square. Their height is taken to be their width.")
-
-    def place(point: np.ndarray, direction: np.ndarray, length: int) -> float | None:
-        """Where the ray that reaches `point` meets the detector; None for its middle."""
-        offset = (point - detector) @ direction / pixel
-        return None if abs(offset) < 1e-3 else (length - 1) / 2 + offset
-
-    # CIL's images have y along their rows, and ours against them.
-    start = np.arctan2(-across[1], across[0])
-    turn = np.sign(pole[2])
-    depth = (detector - axis) @ normal / (ray @ normal)
-    center = place(axis + depth * ray, across, sizes["column"])
+    across, up = vectors["detector/direction_x"], vectors["detector/direction_y"]
+    source, normal = vectors.get("source/position"), np.cross(across, up)
     if source is None:
-        return ParallelBeam(center, pixel_size=pixel), turn, turn * start
-    # With the source on the other side of the columns' direction, the fan is our mirror image.
-    mirror = np.sign(across[1] * ray[0] - across[0] * ray[1])
-    flat = np.hypot(*ray[:2])
-    distances = float(np.hypot(*(axis - source)[:2])), max(0.0, float(depth * flat))
+        ray = vectors["ray/direction"]
+        orbit.require_level(name, ray[2])
+        orbit.require_facing(name, yaw=np.cross(normal, ray)[2], pitch=normal[2])
+    else:
+        axis = np.array([*axis[:2], source[2]])
+        ray = _unit(axis - source)
+        _require_facing_source(name, normal, ray, detector - source, pixels[0], sizes["column"])
+    depth = float((detector - axis) @ normal / (ray @ normal))
+    # Where the ray through the axis lands, in pixels from the middle of the detector.
+    hit = axis + depth * ray - detector
+    column, row = hit @ across / pixels[0], hit @ up / pixels[1]
+    tilt = math.atan2(across[2] * np.sign(up[2]), abs(up[2]))
+    if source is None:
+        column -= row * pixels[1] / pixels[0] * math.tan(tilt)  # it holds in the middle row
     if "row" not in sizes:
-        return FanBeam(*distances, center, pixel_size=pixel), mirror * turn, turn * start
-    level = place(source, up, sizes["row"])
-    cone = ConeBeam(*distances, center, pixel_size=pixel, center_row=level)
-    return cone, mirror * turn, turn * start
+        _notice_lone_row(name, tilt)
+        tilt = 0.0
+    center = _index(column, sizes["column"])
+    common: dict[str, Any] = {"pixel_size": pixels[0], "tilt": round(tilt, 9)}
+    # With the source on the other side of the columns' direction, the fan is our mirror image.
+    mirror = np.sign(np.cross(ray, across)[2])
+    # CIL's images have y along their rows, and ours against them.
+    turn = np.sign(vectors["rotation_axis/direction"][2])
+    start = turn * math.atan2(-mirror * ray[0], -mirror * ray[1])
+    if source is None:
+        return ParallelBeam(center, **common), turn, start
+    distances = float(np.linalg.norm(axis - source)), max(0.0, depth)
+    if "row" not in sizes:
+        return FanBeam(*distances, center, **common), mirror * turn, start
+    cone = ConeBeam(*distances, center, center_row=_index(row, sizes["row"]), **common)
+    return cone, mirror * turn, start
+
+
+def _index(offset: float, length: int) -> float | None:
+    """None for the middle, which is where CIL leaves what was never calibrated."""
+    return None if abs(offset) < 1e-3 else (length - 1) / 2 + offset
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-def _require_upright(sine: float, name: str) -> None:
-    tilt = np.rad2deg(np.arcsin(min(sine, 1)))
-    message = f"The rotation axis of {name} is tilted by {tilt:.2g} degrees"
-    if tilt > _LARGEST_TILT:
-        raise InputError(f"{message}. Only an axis along the detector's columns is supported.")
-    if tilt > _SLIGHT_TILT:
-        notify(f"{message}, which is ignored. Rows far from the middle may be blurred.")
+def _require_facing_source(
+    name: str, normal: np.ndarray, ray: np.ndarray, reach: np.ndarray, pixel: float, width: int
+) -> None:
+    """`ray` points from the source to the axis, and `reach` to the detector's middle."""
+    # A detector that faces the source squarely, but leans against the axis, is laminography.
+    if orbit.degrees(math.hypot(*np.cross(normal, _unit(reach)))) < orbit.degrees(normal[2]) / 2:
+        orbit.require_level(name, normal[2])
+        pitch = 0.0
+    else:
+        pitch = normal[2]
+    yaw, own = (abs(np.cross(normal, line)[2]) for line in (ray, _unit(reach)))
+    if orbit.degrees(own) > orbit.SLIGHT:
+        orbit.require_facing(name, yaw=yaw, pitch=pitch)
+        return
+    orbit.require_facing(name, yaw=0, pitch=pitch)
+    # An axis beside the beam's middle is a shifted detector to us, which yaws it a little.
+    miss = (width / 2) ** 2 * yaw * pixel / np.linalg.norm(reach)
+    if miss > _HARMLESS:
+        notify(
+            f"The axis of {name} is {orbit.degrees(yaw):.2g} degrees off the beam's middle, as if "
+            f"the detector were yawed. That is ignored, and moves its edges by {miss:.1f} pixels."
+        )
+
+
+def _notice_lone_row(name: str, tilt: float) -> None:
+    if (lean := abs(math.degrees(tilt))) > orbit.SLIGHT:
+        notify(
+            f"The rotation axis of {name} is tilted by {lean:.2g} degrees, which one row cannot "
+            "follow. The image may be blurred. Open the scan with all its rows."
+        )
 
 
 FORMAT = hdf5.layout(_open)

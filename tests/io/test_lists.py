@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -6,7 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_flowct import InputError, Notice
-from napari_flowct.io.common.lists import read_angles, read_text, read_times
+from napari_flowct.io.common.lists import (
+    logged_doses,
+    logged_times,
+    read_angles,
+    read_text,
+    read_times,
+)
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +41,9 @@ def saved(tmp_path_factory):
         '0,"-10,0"\n1,"2,5"\n2,"15,0"',
         "0 -10,0\n1 2,5\n2 15,0",
         "1: -10.0\n2: 2.5\n3: 15.0",
+        "Proj\tAngle(deg)\r\n1:\t-10.0\r\n2:\t2.5\r\n3:\t15.0\r\n",
+        "1:-10\n2:2,5\n3:15",
+        "2theta\n------\n-10\n2.5\n15",
         ",0\n0,-10.0\n1,2.5\n2,15.0",
         "time\tangle\tfile\ns\tdeg\t\n0.1\t-10\ta.tif\n0.2\t2.5\tb.tif\n0.4\t15\tc.tif",
         "p_1.tif, -10\np_2.tif, 2.5\np_3.tif, 15",
@@ -47,7 +57,7 @@ def saved(tmp_path_factory):
     ],
 )
 def test_lists_as_people_save_them_give_the_same_angles(saved, text):
-    np.testing.assert_allclose(np.rad2deg(read_angles(saved(text))), [-10, 2.5, 15])
+    np.testing.assert_allclose(np.rad2deg(read_angles(saved(text)).radians), [-10, 2.5, 15])
 
 
 @given(
@@ -71,7 +81,7 @@ def test_any_way_of_saving_gives_the_right_angles_or_asks(
     ]
     text = ending.join(marks[1].join(row[first_index is None :]) for row in rows)
     try:
-        angles = read_angles(saved(text, encoding))
+        angles = read_angles(saved(text, encoding)).radians
     except InputError as error:
         assert "one number or two" in str(error)
     else:
@@ -83,7 +93,7 @@ def test_any_way_of_saving_gives_the_right_angles_or_asks(
 def test_any_content_gives_finite_numbers_or_an_input_error(saved, content):
     with warnings.catch_warnings(action="ignore", category=Notice):
         try:
-            assert np.isfinite(read_angles(saved(content))).all()
+            assert np.isfinite(read_angles(saved(content)).radians).all()
         except InputError as error:
             assert "list.csv" in str(error)
 
@@ -110,14 +120,107 @@ def test_doubtful_lists_are_refused_with_the_cause(saved, text, message):
 
 def test_whole_numbers_beside_an_index_are_not_decimals(saved):
     text = "\n".join(f"{k},{6 * k}" for k in range(30))
-    np.testing.assert_allclose(np.rad2deg(read_angles(saved(text))), 6 * np.arange(30))
+    np.testing.assert_allclose(np.rad2deg(read_angles(saved(text)).radians), 6 * np.arange(30))
 
 
-@pytest.mark.parametrize("half_turns", [1, 5])
-def test_radians_without_a_unit_are_recognized_with_a_notice(saved, half_turns):
-    angles = np.arange(90 * half_turns) * np.pi / 90
-    with pytest.warns(Notice, match="taken as radians"):
-        np.testing.assert_allclose(read_angles(saved("\n".join(map(str, angles)))), angles)
+@pytest.mark.parametrize(("title", "unsure"), [("", ("unit",)), ("angle (deg)\n", ())])
+def test_angles_without_a_unit_are_left_for_the_views_to_check(saved, title, unsure):
+    angles = read_angles(saved(title + "0\n0.1\n0.2"))
+    np.testing.assert_allclose(np.rad2deg(angles.radians), [0, 0.1, 0.2])
+    assert angles.unsure == unsure
+
+
+@pytest.mark.parametrize("bad", ["O.0", "0..5", "1O", "0.0x", "NaN", "n/a", "#VALUE!", "#N/A", "-"])
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("{}\n2.5\n15", 1),
+        ("# gel\nangle\n\n{}\n2.5\n15", 4),
+        ("{}\n{}\n2.5\n15", 1),
+        ("p_1.tif, {}\np_2.tif, 2.5\np_3.tif, 15", 1),
+        ("0 {}\n1 2.5\n2 15\n3 20", 1),
+        ("name;angle\nfirst;{}\nsecond;2.5\nthird;15", 2),
+        ("-10\n{}\n15", 2),
+    ],
+)
+def test_a_bad_value_is_never_a_title_or_a_comment(saved, bad, text, line):
+    with pytest.raises(InputError, match=f"Line {line} of list.csv has '{re.escape(bad)}'"):
+        read_angles(saved(text.replace("{}", bad)))
+
+
+def test_an_unknown_word_above_the_values_is_a_notice(saved):
+    with pytest.warns(Notice, match="Line 1 of list.csv, 'zero', is taken to be a title"):
+        assert len(read_angles(saved("zero\n2.5\n15")).radians) == 2
+
+
+LOGS = {
+    "nikon": (
+        "Projections\tFrames\tExposure(ms)\r\n3\t1\t708.00\r\nProjection\tAngle(deg)\tTime(s)",
+        "{n}\t{angle:08.4f}\t{seconds:08.4f}",
+    ),
+    "waygate": (
+        "datos|x 2 acquisition 2.4.0\r\nImgNr\tRotPos\tU\tI\tDose\tXDShift\tTime",
+        "{n}\t{angle:.3f}\t90\t109\t0.0\t-5\t2023-05-30 09:58:{seconds}",
+    ),
+    "imat": (
+        " TIME STAMP  IMAGE TYPE   IMAGE COUNTER   COUNTS BM3 before image\r\n",
+        "Sun Feb  3 00:22:{seconds} 2019   Projection:  {n}  angle: {angle}   "
+        "Monitor 3 before:  500   Monitor 3 after:  {after}",
+    ),
+    "imat with commas": (
+        "TIME STAMP,IMAGE TYPE,IMAGE COUNTER,COUNTS BM3 before image,COUNTS BM3 after image",
+        "Sun Feb 10 00:22:{seconds} 2019,Projection,{n},angle: {angle},"
+        "Monitor 3 before: 500,Monitor 3 after:  {after}",
+    ),
+    "imat as a table": (
+        "TIME STAMP,IMAGE TYPE,IMAGE COUNTER,PROJECTION ANGLE DEG,COUNTS BEFORE,COUNTS AFTER",
+        "Tue Nov 15 19:58:{seconds} 2022,Projection,{n},{angle},500,{after}",
+    ),
+}
+
+
+def log(scanner):
+    heading, line = LOGS[scanner]
+    rows = [line.format(n=n, angle=2.5 * n, seconds=10 * n, after=600 + n) for n in (1, 2, 3)]
+    return "\r\n".join([heading, *rows])
+
+
+@pytest.mark.parametrize("scanner", LOGS)
+def test_the_logs_of_scanners_are_lists_of_angles_and_of_times(saved, scanner):
+    path = saved(log(scanner))
+    np.testing.assert_allclose(np.rad2deg(read_angles(path).radians), [2.5, 5, 7.5])
+    for times in read_times(path), logged_times(path):
+        np.testing.assert_allclose(np.diff(times), [10, 10])
+    np.testing.assert_array_equal(
+        logged_doses(path), [101, 102, 103] if "imat" in scanner else None
+    )
+
+
+@given(st.sampled_from(list(LOGS)), st.integers(0, 400), st.integers(0, 40), st.text(max_size=4))
+@settings(max_examples=300)
+def test_a_damaged_log_gives_finite_numbers_or_an_input_error(saved, scanner, at, lost, added):
+    path = saved(log(scanner)[:at] + added + log(scanner)[at + lost :])
+    with warnings.catch_warnings(action="ignore", category=Notice):
+        for values in logged_times(path), logged_doses(path):
+            assert values is None or np.isfinite(values).all()
+        try:
+            assert np.isfinite(read_angles(path).radians).all()
+        except InputError as error:
+            assert "list.csv" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "last", "seconds"),
+    [
+        ("nikon/_ctdata.txt", 1571, 361.0664, 1114.472 - 2.8319),
+        ("waygate/FEG230530_409.pcp", 1301, 360, 43 * 60 + 20),
+    ],
+)
+def test_the_logs_of_real_scanners(measured, name, count, last, seconds):
+    path = measured / "vendors" / name
+    degrees = np.rad2deg(read_angles(path).radians)
+    assert (len(degrees), degrees[-1]) == (count, pytest.approx(last))
+    assert np.ptp(read_times(path)) == pytest.approx(seconds)
 
 
 @pytest.mark.parametrize(

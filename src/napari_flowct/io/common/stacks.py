@@ -15,7 +15,7 @@ from napari_flowct.io.common.raw import Stored
 
 Arrays = Callable[[Path], dict[str, Stored]]
 # A hyphen after a letter or digit separates; elsewhere it is a minus.
-NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
+NUMBER = re.compile(r"(?:(?<![^\W_])[-+])?\d+(?:\.\d+)?")
 
 
 def visible(folder: Path) -> list[Path]:

@@ -1,9 +1,9 @@
-"""A folder of TIFF projections, or of a folder for each scan."""
+"""A folder of TIFF, FITS or EDF projections, or of a folder for each scan."""
 
-import re
-from collections import defaultdict
+import os
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -11,214 +11,182 @@ import numpy as np
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import LazyArray, transposed
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import lists, named, stacks
+from napari_flowct.io.common import headers, named, stacks
 from napari_flowct.io.common.format import Format
-from napari_flowct.io.common.raw import RawScan, Stored
-from napari_flowct.io.formats import tiff
+from napari_flowct.io.common.raw import RawScan
+from napari_flowct.io.formats.folders import images, names, order, records
+from napari_flowct.io.formats.folders.runs import Contents, Run, contents_of, runs_of, walk
+from napari_flowct.io.formats.folders.sorting import Sorted, roles_of, sorted_out
+from napari_flowct.io.formats.folders.spans import Span, numbers_beside, placed
 
-_LISTS = (".txt", ".csv", ".tsv", ".dat", ".ang")
-_SINOGRAM = re.compile(r"sinogram|sinos?\b")
+# A folder is claimed if it has images as deep as scan_1/Tomo.
+_CLAIMED_DEPTH = 2
 
 
-def has_tiffs(folder: Path) -> bool:
-    return folder.is_dir() and any(_tiffs(place) for place in [folder, *_folders(folder)])
+def is_image(path: Path) -> bool:
+    """Whether the ending is that of a file which may be one view of many."""
+    return images.kind(path) is not None
 
 
 def open_folder(folder: Path, dataset: str | None = None) -> RawScan:
-    places = [place for place in _folders(folder) if not _role(place.stem)]
-    series = {place: _views(place) for place in [folder, *places]}
-    places = _largest_series([place for place in places if series[place]])
-    loose, most = series[folder], max((len(series[place]) for place in places), default=0)
-    if loose and len(loose) >= most and not (most and _role(loose[0].stem)):
-        places = [folder]
-    if not places:
-        raise InputError(f"{folder} holds no TIFF projections. Choose the folder that has them.")
-    scans = [series[place] for place in places]
-    for numbered in places, *scans:
-        _report_gaps(numbered)
-    views = [file for scan in scans for file in scan]
-    flats, darks = (_beside(folder, places, scans, role) for role in ("flat", "dark"))
-    found = {file for place in {folder, *places} for file in _tiffs(place)}
-    skipped = sorted(file.name for file in found - {*views, *flats, *darks})
-    files = views[0].name
-    if len(views) > 1:
-        files = f"{len(views)} files in {len(places)} folder(s), from {files} to {views[-1].name}"
-    notes = [f"The views are in {files}, with {len(flats)} flat(s) and {len(darks)} dark(s)."]
-    if skipped:
-        notes.append(f"Skipped {len(skipped)} other TIFF file(s): {', '.join(skipped[:5])}.")
-    flat_stacks = [_stack([file]) for file in flats]
-    raw = replace(
-        _arranged(scans),
-        flats=_joined(flat_stacks, "flats"),
-        darks=_joined([_stack([file]) for file in darks], "darks"),
-        flat_positions=np.repeat(list(flats.values()), [len(stack) for stack in flat_stacks]),
-    )
-    if listed := _angle_list(folder):
-        try:
-            angles, unsure = lists.read_angles(listed)
-            raw = replace(raw, angles=angles, unsure=unsure)
-            notes.append(f"The folder has angles in {listed.name}.")
-        except InputError as error:
-            notify(f"{listed.name} is not used. {error}")
-    return replace(raw, notes=(*notes, *raw.notes))
+    contents = contents_of(folder)
+    notes: list[str] = []
+    runs = sorted_out(contents, notes)
+    orders = [
+        order.Ordered(run.files, (run.count,)) if run.is_stack else order.ordered(run.files, notes)
+        for run in runs.views
+    ]
+    return _assembled(contents, runs, orders, notes)
+
+
+def open_files(paths: Sequence[Path]) -> RawScan:
+    """Files that the user chose: a view each in the order given, or by its name a flat or dark."""
+    root = Path(os.path.commonpath([path.parent for path in paths]))
+    found = [
+        run
+        for folder in dict.fromkeys(path.parent for path in paths)
+        for series in names.series(path for path in paths if path.parent == folder)
+        for run in runs_of(series, folder.relative_to(root).parts)
+    ]
+    roles = roles_of(found)
+    flats, darks = ([run for run in found if roles[run] == role] for role in ("flat", "dark"))
+    fields = {file for run in [*flats, *darks] for file in run.files}
+    files = [path for path in paths if path not in fields]
+    if not files:
+        raise InputError(
+            f"{names.some(path.name for path in paths)} are named like flats and darks. "
+            "Choose the views too."
+        )
+    views = Run(files, (), len(files), images.first(files[0]).data.shape)
+    return _assembled(Contents(root), Sorted([views], flats, darks), [order.as_given(files)], [])
 
 
 def images_in(folder: Path) -> LazyArray:
     """Every image in a folder of flats or darks."""
-    images = _joined([_stack([file]) for file in _tiffs(folder)], f"images in {folder.name}")
-    if images is None:
-        raise InputError(f"{folder} holds no TIFF files. Choose the folder that has them.")
-    return images
-
-
-def _arranged(scans: list[list[Path]]) -> RawScan:
-    """Each file is a view, unless it is called a sinogram or holds a whole stack."""
-    files = [file for scan in scans for file in scan]
-    first = _image(files[0])
-    geometry = named.geometry_of(first)
-    if len(files) == 1 or first.attrs.get("multifile"):  # an OME file brings the others with it
-        return named.among({"": first}, files[0], None)
-    if first.data.ndim > 2:
-        parts = [_image(file).data for file in files]
-        counts = tuple(map(len, parts))
-        return RawScan(
-            _joined(parts, "stacks"),
-            axes=("view", "row", "column"),
-            views_per_scan=counts if len(set(counts)) == 1 else None,
-            geometry=geometry,
-        )
-    if not _SINOGRAM.search(" ".join(_words(f"{files[0].parent.name} {files[0].stem}"))):
-        return RawScan(
-            _stack(files),
-            axes=("view", "row", "column"),
-            views_per_scan=tuple(map(len, scans)) if len(scans) > 1 else None,
-            geometry=geometry,
-        )
-    notes = (f"Going by its name, {files[0].name} is taken to be the sinogram of one row.",)
-    if len(scans) == 1:
-        return RawScan(
-            _stack(files), axes=("row", "view", "column"), geometry=geometry, notes=notes
-        )
-    data = _joined([transposed(_stack(scan), [None, 0, 1, 2]) for scan in scans], "scans")
-    return RawScan(data, axes=("scan", "row", "view", "column"), geometry=geometry, notes=notes)
-
-
-def _tiffs(folder: Path) -> list[Path]:
-    return [path for path in stacks.visible(folder) if path.suffix.lower() in tiff.SUFFIXES]
-
-
-def _folders(folder: Path) -> list[Path]:
-    return [path for path in stacks.visible(folder) if path.is_dir()]
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"i0\b|[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).lower())
-
-
-def _role(name: str) -> str | None:
-    for role, pattern in ("dark", named.DARK), ("flat", named.FLAT):
-        if any(re.fullmatch(pattern, word) for word in _words(name)):
-            return role
-    return None
-
-
-def _series(paths: list[Path]) -> list[list[Path]]:
-    """Group the paths whose names differ only in their numbers, the largest group first."""
-    groups = defaultdict(list)
-    for path in paths:
-        groups[stacks.NUMBER.sub("#", stacks.label(path).lower())].append(path)
-    return sorted(groups.values(), key=len, reverse=True)
-
-
-def _largest_series(paths: list[Path]) -> list[Path]:
-    first, *others = _series(paths) or [[]]
-    if others and len(others[0]) > len(first) / 2:
+    files = list(filter(is_image, stacks.visible(folder)))
+    found = stacks.all_images(files, images.arrays, f"images in {folder.name}")
+    if found is None:
         raise InputError(
-            f"{first[0].parent} holds more than one series, such as {first[0].name} and "
-            f"{others[0][0].name}. Open each from a folder of its own, or run such folders with "
-            "`flowct run --batch`."
+            f"{folder} holds no TIFF, FITS or EDF files. Choose the folder that has them."
         )
-    return first
-
-
-def _views(folder: Path) -> list[Path]:
-    files = _tiffs(folder)
-    shared = _shared_words(files)
-    views = [file for file in files if not _own_role(file, shared)]
-    # A few loose files above the folders of the scans are not views, whatever they are.
-    return _largest_series(views) if any(len(s) > 1 for s in _series(views)) else views[:1]
-
-
-def _shared_words(files: list[Path]) -> set[str]:
-    """The words in most names are the sample's, be it "dark_chocolate"."""
-    largest = next(iter(_series(files)), [])
-    has_rival = any(not _role(series[0].stem) and len(series) > 1 for series in _series(files))
-    return set(_words(largest[0].stem)) if len(largest) > 5 and not has_rival else set()
-
-
-def _own_role(file: Path, shared: set[str]) -> str | None:
-    return _role(" ".join(word for word in _words(file.stem) if word not in shared))
-
-
-def _beside(
-    folder: Path, places: list[Path], scans: list[list[Path]], role: str
-) -> dict[Path, int]:
-    """The flats or darks that go with the views, each with the number of views before it."""
-    starts = np.cumsum([0, *map(len, scans)]).tolist()
-    spans = {folder: (0, [file for scan in scans for file in scan])}
-    spans |= {
-        place: (start, scan) for place, start, scan in zip(places, starts, scans, strict=False)
-    }
-    found = {}
-    for place, (start, views) in spans.items():
-        shared = set(_words(views[0].stem))
-        files = [file for file in _tiffs(place) if _own_role(file, shared) == role]
-        files += [f for sub in _folders(place) if _role(sub.name) == role for f in _tiffs(sub)]
-        numbers = [(stacks.numbers(view) or [0])[-1] for view in views]
-        # A camera that numbers all its frames in one run tells when each was taken.
-        own = [(stacks.numbers(file) or [-1])[-1] for file in files]
-        is_one_run = -1 not in own and not set(own) & set(numbers) and place in places
-        for file, number in zip(files, own, strict=True):
-            if {"after", "post", "end"} & set(_words(str(file.relative_to(place)))):
-                found[file] = start + len(views)
-            else:
-                found[file] = start + (int(np.searchsorted(numbers, number)) if is_one_run else 0)
+    if len(kinds := {names.role([file.stem]): file.name for file in files}) > 1:
+        notify(
+            f"All images in {folder.name} are averaged, though their names differ as "
+            f"{' and '.join(kinds.values())} do. Keep flats and darks in folders of their own."
+        )
     return found
 
 
-def _report_gaps(paths: list[Path]) -> None:
-    steps = {
-        (before, after): stacks.numbers(after)[k] - stacks.numbers(before)[k]
-        for before, after in pairwise(paths)
-        for k in np.flatnonzero(np.subtract(stacks.numbers(after), stacks.numbers(before)))[:1]
-    }
-    usual = min(steps.values(), default=0)
-    if gaps := [pair for pair, step in steps.items() if step > 1.5 * usual]:
+def _has_images(folder: Path) -> bool:
+    return folder.is_dir() and any(
+        is_image(file) for _, files in walk(folder, _CLAIMED_DEPTH) for file in files
+    )
+
+
+def _assembled(
+    contents: Contents, runs: Sorted, orders: list[order.Ordered], notes: list[str]
+) -> RawScan:
+    spans = _spans(runs.views, orders)
+    for span in spans:
+        if span.counter is not None:
+            taken = numbers_beside([*runs.flats, *runs.darks], span)
+            labels = ["/".join((*span.place, file.name)) for file in span.files]
+            order.report_gaps(labels, span.counter, taken)
+    files = [file for span in spans for file in span.files]
+    flat_files = [file for run in runs.flats for file in run.files]
+    raw = _arranged(runs.views, spans)
+    known = [each.degrees for each in orders if each.degrees is not None]
+    degrees = None
+    if raw.axes and raw.axes[0] == "view":
+        degrees = np.hstack(known) if len(known) == len(orders) else None
+        raw = records.with_headers(raw, files, flat_files)
+    raw = records.with_names(records.with_lists(raw, contents, spans, runs.flats, degrees), degrees)
+    if flats := placed(runs.flats, spans, "flats"):
+        doses = None if raw.flat_doses is None else raw.flat_doses[flats.sources]
+        raw = replace(raw, flats=flats.images, flat_positions=flats.positions, flat_doses=doses)
+    if darks := placed(runs.darks, spans, "darks"):
+        raw = replace(raw, darks=darks.images, dark_positions=darks.positions)
+    return replace(raw, notes=(_summary(files, runs), *dict.fromkeys(notes), *raw.notes))
+
+
+def _are_sinograms(run: Run) -> bool:
+    file = run.files[0]
+    return not run.is_stack and names.says(
+        names.SINOGRAM, names.words(f"{file.parent.name} {file.stem}")
+    )
+
+
+def _spans(runs: list[Run], orders: list[order.Ordered]) -> list[Span]:
+    spans: list[Span] = []
+    for run, taken in zip(runs, orders, strict=True):
+        first = 0
+        for count in taken.parts:
+            own, first = slice(first, first + count), first + count
+            start = spans[-1].stop if spans else 0
+            stop = start + (run.shape[0] if run.shape and _are_sinograms(runs[0]) else count)
+            counter = None if taken.counter is None else taken.counter[own]
+            spans.append(Span(taken.files[own], run.place, start, stop, counter))
+    return spans
+
+
+def _arranged(runs: list[Run], spans: list[Span]) -> RawScan:
+    """Each file is a view, unless it is called a sinogram or holds a whole stack."""
+    files = [file for span in spans for file in span.files]
+    first = images.first(files[0])
+    if len(runs) == 1 and (len(files) == 1 or runs[0].is_stack):
+        return headers.with_views(named.among({"": first}, files[0], None), first.attrs)
+    geometry = named.geometry_of(first)
+    if _are_sinograms(runs[0]):
+        return replace(_from_sinograms(spans), geometry=geometry)
+    if runs[0].is_stack:
+        data = stacks.concatenated([images.stack(run.files[:1]) for run in runs], "stacks")
+    else:
+        data = images.stack(files)
+    raw = RawScan(data, axes=("view", "row", "column"), geometry=geometry)
+    # A folder or a series of views is a scan. A file of many may be cut by its size alone.
+    scans = [(run.place if run.is_stack else run, run.count) for run in runs]
+    if len(counts := _totals(scans)) > 1:
+        return replace(raw, views_per_scan=counts)
+    parts = _totals([(_scan_of(span), span.stop - span.start) for span in spans])
+    parts = parts if len(parts) > 1 else tuple(span.stop - span.start for span in spans)
+    if len(set(parts)) > 1 and not runs[0].is_stack:
         notify(
-            f"The numbers in {paths[0].parent.name} have {len(gaps)} gap(s), the first between "
-            f"{gaps[0][0].name} and {gaps[0][1].name}. Check that the angles fit what is there."
+            f"Going by their names, the scans have from {min(parts)} to {max(parts)} views. "
+            "Check that the angles fit what is there."
         )
+    return replace(raw, parts=parts if len(parts) > 1 else None)
 
 
-def _angle_list(folder: Path) -> Path | None:
-    found = [
-        path
-        for path in stacks.visible(folder)
-        if path.suffix.lower() in _LISTS and re.search("angle|theta", path.stem, re.I)
-    ]
-    return found[0] if len(found) == 1 else None
+def _scan_of(span: Span) -> object:
+    """What the parts of one scan have in common: scan1_part1, scan1_part2."""
+    numbers = names.numbers(stacks.label(span.files[0]))
+    others = [number.value for number in numbers if number.meaning != "part"]
+    return others if len(others) < len(numbers) else span
 
 
-def _image(file: Path) -> Stored:
-    return stacks.first_image(file, tiff.arrays)
+def _totals(counts: Sequence[tuple[object, int]]) -> tuple[int, ...]:
+    """Add up the counts that follow each other with one key."""
+    return tuple(sum(n for _, n in same) for _, same in groupby(counts, lambda pair: pair[0]))
 
 
-def _joined(parts: list[LazyArray], what: str) -> LazyArray | None:
-    return stacks.concatenated(parts, what) if parts else None
+def _from_sinograms(spans: list[Span]) -> RawScan:
+    name = spans[0].files[0].name
+    notes = (f"Going by its name, {name} is taken to be the sinogram of one row.",)
+    scans = [images.stack(span.files) for span in spans]
+    if len(scans) == 1:
+        return RawScan(scans[0], axes=("row", "view", "column"), notes=notes)
+    data = stacks.concatenated([transposed(scan, [None, 0, 1, 2]) for scan in scans], "scans")
+    return RawScan(data, axes=("scan", "row", "view", "column"), notes=notes)
 
 
-def _stack(files: list[Path]) -> LazyArray:
-    return stacks.stack(files, tiff.arrays)
+def _summary(files: list[Path], runs: Sorted) -> str:
+    views = runs.views[0].path
+    if len(files) > 1:
+        first, last = ("/".join((*runs.views[k].place, files[k].name)) for k in (0, -1))
+        folders = len({file.parent for file in files})
+        views = f"{len(files)} files in {folders} folder(s), from {first} to {last}"
+    flats, darks = (sum(run.count for run in each) for each in (runs.flats, runs.darks))
+    return f"The views are in {views}, with {flats} flat(s) and {darks} dark(s)."
 
 
-FORMAT = Format(open_folder, recognizes=has_tiffs)
+FORMAT = Format(open_folder, recognizes=_has_images)

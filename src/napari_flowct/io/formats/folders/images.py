@@ -1,0 +1,38 @@
+"""The kinds of file that may hold the images of a folder."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from napari_flowct.compute.measurement.outlines import outline
+from napari_flowct.compute.runtime.lazy import LazyArray
+from napari_flowct.io.common import stacks
+from napari_flowct.io.common.raw import Stored
+from napari_flowct.io.formats import edf, fits, tiff
+
+_KINDS = {"TIFF": tiff.FORMAT, "FITS": fits.FORMAT, "EDF": edf.FORMAT}
+
+
+def kind(path: Path) -> str | None:
+    """The name of the image format that a file's ending stands for."""
+    return next((name for name, each in _KINDS.items() if each.has_ending(path)), None)
+
+
+def arrays(path: Path) -> dict[str, Stored]:
+    read = _KINDS[kind(path) or "TIFF"].arrays
+    assert read is not None
+    return read(path)
+
+
+def first(file: Path) -> Stored:
+    return stacks.first_image(file, arrays)
+
+
+def stack(files: Sequence[Path]) -> LazyArray:
+    return stacks.stack(files, arrays)
+
+
+def outlines(images: LazyArray, chosen: Iterable[int]) -> np.ndarray:
+    """Coarse pictures for a guess, read one at a time."""
+    return np.concatenate([outline(np.asarray(images[k : k + 1])) for k in chosen])

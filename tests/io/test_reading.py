@@ -14,7 +14,7 @@ import zarr
 from scipy.io import savemat
 
 from napari_flowct import InputError, Notice, read, reconstruct
-from napari_flowct.io.preparation import calibrating
+from napari_flowct.io.preparation import loading
 from napari_flowct.io.reading import is_scan, open_scan
 
 
@@ -38,7 +38,7 @@ LAZY = list(WRITERS)[:6]
 
 @pytest.fixture
 def stay_lazy(monkeypatch):
-    monkeypatch.setattr(calibrating, "LOADED_VALUES", 0)
+    monkeypatch.setattr(loading, "LOADED_VALUES", 0)
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -51,7 +51,7 @@ def test_a_lazy_retrieval_is_the_same_for_a_few_rows(monkeypatch):
     options = {"angles": np.arange(4), "center": 63.5, "axes": "view,row,column", **PHASE}
     options |= {"pixel_size": PIXEL_MM, "propagation_distance": 3.0}
     whole = fct.read(propagated()[1], **options).data
-    monkeypatch.setattr("napari_flowct.io.preparation.calibrating.LOADED_VALUES", 0)
+    monkeypatch.setattr("napari_flowct.io.preparation.loading.LOADED_VALUES", 0)
     part = fct.read(lazy(propagated()[1]), **options).data[:, 36:40]
     np.testing.assert_allclose(part, whole[:, 36:40], atol=1e-5)
 

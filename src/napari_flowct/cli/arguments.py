@@ -20,6 +20,7 @@ from napari_flowct.pipeline.settings import STAGES, SWITCHES, Settings, parse_sp
 # Where a flag takes other input than the keyword does in Python.
 _FLAG_HELP = {
     "angles": "A text or CSV list in degrees, or the name of an array in the file.",
+    "angle-unit": "The unit of angles that state none.",
     "axes": "The axes of the stored array in order, from scan, view, row and column.",
     "start-degrees": "The first of evenly spaced angles.",
     "step-degrees": "The step of evenly spaced angles.",

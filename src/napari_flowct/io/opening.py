@@ -1,5 +1,8 @@
 """Which format reads a path."""
 
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -8,13 +11,21 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import each, notify, watch
 from napari_flowct.io.common import named
+from napari_flowct.io.common.axes import as_images, length
 from napari_flowct.io.common.limits import reading
 from napari_flowct.io.common.raw import RawScan, Stored, noting
-from napari_flowct.io.common.stacks import Arrays
+from napari_flowct.io.common.series import as_series
+from napari_flowct.io.common.stacks import Arrays, visible
 from napari_flowct.io.formats import FORMATS, image_folder
 
-SUFFIXES = tuple(dict.fromkeys(ending for each in FORMATS for ending in each.endings))
+SUFFIXES = tuple(dict.fromkeys(ending for kind in FORMATS for ending in kind.endings))
+_RESULT = ".ome.zarr"
+# Fewer single images than this are sinograms.
+_FEWEST_VIEWS = 16
+
+Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 
 def is_scan(path: str | PathLike[str]) -> bool:
@@ -26,21 +37,60 @@ def is_scan(path: str | PathLike[str]) -> bool:
         return False
 
 
-def open_scan(path: str | PathLike[str], dataset: str | None = None) -> RawScan:
-    """Open a file or folder as it is, without loading its views where the format allows."""
-    path = Path(path).expanduser().absolute()
+def scans_in(folder: Path) -> list[Path]:
+    """The scanners' folders in a folder, or else its files, if they are the scans of a series."""
+    if not folder.is_dir() or _has_format(folder):
+        return []
+    entries = visible(folder)
+    folders = [entry for entry in entries if entry.is_dir() and _has_format(entry)]
+    if folders and not any(map(image_folder.is_image, entries)):
+        return [entry for entry in folders if not entry.name.endswith(_RESULT)]
+    if image_folder.FORMAT.claims(folder):
+        return []
+    return [entry for entry in entries if is_scan(entry)]
+
+
+def _has_format(folder: Path) -> bool:
+    return any(kind.claims(folder) for kind in FORMATS if kind is not image_folder.FORMAT)
+
+
+def open_scan(source: Paths, dataset: str | None = None) -> RawScan:
+    """Open a file, a folder or several, without loading the views where the format allows."""
+    listed = [source] if isinstance(source, str | PathLike) else source
+    paths = [Path(path).expanduser().absolute() for path in listed]
     notices: list[str] = []
-    with noting(notices), reading(path):
-        raw = _open(path, dataset)
+    with noting(notices):
+        raw = _checked(paths[0], dataset) if len(paths) == 1 else _several(paths, dataset)
+    if not raw.data.size and (raw.flats is not None or raw.darks is not None):
+        raise InputError(f"{raw.name} holds only flats and darks. Open the scan itself.")
+    return replace(raw, notes=(*raw.notes, *notices))
+
+
+def _checked(path: Path, dataset: str | None) -> RawScan:
+    with reading(path):
+        raw = _several(found, dataset) if (found := scans_in(path)) else _open(path, dataset)
         if raw.data.ndim and raw.data.size:
             np.asarray(raw.data[(-1,) * raw.data.ndim])  # most damage shows at the end
-    return replace(raw, name=path.name, path=path, notes=(*raw.notes, *notices))
+    return replace(raw, name=path.name, path=raw.path or path)
+
+
+def _several(paths: list[Path], dataset: str | None) -> RawScan:
+    """Many single images are the views of a scan. Anything else is a scan each."""
+    if twice := [path for path, count in Counter(paths).items() if count > 1]:
+        raise InputError(f"{twice[0]} is given twice. Give each file once.")
+    name = f"{paths[0].name} to {paths[-1].name}"
+    are_images = len(paths) >= _FEWEST_VIEWS and all(map(image_folder.is_image, paths))
+    if are_images and _checked(paths[0], dataset).data.ndim == 2:
+        with reading(paths[0].parent):
+            return replace(image_folder.open_files(paths), name=name, path=paths[0])
+    parts = each("Opening", lambda path: _checked(path, dataset), paths)
+    return replace(as_series(parts), name=name)
 
 
 def _open(path: Path, dataset: str | None) -> RawScan:
     path.stat()
-    for each in FORMATS:
-        if each.claims(path) and (raw := each.open(path, dataset)):
+    for kind in FORMATS:
+        if kind.claims(path) and (raw := kind.open(path, dataset)):
             return raw
     if path.is_dir():
         return image_folder.open_folder(path)
@@ -52,7 +102,7 @@ def _open(path: Path, dataset: str | None) -> RawScan:
 
 def _reader(path: Path) -> Arrays | None:
     path.stat()
-    return next((each.arrays for each in FORMATS if each.arrays and each.claims(path)), None)
+    return next((kind.arrays for kind in FORMATS if kind.arrays and kind.claims(path)), None)
 
 
 def array_named(name: str | PathLike[str], scan: Path | None) -> Stored | None:
@@ -71,13 +121,32 @@ def array_named(name: str | PathLike[str], scan: Path | None) -> Stored | None:
     return found[next(iter(found)) if len(found) == 1 else named.choose(found, path, None)]
 
 
-def images_at(name: str | PathLike[str], scan: Path | None) -> Any:
-    """The flats or darks that an option names."""
+def images_at(name: str | PathLike[str], role: str, scan: Path | None) -> Any:
+    """The flats or darks that an option names. Of another scan, these are its own."""
+    path = Path(name).expanduser().absolute()
+    other = _as_scan(path)
+    if other and (own := getattr(other, f"{role}s")) is not None:
+        if other.axes is None or np.ndim(own) < len(other.axes):
+            return own
+        shape = tuple(length(other.data.shape, other.axes, axis) for axis in ("row", "column"))
+        return as_images(own, other.axes, shape, role, path.name)
+    if other and other.data.size:
+        if other.flats is not None or other.darks is not None:
+            notify(f"{path.name} has no {role}s of its own, so its views are taken for them.")
+        return other.data
     if stored := array_named(name, scan):
         return stored.data
-    path = Path(name).expanduser().absolute()
     if not path.is_dir():
         raise InputError(
             f"{path.name} holds no images. Give a TIFF, NPY or HDF5 file, or a folder."
         )
     return image_folder.images_in(path)
+
+
+def _as_scan(path: Path) -> RawScan | None:
+    """None for a plain folder of images, and for whatever does not open as a scan."""
+    if not path.exists() or (path.is_dir() and not _has_format(path)):
+        return None
+    with suppress(InputError), watch(on_notice=lambda _: None), reading(path):
+        return _open(path, None)
+    return None

@@ -9,7 +9,8 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, checked_g
 from napari_flowct.compute.measurement.geometry import Geometry
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.common.options import ReadOptions
-from napari_flowct.io.common.raw import as_raw_scan
+from napari_flowct.io.common.raw import RawScan, as_raw_scan
+from napari_flowct.io.common.series import as_series
 from napari_flowct.io.opening import SUFFIXES, is_scan, open_scan
 from napari_flowct.io.preparation.preparing import prepare
 
@@ -27,8 +28,8 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
     Parameters
     ----------
     source
-        An NXtomo, Data Exchange, CIL, HDF5, Zarr, TIFF, NumPy or MATLAB file, a folder of TIFF
-        files, an array, or an `Acquisition` to crop, bin or clean.
+        A file or folder in one of the formats of docs/reading.md, an array, or an `Acquisition` to
+        crop, bin or clean. A list of paths or acquisitions is a series, in that order.
     geometry
         Takes the place of the file's. Options such as `center` or `pixel_size` change one field.
     **options
@@ -40,8 +41,18 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
         close = get_close_matches(name, names) or names
         raise InputError(f"read has no option {name}. Try: {', '.join(close)}.")
     chosen = ReadOptions(**options)
-    is_path = isinstance(source, str | PathLike)
-    raw = open_scan(source, chosen.dataset) if is_path else as_raw_scan(source)
+    raw = _raw(source, chosen.dataset)
     if geometry is not None:
         raw = replace(raw, geometry=checked_geometry(geometry), given=("center", "tilt"))
     return prepare(raw, chosen)
+
+
+def _raw(source: Any, dataset: str | None) -> RawScan:
+    several = source if isinstance(source, list | tuple) else [source]
+    if not several:
+        raise InputError("The list of scans is empty. Check the folder or the pattern of names.")
+    if all(isinstance(each, str | PathLike) for each in several):
+        return open_scan(several, dataset)
+    if all(isinstance(each, Acquisition) for each in several):
+        return as_series([as_raw_scan(each) for each in several])
+    return as_raw_scan(source)

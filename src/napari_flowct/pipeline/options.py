@@ -14,7 +14,7 @@ from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.runtime.errors import InputError, require_choice, require_number
-from napari_flowct.io.common.options import BEAMS, VALUES, ReadOptions, Span
+from napari_flowct.io.common.options import ANGLE_UNITS, BEAMS, VALUES, ReadOptions, Span
 
 # These take a number in place of an image, and a tuple of several.
 IMAGE_OPTIONS = ("flat", "dark")
@@ -90,7 +90,7 @@ def _options(stage: str, function: Callable[..., Any], **choices: Any) -> dict[s
 
 
 OPTIONS = {
-    "read": _options("read", ReadOptions, beam=BEAMS, values=VALUES),
+    "read": _options("read", ReadOptions, beam=BEAMS, values=VALUES, angle_unit=ANGLE_UNITS),
     "align": _options("align", align),
     "reconstruct": _options(
         "reconstruct", frames.reconstruct, method=frames.METHODS, filter=fbp.FILTERS

@@ -10,7 +10,7 @@ from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
 from napari_flowct.compute.simulation.orders import ORDERS
 from napari_flowct.compute.simulation.phantoms import PHANTOMS
 from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
-from napari_flowct.io.common.options import BEAMS, VALUES, ReadOptions
+from napari_flowct.io.common.options import ANGLE_UNITS, BEAMS, VALUES, ReadOptions
 from napari_flowct.pipeline.stages import run
 from napari_flowct.plugin.controls import Control, Kind, Stage
 
@@ -179,6 +179,8 @@ ACQUISITION = Stage(
             unit="px",
             blank="the detector's",
         ),
+        _folded("angle_unit", Kind.CHOICE, "For angles that state no unit.", choices=ANGLE_UNITS),
+        _folded("reverse", Kind.SWITCH, "The stage turns the other way than the angles say."),
         _folded("axes", Kind.TEXT, "The order of the stored axes, such as row,view,column."),
         _folded("dataset", Kind.TEXT, "The array to read, in a file that holds several."),
         _folded(

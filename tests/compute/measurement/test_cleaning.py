@@ -140,7 +140,7 @@ def test_lazy_views_are_cleaned_alike_however_they_are_cut(monkeypatch):
     data = views() + 0.02 * pattern(0.5)
     data[[5, 6, 100], [30, 90, 64]] -= 1
     whole = read(data).data
-    monkeypatch.setattr("napari_flowct.io.preparation.calibrating.LOADED_VALUES", 0)
+    monkeypatch.setattr("napari_flowct.io.preparation.loading.LOADED_VALUES", 0)
     stored = read(lazy(data)).data
     assert not isinstance(stored, np.ndarray)
     np.testing.assert_array_equal(np.concatenate([stored[:6], stored[6:]]), whole)

@@ -63,7 +63,7 @@ def matched_center(acquisition: Acquisition) -> float | None:
     n_columns = acquisition.data.shape[-1]
     center = (n_columns - 1) / 2
     stretches = each(
-        "Finding the axis", lambda views: _load(acquisition, views), _stretches(acquisition)
+        "Finding the axis", lambda views: lines_of(acquisition, views), _stretches(acquisition)
     )
     # The fan angle of a column depends a little on the center.
     found = None
@@ -91,7 +91,7 @@ def _nearest_row(acquisition: Acquisition, row: float) -> int:
     return int(np.clip(round(row), 0, acquisition.data.shape[1] - 1))
 
 
-def _load(acquisition: Acquisition, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lines_of(acquisition: Acquisition, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The angles of some views, and their lines `(view, band, column)` in a few bands of rows."""
     data = acquisition.data
     if len(data.shape) == 2:
@@ -214,7 +214,7 @@ def _path_misfits(acquisition: Acquisition, first: int) -> list[float]:
     """How far a few scans' centers of mass are from a path in steps, and from a smooth one."""
     part = acquisition.select(scans=slice(first, first + 3))
     views = spread(len(part.angles), _VIEWS)
-    angles, lines = _load(part, views)
+    angles, lines = lines_of(part, views)
     masses, times = lines.sum(axis=1, dtype=float), part.times[views]
     centers = masses @ np.arange(masses.shape[1]) / (masses.sum(axis=1) + 1e-300)
     misfits = []
@@ -237,7 +237,7 @@ def _from_end_views(acquisition: Acquisition, ends: list[Pair]) -> float | None:
         if miss[0] <= _WIDEST_GAP:
             # Three pairs give a slope; where views are dense, more of them average out the noise.
             count = max(3, int((miss < np.deg2rad(5)).sum()))
-            ours, theirs = (_load(acquisition, views[:count])[1] for views in (first, last))
+            ours, theirs = (lines_of(acquisition, views[:count])[1] for views in (first, last))
             pairs += zip(ours[:, None], theirs[:, None], strict=True)
             misses += miss[:count].tolist()
     if not pairs or (matches := _match(pairs)) is None:

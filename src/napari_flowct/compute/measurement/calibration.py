@@ -1,27 +1,24 @@
 """From what a detector counts to line integrals. Arrays here are `(view, row, column)`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
+
+from napari_flowct.compute.runtime.lazy import Box
 
 # A pixel is dead if its gain is below this share of its neighbors'.
 _DEAD_GAIN = 0.1
 # A pixel is hot if it is this much brighter than both the open beam and its neighbors.
 _HOT_TRANSMISSION = 2.0
-# A pixel that fails in this share of the views, unlike its neighbors, is wrong in the rest too.
-_FAULTY_SHARE = 0.05
 # The outer columns that are looked at for air, as a share of all.
 _EDGE = 0.02
 # Levels that differ by less than this share of the object's contrast are the same.
 _LEVEL = 0.03
 # Without other evidence, fractions below this are not counts.
 _FEWEST_COUNTS = 200
-# So many adjacent columns can be faulty together; a wider shadow may be the object's.
-_FAULTY_RUN = 6
-# The brightest of a pixel's flats is left out if it is this many deviations above the others.
-_STRAY = 6.0
 # How many views or rows away a wholly bad line looks for good ones.
 MENDING_REACH = 4
 
@@ -36,35 +33,79 @@ class Calibration:
         Flats less the dark, in the order taken; None if the logarithm is taken already.
     positions
         For each gain, the number of views taken before it.
-    dark
-        Broadcasts to `(row, column)`.
+    darks, dark_positions
+        Like the gains and their positions.
+    doses
+        For each view, its exposure over that of the gains.
+    marker
+        From this value up, a stored number says that its pixel measures nothing.
     faulty
         The pixels `(row, column)` that are not trusted in any view.
+    lost
+        For each view, whether it was taken without beam.
     """
 
     gains: np.ndarray | None = None
     positions: np.ndarray | None = None
-    dark: np.ndarray | None = None
+    darks: np.ndarray | None = None
+    dark_positions: np.ndarray | None = None
+    doses: np.ndarray | None = None
+    marker: float = np.inf
     faulty: np.ndarray | None = None
+    lost: np.ndarray | None = None
+
+    def cropped(self, box: Box) -> "Calibration":
+        """For a block of the stored values, before faulty pixels and lost views are known."""
+
+        def cut(images: np.ndarray | None) -> np.ndarray | None:
+            if images is None or images.shape[1:] == (1, 1):
+                return images
+            return np.ascontiguousarray(images[:, box[1], box[2]])
+
+        def moved(positions: np.ndarray | None) -> np.ndarray | None:
+            return None if positions is None else positions - box[0].start
+
+        return Calibration(
+            cut(self.gains),
+            moved(self.positions),
+            cut(self.darks),
+            moved(self.dark_positions),
+            None if self.doses is None else self.doses[box[0]],
+            self.marker,
+        )
 
 
-def gains_of(flats: np.ndarray, dark: np.ndarray) -> np.ndarray:
-    """Flats less the dark, with NaN where a pixel does not respond."""
-    gains = np.nan_to_num(flats - dark, posinf=0, neginf=0)
+def gains_of(flats: np.ndarray, darks: np.ndarray) -> np.ndarray:
+    """Flats less the darks, with NaN where a pixel does not respond."""
+    gains = np.nan_to_num(flats - darks, posinf=0, neginf=0)
     around = ndimage.median_filter(gains, (1, 1, 5), mode="mirror")
     return np.where(gains > _DEAD_GAIN * np.maximum(around, 0), gains, np.nan).astype(np.float32)
+
+
+def corrected(
+    stored: np.ndarray, calibration: Calibration, views: np.ndarray, rows: Any
+) -> np.ndarray:
+    """The given views and rows of a scan less the dark and over the gain, where these are known."""
+    with np.errstate(all="ignore"):
+        values = stored.astype(np.float32)
+        if calibration.marker < np.inf:
+            values[values >= calibration.marker] = np.nan
+        if calibration.darks is not None:
+            values -= interpolated(calibration.darks, calibration.dark_positions, views + 0.5, rows)
+        if calibration.gains is not None:
+            values /= interpolated(calibration.gains, calibration.positions, views + 0.5, rows)
+        if calibration.doses is not None:
+            values /= calibration.doses[views, None, None]
+    return values
 
 
 def line_integrals(
     stored: np.ndarray, calibration: Calibration, views: np.ndarray, rows: slice
 ) -> np.ndarray:
     """Calibrate the given views and rows of a scan. Bad pixels come out as NaN."""
-    with np.errstate(all="ignore"):
-        values = stored.astype(np.float32)
-        if calibration.dark is not None:
-            values -= _rows_of(calibration.dark, rows)
-        if calibration.gains is not None:
-            values /= _gains_at(calibration, views, rows)
+    values = corrected(stored, calibration, views, rows)
+    if calibration.gains is not None:
+        with np.errstate(all="ignore"):
             _mark_hot(values)
             np.negative(np.log(values, out=values), out=values)
     values[np.isinf(values)] = np.nan
@@ -73,19 +114,17 @@ def line_integrals(
     return values
 
 
-def _rows_of(images: np.ndarray, rows: slice) -> np.ndarray:
-    return images if images.shape[-2] == 1 else images[..., rows, :]
-
-
-def _gains_at(calibration: Calibration, views: np.ndarray, rows: slice) -> np.ndarray:
-    assert calibration.gains is not None
-    gains = _rows_of(calibration.gains, rows)
-    if calibration.positions is None or len(gains) == 1:
-        return gains
-    place = np.interp(views + 0.5, calibration.positions, np.arange(len(gains)))
-    before = np.minimum(place.astype(int), len(gains) - 2)
+def interpolated(
+    images: np.ndarray, positions: np.ndarray | None, wanted: np.ndarray, rows: Any = slice(None)
+) -> np.ndarray:
+    """Some rows of images that were taken at `positions`, as they were at the wanted ones."""
+    images = images if images.shape[1] == 1 else images[:, rows]
+    if positions is None or len(images) == 1:
+        return images
+    place = np.interp(wanted, positions, np.arange(len(images)))
+    before = np.minimum(place.astype(int), len(images) - 2)
     share = (place - before).astype(np.float32)[:, None, None]
-    return gains[before] * (1 - share) + gains[before + 1] * share
+    return images[before] * (1 - share) + images[before + 1] * share
 
 
 def _mark_hot(transmission: np.ndarray) -> None:
@@ -95,33 +134,6 @@ def _mark_hot(transmission: np.ndarray) -> None:
     right = transmission[view, row, abs(last - abs(last - column - 1))]
     hot = transmission[view, row, column] > _HOT_TRANSMISSION * np.fmax(left, right)
     transmission[view[hot], row[hot], column[hot]] = np.nan
-
-
-def faulty_pixels(failures: np.ndarray, is_constant: np.ndarray) -> np.ndarray:
-    """The short runs of pixels that often fail, or are stuck at one value, from shares of views."""
-    around = ndimage.median_filter(failures, (1, 2 * _FAULTY_RUN + 1), mode="mirror")
-    faulty = (failures > _FAULTY_SHARE) & (around < failures / 10)
-    # Air without noise is constant too, and reaches the edge.
-    padded = np.pad(is_constant, [(0, 0), (_FAULTY_RUN, _FAULTY_RUN)], constant_values=True)
-    wide = ndimage.binary_opening(padded, np.ones((1, _FAULTY_RUN + 1)))
-    return faulty | (is_constant & ~wide[:, _FAULTY_RUN:-_FAULTY_RUN])
-
-
-def robust_mean(images: Iterable[np.ndarray]) -> np.ndarray:
-    """The mean of flats or darks, which come a few at a time, without a zinger in one of them."""
-    count, total, squares, highest = 0, np.zeros(()), np.zeros(()), np.array(-np.inf)
-    for some in images:
-        count, total = count + len(some), total + some.sum(axis=0, dtype=float)
-        squares = squares + np.square(some, dtype=float).sum(axis=0)
-        highest = np.maximum(highest, some.max(axis=0))
-    if count < 3:
-        return np.asarray(total / count, np.float32)
-    with np.errstate(invalid="ignore"):
-        others = (total - highest) / (count - 1)
-        variance = np.maximum((squares - highest**2) / (count - 1) - others**2, 0)
-        usual = np.median(np.nan_to_num(highest - others))
-        is_stray = highest - others > _STRAY * np.maximum(np.sqrt(variance), usual)
-    return np.where(is_stray, others, total / count).astype(np.float32)
 
 
 def mend_pixels(values: np.ndarray) -> np.ndarray:
@@ -208,3 +220,19 @@ def guess_values(sample: np.ndarray) -> tuple[str, bool]:
         return "line-integrals", False  # the inside of a wide object, which may have any profile
     is_transmission = level < 1.1 and (level > 0.9 or not has_air)
     return "transmission" if is_transmission else "counts", edges_are_bright and has_air
+
+
+def is_darker_in_air(sample: np.ndarray) -> bool:
+    """Whether the edges of the views are lower than the rest, as those of line integrals are."""
+    profile = sample.mean(axis=(0, 1))
+    return all(profile[edge].mean() < profile.mean() for edge in _edges(len(profile)))
+
+
+def air_level(transmission: np.ndarray) -> float | None:
+    """The transmission beside the object, where both edges of all views agree on it."""
+    sides = np.stack(
+        [np.median(transmission[..., edge], axis=(1, 2)) for edge in _edges(transmission.shape[2])]
+    )
+    level = float(np.median(sides))
+    is_air = len(air_columns(transmission)) == sum(map(len, _edges(transmission.shape[2])))
+    return level if is_air and np.median(abs(sides - level)) < _LEVEL / 2 * level else None

@@ -1,8 +1,9 @@
 """Where the source, the rotation axis and the detector are. See docs/conventions.md."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
+from typing import Any
 
 from napari_flowct.compute.runtime.errors import InputError, require_number
 
@@ -109,3 +110,28 @@ def source_distance(geometry: Geometry) -> float:
 def scan_arc(geometry: Geometry) -> float:
     """The angle that one scan covers unless the user says otherwise."""
     return math.pi if isinstance(geometry, ParallelBeam) else 2 * math.pi
+
+
+def cropped(geometry: Geometry, n_rows: int, rows: slice, columns: slice, binning: int) -> Geometry:
+    """The same geometry, told in the pixels that are kept."""
+    if binning > (columns.stop - columns.start) / 2:
+        raise InputError(f"Fewer than 2 columns are left at a binning of {binning}. Keep more.")
+    changes: dict[str, Any] = {"pixel_size": geometry.pixel_size * binning}
+    if geometry.center is not None:
+        if not columns.start - 0.5 <= geometry.center <= columns.stop - 0.5:
+            raise InputError(
+                f"Columns {columns.start} to {columns.stop} leave out the rotation axis at "
+                f"{geometry.center:g}. Keep columns on both sides of it."
+            )
+        # The center holds in the middle row, and the crop has another.
+        lower = 0 if isinstance(geometry, ConeBeam) else (rows.start + rows.stop - n_rows) / 2
+        center = geometry.center + lower * math.tan(geometry.tilt)
+        changes["center"] = _binned(center - columns.start, binning)
+    if isinstance(geometry, ConeBeam) and (rows != slice(0, n_rows) or binning > 1):
+        level = (n_rows - 1) / 2 if geometry.center_row is None else geometry.center_row
+        changes["center_row"] = _binned(level - rows.start, binning)
+    return replace(geometry, **changes)
+
+
+def _binned(position: float, binning: int) -> float:
+    return (position - (binning - 1) / 2) / binning

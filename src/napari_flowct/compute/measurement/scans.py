@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify
 
 TURN = 2 * np.pi
 # Runs of fewer views than this are not scans but a golden-angle or shuffled order.
@@ -28,11 +29,16 @@ def checked_angles(angles: Any, n_views: int) -> np.ndarray:
     values = _per_view("angles", angles, n_views, HOW_TO_GIVE_ANGLES)
     if np.ptp(values) == 0:
         raise InputError(f"All angles are {values[0]:g}. {HOW_TO_GIVE_ANGLES}")
-    if _look_like_degrees(values):
+    if are_degrees(values):
         raise InputError(
             f"The angles run from {values.min():g} to {values.max():g} and look like degrees, but "
             "arrays of angles are in radians. Convert them with np.deg2rad. If they are radians, "
             "give them modulo 2 pi."
+        )
+    if np.ptp(values) > 4 * TURN and may_be_degrees(values):
+        notify(
+            f"The angles run from {values.min():g} to {values.max():g} and are taken as radians, "
+            "though their step is an odd one. If they are degrees, convert them with np.deg2rad."
         )
     return values
 
@@ -47,14 +53,17 @@ def checked_timestamps(timestamps: Any, n_views: int) -> np.ndarray:
     return values
 
 
-def _per_view(name: str, given: Any, n_views: int, remedy: str) -> np.ndarray:
+def as_numbers(name: str, given: Any, remedy: str) -> np.ndarray:
     try:
-        values = np.array(given, float)
+        return np.array(given, float).ravel()
     except (TypeError, ValueError):
         raise InputError(f"The {name} are not numbers. {remedy}") from None
+
+
+def _per_view(name: str, given: Any, n_views: int, remedy: str) -> np.ndarray:
+    values = as_numbers(name, given, remedy)
     if values.size != n_views:
         raise InputError(f"There are {values.size} {name} for {n_views} views. {remedy}")
-    values = values.ravel()
     if (bad := np.flatnonzero(~np.isfinite(values))).size:
         raise InputError(f"The {name} hold {values[bad[0]]} at view {bad[0]}. {remedy}")
     return values
@@ -79,20 +88,41 @@ def is_whole(value: float, tolerance: float) -> bool:
     return round(value) >= 1 and abs(value - round(value)) <= tolerance
 
 
-def _look_like_degrees(angles: np.ndarray) -> bool:
-    """Judge by the step: the angles of a long series are large in radians too."""
+def suit_degrees(angles: np.ndarray) -> bool:
+    """Whether the step is round in degrees or fills half turns, or is too large for radians."""
     span, step = float(np.ptp(angles)), typical_step(np.diff(angles))
-    if span <= 2 * TURN:
+    if span <= 1.01 * TURN or not step:
         return False
-    if step > TURN:
-        return True
-    if (
+    is_round = is_whole(step * 100, 0.002) or (step > 0.02 and is_whole(360 / step, 0.002))
+    return step > TURN or is_round or is_whole((span + step / 2) / 180, 0.6 * step / 180)
+
+
+def suit_radians(angles: np.ndarray) -> bool:
+    """Whether the step divides a turn or is round in degrees, or the angles fill half turns."""
+    span, steps = float(np.ptp(angles)), np.abs(np.diff(angles))
+    usual = [step for step in (typical_step(steps), float(np.median(steps))) if 0 < step <= TURN]
+    return any(
         is_whole(TURN / step, 0.005)
         or is_whole(np.rad2deg(step) * 20, 0.002)
-        or any(is_whole(arc / step - GOLDEN_RATIO + 1, 0.002) for arc in (np.pi, TURN))
-    ):
+        or any(is_whole(arc / step - GOLDEN_RATIO + 1, 1e-4) for arc in (np.pi, TURN))
+        or any(is_whole(arc / np.pi, 1e-4) for arc in (span, span + step))
+        for step in usual
+    )
+
+
+def are_degrees(angles: np.ndarray) -> bool:
+    """Judge by the step: the angles of a long series are large in radians too."""
+    span, step = float(np.ptp(angles)), typical_step(np.diff(angles))
+    if span <= 2 * TURN or not suit_degrees(angles):
         return False
-    return step > _LARGEST_STEP or is_whole((span + step / 2) / 180, 0.6 * step / 180)
+    fills_half_turns = is_whole((span + step / 2) / 180, 0.6 * step / 180)
+    return step > TURN or (not suit_radians(angles) and (step > _LARGEST_STEP or fills_half_turns))
+
+
+def may_be_degrees(angles: np.ndarray) -> bool:
+    """Whether angles that pass as radians are odd ones, and less so as degrees."""
+    is_coarse = np.ptp(angles) > 2 * TURN and typical_step(np.diff(angles)) > _LARGEST_STEP
+    return not suit_radians(angles) and bool(is_coarse or suit_degrees(angles))
 
 
 def checked_counts(views_per_scan: Any, n_views: int) -> list[int]:
@@ -122,20 +152,40 @@ def divide_into_scans(angles: np.ndarray, arc: float) -> list[int] | None:
     step = typical_step(steps)
     if step == 0 or len(angles) < _FEWEST_VIEWS:
         return [len(angles)]
+    sweeps = _sweep_starts(steps, step, arc)
+    sweeps = _without_lost_views(sweeps, steps, step, arc)
     starts = []
-    for first, stop in pairwise([*_sweep_starts(steps, step, arc), len(angles)]):
+    for first, stop in pairwise([*sweeps, len(angles)]):
         # Counting from the start of the sweep keeps a step that does not divide the arc from
         # adding up; the margin keeps jitter from moving a view to the scan before.
         travel = np.maximum.accumulate(np.abs(np.cumsum([0, *steps[first : stop - 1]])))
         scan = np.floor((travel + 0.4 * step) / arc)
         cuts = first + np.flatnonzero(np.diff(scan, prepend=-1))
-        is_short = len(cuts) > 1 and not _is_nearly(stop - cuts[-1], cuts[1] - cuts[0])
+        reaches_end = travel[-1] + 1.4 * step >= (scan[-1] + _NEARLY_WHOLE) * arc
+        is_short = len(cuts) > 1 and not (
+            reaches_end or _is_nearly(stop - cuts[-1], cuts[1] - cuts[0])
+        )
         # Scans follow each other without a gap, so only the first sweep, if it is the only one,
         # can leave views over. Otherwise they join the scan before them.
         starts += (cuts[:-1] if is_short and (first, stop) != (0, len(angles)) else cuts).tolist()
     counts = np.diff([*starts, len(angles)])
     usual = int(np.median(np.repeat(counts, counts)))
-    return _without_scraps(counts.tolist(), usual) if usual >= _FEWEST_VIEWS else None
+    if usual < _FEWEST_VIEWS:
+        return None
+    return _without_scraps(counts.tolist(), usual, ends_whole=bool(reaches_end))
+
+
+def _without_lost_views(starts: list[int], steps: np.ndarray, step: float, arc: float) -> list[int]:
+    """A jump ahead starts no sweep if the scans end where they would have without it."""
+    kept = starts[:1]
+    for start, stop in pairwise([*starts[1:], len(steps) + 1]):
+        before, jump = steps[kept[-1] : start - 1].sum(), steps[start - 1]
+        after = steps[start : stop - 1].sum()
+        own, shared = ((abs(travel) + step) / arc for travel in (after, before + jump + after))
+        is_ahead = before * jump > 0 and after * jump > 0 and 2.5 * step < abs(jump) < arc / 2
+        if not (is_ahead and abs(shared - round(shared)) + step / arc < abs(own - round(own))):
+            kept.append(start)
+    return kept
 
 
 def full_turns(angles: np.ndarray) -> tuple[int, ...] | None:
@@ -175,10 +225,11 @@ def _is_nearly(count: int, whole: int) -> bool:
     return count >= min(whole - 1, _NEARLY_WHOLE * whole)
 
 
-def _without_scraps(counts: list[int], usual: int) -> list[int]:
+def _without_scraps(counts: list[int], usual: int, ends_whole: bool) -> list[int]:
     """Join stray views, such as those taken for alignment, to the scan beside them."""
     total = sum(counts)
-    while len(counts) > 1 and not _is_nearly(counts[-1], min(usual, counts[-2])):
+    ends_whole = ends_whole and counts[-1] >= usual / 2  # it has only lost some views
+    while len(counts) > 1 and not ends_whole and not _is_nearly(counts[-1], min(usual, counts[-2])):
         counts.pop()
     joined: list[int] = []
     for count in counts:

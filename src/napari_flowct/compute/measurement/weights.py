@@ -1,6 +1,6 @@
 """How much each measured value counts: its inverse variance, up to a common factor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -20,12 +20,14 @@ class CountWeights:
     """The weights of line integrals that come from counts, as a lazy array.
 
     The logarithm of N photons has a variance of 1 / N, and N is `beam * exp(-rate * data)`. `beam`
-    is the relative brightness of the open beam, and broadcasts to the data.
+    is the relative brightness of the open beam, times the views' `doses`. Both broadcast to the
+    data.
     """
 
     data: Any
     beam: np.ndarray
     rate: float = 1.0
+    doses: np.ndarray = field(default_factory=lambda: np.ones((), np.float32))
     dtype = np.dtype(np.float32)
 
     @property
@@ -36,17 +38,22 @@ class CountWeights:
         return f"<weights from counts {self.shape}>"
 
     def __getitem__(self, key: Any) -> "CountWeights":
-        return CountWeights(self.data[key], np.broadcast_to(self.beam, self.shape)[key], self.rate)
+        beam = np.broadcast_to(self.beam, self.shape)[key]
+        doses = np.broadcast_to(self.doses, self.shape)[key] if self.doses.ndim else self.doses
+        return CountWeights(self.data[key], beam, self.rate, doses)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         # Brighter than the open beam is noise or a zinger, which must not count for more.
         weights = self.beam * np.exp(-self.rate * np.maximum(np.asarray(self.data, np.float32), 0))
-        return np.asarray(weights, dtype or self.dtype)
+        return np.asarray(weights * self.doses, dtype or self.dtype)
 
     def __reduce__(self) -> Any:
         """A broadcast beam would be pickled at the size of the data."""
-        once = tuple(slice(None) if stride else slice(1) for stride in self.beam.strides)
-        return CountWeights, (self.data, self.beam[once], self.rate)
+        return CountWeights, (self.data, _once(self.beam), self.rate, _once(self.doses))
+
+
+def _once(values: np.ndarray) -> np.ndarray:
+    return values[*(slice(None) if stride else slice(1) for stride in values.strides), ...]
 
 
 def checked_weights(weights: Any, data: Any) -> Any:

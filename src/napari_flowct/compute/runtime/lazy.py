@@ -113,6 +113,11 @@ def with_margins(box: Box, margins: Sequence[int]) -> tuple[Box, Box]:
     return wider, tuple(inner)
 
 
+def view_pieces(array: LazyArray) -> list[slice]:
+    """Stretches of the first axis that are small enough to read at once."""
+    return pieces(len(array), PIECE_VALUES // math.prod(array.shape[1:]))
+
+
 def lazy(array: Any) -> LazyArray:
     """Any array that can be sliced: NumPy's, Dask's, Zarr's, h5py's."""
     if isinstance(array, LazyArray):
@@ -122,6 +127,14 @@ def lazy(array: Any) -> LazyArray:
 
 def _sliced(array: Any, box: Box) -> np.ndarray:
     return np.asarray(array[box])
+
+
+def filled(value: float, shape: Sequence[int]) -> LazyArray:
+    return from_fetch(partial(_filled, value), shape, np.float32)
+
+
+def _filled(value: float, box: Box) -> np.ndarray:
+    return np.full([span.stop - span.start for span in box], value, np.float32)
 
 
 def squeezed(array: Any) -> Any:

@@ -17,6 +17,7 @@ from napari_flowct.compute.runtime.errors import (
 
 AXES = ("scan", "view", "row", "column")
 BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+ANGLE_UNITS = ("degrees", "radians")
 VALUES = ("counts", "transmission", "line-integrals")
 
 _PHASE = ("delta_beta", "energy_kev", "propagation_distance")
@@ -45,6 +46,11 @@ class ReadOptions:
         One angle per view, or per view of one scan.
     start_degrees, step_degrees
         Evenly spaced angles, instead of `angles`.
+    angle_unit
+        One of `ANGLE_UNITS`, for an array of angles, or a list or file that states none.
+    reverse
+        Negate the angles. By default that is done if a fan's or cone's views show the other turning
+        direction.
     timestamps
         When each view was taken, in seconds; given like `angles`.
     views_per_scan
@@ -86,6 +92,8 @@ class ReadOptions:
     angles: Any = None
     start_degrees: float | None = None
     step_degrees: float | None = None
+    angle_unit: str | None = None
+    reverse: bool | None = None
     timestamps: Any = None
     views_per_scan: int | Sequence[int] | None = None
     beam: str | None = None
@@ -112,7 +120,7 @@ class ReadOptions:
     binning: int = 1
 
     def __post_init__(self) -> None:
-        for name, choices in ("beam", BEAMS), ("values", VALUES):
+        for name, choices in ("beam", BEAMS), ("values", VALUES), ("angle_unit", ANGLE_UNITS):
             if getattr(self, name) is not None:
                 require_choice(name, getattr(self, name), choices)
         require_count("binning", self.binning or 0)

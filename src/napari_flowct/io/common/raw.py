@@ -32,6 +32,8 @@ class RawScan:
         Without `axes`, the one that the file calls time: it counts views or scans, not rows.
     angles
         In radians: one per view, or per view of one scan.
+    parts
+        Without `views_per_scan`, the views in each file. They are scans if the angles fit one.
     flats, darks
         One image, a stack of them, or a number.
     flat_positions, dark_positions
@@ -48,12 +50,15 @@ class RawScan:
     unsure
         What the views must bear out: the "unit" of angles that were stored without one and taken
         as degrees, and a "center" or "shifts" on whose sign, origin or use the format's writers
-        disagree. The turning direction is always checked.
+        disagree. With "offset", line integrals need not be 0 in air, and with "axes" the
+        rotation axis may be horizontal. The turning direction is always checked.
     given
         The fields of the geometry that the user gave, which alignment leaves alone.
     is_prepared, is_cleaned
         Whether this was an acquisition, in which no center means the middle, and one that was
         searched for stripes, flicker and zingers.
+    members
+        The files of a series whose axes are yet to be told.
     notes
         What was read and what was guessed, one sentence each.
     """
@@ -67,6 +72,7 @@ class RawScan:
     angles: np.ndarray | None = None
     timestamps: np.ndarray | None = None
     views_per_scan: int | tuple[int, ...] | None = None
+    parts: tuple[int, ...] | None = None
     geometry: Geometry = field(default_factory=ParallelBeam)
     flats: Any = None
     darks: Any = None
@@ -83,6 +89,7 @@ class RawScan:
     given: tuple[str, ...] = ()
     is_prepared: bool = False
     is_cleaned: bool = False
+    members: tuple["RawScan", ...] = ()
     notes: tuple[str, ...] = ()
 
 

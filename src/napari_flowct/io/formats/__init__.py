@@ -15,6 +15,14 @@ _MODULES = (
     "exchange",
     "nxtomo",
     "hdf5_file",
+    "zeiss",
+    "edf",
+    "mrc",
+    "fits",
+    "nikon",
+    "skyscan",
+    "tescan",
+    "waygate",
     "image_folder",
 )
 FORMATS: tuple[Format, ...] = tuple(import_module(f"{__name__}.{m}").FORMAT for m in _MODULES)

@@ -1,268 +1,223 @@
-"""Flats, darks and the logarithm, applied to views as they are read."""
+"""Choosing the flats, darks and kind of values of a scan, and saying what is wrong with them."""
 
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.measurement import fields, inspection
 from napari_flowct.compute.measurement.calibration import (
-    MENDING_REACH,
     Calibration,
-    bin_pixels,
-    faulty_pixels,
+    air_level,
     gains_of,
     guess_values,
-    line_integrals,
+    interpolated,
+    is_darker_in_air,
     mend_lines,
     mend_pixels,
     open_beam,
-    robust_mean,
 )
-from napari_flowct.compute.measurement.scans import spread
-from napari_flowct.compute.measurement.weights import CountWeights
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import PIECE_VALUES, Box, LazyArray, from_fetch, lazy
+from napari_flowct.compute.runtime.lazy import Box, LazyArray
 from napari_flowct.compute.runtime.memory import require_memory
-from napari_flowct.compute.runtime.progress import each, notify
-from napari_flowct.compute.runtime.threads import pieces
-from napari_flowct.io.common.axes import in_order
+from napari_flowct.compute.runtime.progress import notify
+from napari_flowct.io.common.axes import as_images, length
 from napari_flowct.io.common.options import ReadOptions
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.opening import images_at
 
-# Scans of up to this many values, after crop and binning, are loaded; larger ones stay on disk.
-LOADED_VALUES = 2**24
-# The views and rows that guesses are made from.
-_SAMPLE_VIEWS, _SAMPLE_ROWS = 16, 64
+# Air whose transmission is this many times above or below 1 was not exposed like the flats.
+_OTHER_EXPOSURE = 1.1
+# Saturation is told from this share of the pixels up. Fewer are zingers and hot pixels.
+_SATURATED = 0.002
+
+# Flats or darks `(image, row, column)` by the number of views taken before them.
+Groups = dict[float, LazyArray]
 
 
-def calibrated(
-    raw: RawScan,
-    options: ReadOptions,
-    data: LazyArray,
-    axes: tuple[str, ...],
-    crop: Box,
-    notes: list[str],
-) -> tuple[np.ndarray | LazyArray, Any, LazyArray]:
-    """The line integrals `(view, row, column)` of the cropped and binned data, and their weights.
-
-    Third come the same views without crop and binning, which may show air where these do not.
-    """
-    calibration = _calibration(raw, options, data, axes, notes)
-    surround = from_fetch(partial(_fetch, data, calibration, (1, 1)), data.shape, np.float32)[
-        crop[0]
-    ]
-    calibration = _cropped(calibration, crop)
-    data = data[crop]
-    calibration = replace(calibration, faulty=_faulty(data, calibration, raw.name))
-    block = min(options.binning, data.shape[1]), options.binning
-    shape = len(data), data.shape[1] // block[0], data.shape[2] // block[1]
-    values = _unless_large(
-        from_fetch(partial(_fetch, data, calibration, block), shape, np.float32), data, raw
-    )
-    if raw.weights is not None:
-        given = in_order(lazy(raw.weights), axes)[crop]
-        weights = from_fetch(partial(_binned, given, block), shape, np.float32)
-        return values, _unless_large(weights, data, raw), surround
-    if calibration.gains is None:
-        return values, None, surround
-    beam = np.broadcast_to(calibration.gains.mean(axis=0), (1, *data.shape[1:]))
-    beam = np.nan_to_num(beam / np.nanmedian(beam))  # a pixel that is dead tells nothing
-    if calibration.faulty is not None:
-        beam[:, calibration.faulty] = 0
-    return values, CountWeights(values, bin_pixels(beam, block)), surround
-
-
-def _unless_large(values: LazyArray, data: LazyArray, raw: RawScan) -> np.ndarray | LazyArray:
-    """Load what is made from the stored `data`, if it is small or they are in memory anyway."""
-    if values.size > LOADED_VALUES and type(raw.data) is not np.ndarray:
-        return values
-    require_memory(values.nbytes, raw.name)
-    loaded = np.empty(values.shape, np.float32)
-
-    def load(views: slice) -> None:
-        loaded[views] = values[views]
-
-    each("Reading", load, _pieces(data))
-    return loaded
-
-
-def _binned(values: LazyArray, block: tuple[int, int], box: Box) -> np.ndarray:
-    rows = slice(box[1].start * block[0], box[1].stop * block[0])
-    return bin_pixels(np.asarray(values[box[0], rows], np.float32), block)[..., box[2]]
-
-
-def _pieces(data: LazyArray) -> list[slice]:
-    return pieces(len(data), PIECE_VALUES // data[0].size)
-
-
-def _fetch(
-    data: LazyArray, calibration: Calibration, block: tuple[int, int], box: Box
-) -> np.ndarray:
-    """A block of the result. Whole lines are read, so that it is the same however it is cut."""
-    rows = slice(box[1].start * block[0], box[1].stop * block[0])
-    parts = []
-    for piece in _pieces(data[box[0], rows]):
-        views = slice(box[0].start + piece.start, box[0].start + piece.stop)
-        values = mend_pixels(_line_integrals(data, calibration, views, rows))
-        if np.isnan(values[..., 0]).any():
-            wider = [
-                slice(max(0, s.start - MENDING_REACH), s.stop + MENDING_REACH)
-                for s in (views, rows)
-            ]
-            around = mend_pixels(_line_integrals(data, calibration, *wider))
-            around = mend_lines(around)
-            values = around[views.start - wider[0].start :, rows.start - wider[1].start :][
-                : values.shape[0], : values.shape[1]
-            ]
-        parts.append(bin_pixels(values, block)[..., box[2]])
-    return np.concatenate(parts)
-
-
-def _line_integrals(
-    data: LazyArray, calibration: Calibration, views: Any, rows: slice = slice(None)
-) -> np.ndarray:
-    stored = np.asarray(data[views, rows])
-    return line_integrals(stored, calibration, np.arange(len(data))[views], rows)
-
-
-def _calibration(
-    raw: RawScan, options: ReadOptions, data: LazyArray, axes: tuple[str, ...], notes: list[str]
+def calibration_of(
+    raw: RawScan, options: ReadOptions, data: LazyArray, crop: Box, notes: list[str]
 ) -> Calibration:
-    kind = options.values
-    if options.flat is not None or options.dark is not None:
-        if kind not in (None, "counts"):
-            raise InputError(f"A flat or dark applies to counts, not to {kind}. Leave one out.")
-        kind = "counts"
-    kind = kind or raw.values
-    images = partial(_images, raw=raw, axes=axes, shape=data.shape[1:])
-    # Flats of ones are a placeholder, which simulators write beside values of any kind.
-    if not (kind or raw.flats is None or (np.asarray(images(raw.flats, "flat")[0]) == 1).all()):
-        kind = "counts"
-    dark, positions = np.zeros((1, 1), np.float32), None
-    if kind is None:
-        kind, is_sure = guess_values(_sample(data, dark, raw.name))
-        guess = f"The values are taken to be {kind}, from the data."
-        if is_sure:
-            notes.append(guess)
-        else:
-            notify(f"{guess} That is not certain; if the object comes out dark, set values.")
+    """For all of `data`, with every guess made from what the `crop` keeps."""
+    kind = _stated_kind(raw, options)
+    if kind == "line-integrals" and "offset" not in raw.unsure:
+        is_offset = raw.values == kind and raw.darks is not None
+        return _with_darks(_groups(raw, None, "dark", len(data)) if is_offset else {}, np.inf)
+    stored = inspection.sample_of(data[crop])
+    ceiling = inspection.ceiling_of(stored)
+    is_marked = ceiling is not None and inspection.is_marker(stored, ceiling)
+    calibration = Calibration(marker=ceiling if ceiling and is_marked else np.inf)
+
+    def sample(calibration: Calibration) -> np.ndarray:
+        values = inspection.sample_of(data[crop], calibration.cropped(crop))
+        if not np.nan_to_num(values).any():
+            raise InputError(f"The views of {raw.name} are blank. Choose another file or dataset.")
+        return mend_lines(mend_pixels(values))
+
+    kind = kind or _guessed_kind(sample(calibration), "offset" in raw.unsure, notes)
     if kind == "line-integrals":
-        return Calibration()
+        if "offset" not in raw.unsure:
+            return calibration
+        level = -open_beam(-sample(calibration))
+        notes.append(f"The level beside the object, {level:.6g}, is taken off.")
+        return replace(calibration, darks=np.full((1, 1, 1), level, np.float32))
     if kind == "transmission":
-        return Calibration(np.ones((1, 1, 1), np.float32))
-    if (darks := raw.darks if options.dark is None else options.dark) is not None:
-        groups = darks if isinstance(darks, tuple) else (darks,)
-        dark = np.mean(np.broadcast_arrays(*(_mean(images(g, "dark")) for g in groups)), axis=0)
-    if options.flat is None and raw.flats is None:
-        level = open_beam(_sample(data, dark, raw.name))
+        return replace(calibration, gains=np.ones((1, 1, 1), np.float32))
+    _tell_saturation(stored, raw.saturation or (None if is_marked else ceiling), raw.name)
+    flats, darks = (_groups(raw, getattr(options, r), r, len(data)) for r in ("flat", "dark"))
+    beam = float(np.nanquantile(stored[stored < calibration.marker], 0.9))
+    calibration = _with_darks(_unlit(darks, beam), calibration.marker)
+    if options.dark is not None and calibration.darks is not None:
+        mean = calibration.darks.mean(axis=0, keepdims=True)
+        calibration = replace(calibration, darks=mean, dark_positions=np.zeros(1))
+    if raw.doses is not None:
+        calibration = replace(calibration, doses=_shares(raw.doses, np.median(raw.doses)))
+    if not flats:
+        level = open_beam(sample(calibration))
         notify(
             f"{raw.name} has no flat, so the open beam is estimated at {level:.6g} counts from the "
             "brightest part of the views. Give a flat for true gray values and fewer rings."
         )
-        return Calibration(np.full((1, 1, 1), level, np.float32), dark=dark)
-    if isinstance(options.flat, tuple):
-        stacks = [images(flat, "flat") for flat in options.flat]
-        positions = np.linspace(0, len(data), len(stacks))
-    elif options.flat is None and raw.flat_positions is not None:
-        stack, positions = images(raw.flats, "flat"), np.unique(raw.flat_positions)
-        stacks = [stack[np.flatnonzero(raw.flat_positions == at)] for at in positions]
-    else:
-        stacks = [images(raw.flats if options.flat is None else options.flat, "flat")]
+        return replace(calibration, gains=np.full((1, 1, 1), level, np.float32))
     notes.append(
-        f"Counts are corrected with {sum(map(len, stacks))} flat(s)"
-        + (f", interpolated between {len(stacks)} times," if len(stacks) > 1 else "")
-        + (" and no dark." if darks is None else " and the dark.")
+        f"Counts are corrected with {sum(map(len, flats.values()))} flat(s)"
+        + (f", interpolated between {len(flats)} times," if len(flats) > 1 else "")
+        + (" and the dark." if darks else " and no dark.")
     )
-    require_memory(12 * len(stacks) * data[0].size, f"{len(stacks)} flats")
-    flats = np.stack(np.broadcast_arrays(*map(_mean, stacks)))
-    return Calibration(gains_of(flats, dark), positions, dark)
+    require_memory(12 * len(flats) * data[0].size, f"{len(flats)} flats")
+    calibration = _with_flats(calibration, flats, _flat_doses(raw, options, flats))
+    transmission = inspection.sample_of(data[crop], calibration.cropped(crop))
+    return _exposed_alike(calibration, mend_lines(mend_pixels(transmission)), options.remove_drift)
 
 
-def _sample(data: LazyArray, dark: np.ndarray, name: str) -> np.ndarray:
-    """A few views and rows less the dark, with what is not finite mended."""
-    rows = spread(data.shape[1], _SAMPLE_ROWS)
-    sample = np.asarray(data[spread(len(data), _SAMPLE_VIEWS), rows], np.float32)
-    sample -= np.broadcast_to(dark, data.shape[1:])[rows]
-    sample[np.isinf(sample)] = np.nan
-    if not np.nan_to_num(sample).any():
-        raise InputError(f"The views of {name} are blank. Choose another file or dataset.")
-    return mend_lines(mend_pixels(sample))
+def _stated_kind(raw: RawScan, options: ReadOptions) -> str | None:
+    if options.flat is not None or options.dark is not None:
+        if options.values not in (None, "counts"):
+            raise InputError(
+                f"A flat or dark applies to counts, not to {options.values}. Leave one out."
+            )
+        return "counts"
+    if kind := options.values or raw.values:
+        return kind
+    # Flats of ones are a placeholder, which simulators write beside values of any kind.
+    if raw.flats is None or (np.asarray(_images(raw.flats, "flat", raw)[0]) == 1).all():
+        return None
+    return "counts"
 
 
-def _images(
-    given: Any, what: str, *, raw: RawScan, axes: tuple[str, ...], shape: tuple[int, ...]
-) -> LazyArray:
-    """Flats or darks as `(image, row, column)`. They are stored like views or as pictures."""
-    if isinstance(given, str | PathLike):
-        given = images_at(given, raw.path)
-    images = lazy(given if hasattr(given, "shape") else np.asarray(given))
-    if images.dtype.kind in "iuf" and images.size == 1:
-        return lazy(np.asarray(images).reshape(1, 1, 1))
-    like_views = [axis for axis in axes if axis != "scan"]
-    one = [axis for axis in like_views if axis != "view"]
-    for order in one, like_views, ["view", *one], ["row", "column"], ["view", "row", "column"]:
-        if len(order) == images.ndim and images.dtype.kind in "iuf":
-            stack = in_order(images, order)
-            if stack.shape[1:] == shape and len(stack):
-                return stack
-    raise InputError(
-        f"The {what} has shape {images.shape}, and a view of {raw.name} has {shape[0]} rows of "
-        f"{shape[1]} columns. Give a {what} of the whole detector, before crop and binning."
-    )
+def _guessed_kind(sample: np.ndarray, may_be_offset: bool, notes: list[str]) -> str:
+    kind, is_sure = guess_values(sample)
+    if may_be_offset and is_darker_in_air(sample):
+        kind, is_sure = "line-integrals", True
+    guess = f"The values are taken to be {kind}, from the data."
+    if is_sure:
+        notes.append(guess)
+    else:
+        notify(f"{guess} That is not certain; if the object comes out dark, set values.")
+    return kind
 
 
-def _mean(images: LazyArray) -> np.ndarray:
-    return robust_mean(np.asarray(images[piece]) for piece in _pieces(images))
-
-
-def _cropped(calibration: Calibration, crop: Box) -> Calibration:
-    def cut(images: np.ndarray | None) -> np.ndarray | None:
-        if images is None or images.shape[-2:] == (1, 1):
-            return images
-        return images[..., crop[1], crop[2]].copy()
-
-    positions = calibration.positions
-    return replace(
-        calibration,
-        gains=cut(calibration.gains),
-        dark=cut(calibration.dark),
-        positions=None if positions is None else positions - crop[0].start,
-    )
-
-
-def _faulty(data: LazyArray, calibration: Calibration, name: str) -> np.ndarray | None:
-    """Count the bad pixels, in a sample of views if the scan is large, and find the faulty ones."""
-    views = spread(len(data), max(_SAMPLE_VIEWS, min(len(data), LOADED_VALUES // data[0].size)))
-    first = np.asarray(data[0])
-    failures, is_constant = np.zeros(first.shape, np.float32), np.ones(first.shape, bool)
-
-    def look(piece: slice) -> None:
-        stored = np.asarray(data[views[piece]])
-        values = line_integrals(stored, calibration, views[piece], slice(None))
-        failures[...] += np.isnan(values).sum(axis=0)
-        is_constant[...] &= (stored == first).all(axis=0)
-
-    each("Looking for bad pixels", look, _pieces(data[views]))
-    shares = failures / len(views)
-    are_counts = calibration.gains is not None
-    faulty = faulty_pixels(shares, is_constant & are_counts)
-    causes = "dead, hot or no brighter than the dark" if are_counts else "not finite"
-    if shares.mean() > 0.5:
-        raise InputError(
-            f"{shares.mean():.0%} of the pixels of {name} are {causes}. Check flat and dark, keep "
-            "only the rows and columns in the beam, or set values if these are not counts."
-        )
-    if bad := int(failures.sum(dtype=float)):
-        count = (
-            f"{bad:,}" if len(views) == len(data) else f"About {bad * len(data) // len(views):,}"
-        )
+def _tell_saturation(stored: np.ndarray, ceiling: float | None, name: str) -> None:
+    if ceiling and (share := np.mean(stored >= ceiling)) > _SATURATED:
         notify(
-            f"{count} pixels of {name} ({100 * shares.mean():.2g}%) are {causes}, "
-            "and are mended from their neighbors."
+            f"{share:.1%} of the pixels of {name} are saturated at {ceiling:.0f} counts, so thin "
+            "parts of the object are lost and gray values are off. Only less exposure mends that."
         )
-    if more := int((faulty & (shares < 1)).sum()):
-        notify(f"{more} detector pixel(s) of {name} are stuck or erratic, and mended in all views.")
-    return faulty if more else None
+
+
+def _images(given: Any, role: str, raw: RawScan) -> LazyArray:
+    assert raw.axes is not None
+    if isinstance(given, str | PathLike):
+        given = images_at(given, role, raw.path)
+    shape = tuple(length(raw.data.shape, raw.axes, axis) for axis in ("row", "column"))
+    return as_images(given, raw.axes, shape, role, raw.name)
+
+
+def _groups(raw: RawScan, given: Any, role: str, n_views: int) -> Groups:
+    """The user's flats or darks, or else the file's."""
+    if given is not None:
+        stacks = [_images(g, role, raw) for g in (given if isinstance(given, tuple) else [given])]
+        return dict(zip(np.linspace(0, n_views, len(stacks)).tolist(), stacks, strict=True))
+    own, positions = getattr(raw, f"{role}s"), getattr(raw, f"{role}_positions")
+    if own is None:
+        return {}
+    images = _images(own, role, raw)
+    if positions is None or len(positions) != len(images):
+        return {0: images}
+    return {at: images[np.flatnonzero(positions == at)] for at in np.unique(positions).tolist()}
+
+
+def _unlit(darks: Groups, beam: float) -> Groups:
+    levels = {at: fields.levels(images) for at, images in darks.items()}
+    kept = {at: fields.unlit_darks(levels[at], beam) for at in darks}
+    if count := sum(int((~mask).sum()) for mask in kept.values()):
+        notify(f"{count} dark(s) are lit or blank, unlike the others, and are left out.")
+    return {at: darks[at][np.flatnonzero(kept[at])] for at in darks}
+
+
+def _with_darks(darks: Groups, marker: float) -> Calibration:
+    if not darks:
+        return Calibration(marker=marker)
+    means = np.stack(np.broadcast_arrays(*map(fields.robust_mean, darks.values())))
+    return Calibration(darks=means, dark_positions=np.array(list(darks)), marker=marker)
+
+
+def _shares(doses: np.ndarray, usual: float) -> np.ndarray:
+    """A dose of nothing is a reading that failed, or a view that is found to be lost later."""
+    with np.errstate(all="ignore"):
+        shares = np.asarray(doses / usual, np.float32)
+    return np.where(np.isfinite(shares) & (shares > 0), shares, np.float32(1))
+
+
+def _flat_doses(raw: RawScan, options: ReadOptions, flats: Groups) -> dict[float, np.ndarray]:
+    """The exposure of each flat over that of the usual view."""
+    if options.flat is not None or raw.doses is None or raw.flat_doses is None:
+        return {at: np.ones(len(images)) for at, images in flats.items()}
+    shares = _shares(raw.flat_doses, float(np.median(raw.doses)))
+    return {at: shares[raw.flat_positions == at] if len(flats) > 1 else shares for at in flats}
+
+
+def _with_flats(
+    calibration: Calibration, flats: Groups, doses: dict[float, np.ndarray]
+) -> Calibration:
+    def dark(at: float) -> np.ndarray:
+        if calibration.darks is None:
+            return np.zeros((1, 1), np.float32)
+        return interpolated(calibration.darks, calibration.dark_positions, np.array([at]))[0]
+
+    levels = {at: (fields.levels(flats[at]) - np.median(dark(at))) / doses[at] for at in flats}
+    brightest = max(float(np.median(group)) for group in levels.values())
+    kept = {at: np.flatnonzero(fields.usual_flats(levels[at], brightest)) for at in flats}
+    if not any(map(len, kept.values())):
+        kept = {at: np.arange(len(images)) for at, images in flats.items()}
+    if count := sum(len(flats[at]) - len(kept[at]) for at in flats):
+        notify(f"{count} flat(s) are much dimmer or brighter than the others, and are left out.")
+    positions, gains = [at for at in flats if len(kept[at])], []
+    for at in positions:
+        mean = fields.robust_mean(flats[at][kept[at]])
+        mean[mean >= calibration.marker] = np.nan
+        gains.append(gains_of(mean[None], dark(at))[0] / np.float32(doses[at][kept[at]].mean()))
+    stack = np.stack(np.broadcast_arrays(*gains))
+    return replace(calibration, gains=stack, positions=np.array(positions))
+
+
+def _exposed_alike(
+    calibration: Calibration, transmission: np.ndarray, remove_drift: bool | None
+) -> Calibration:
+    """Air is transparent. Shade beside the object may be a bath, and is left to the user."""
+    level = None if remove_drift is not None else air_level(transmission)
+    if level is None or 1 / _OTHER_EXPOSURE < level < _OTHER_EXPOSURE:
+        return calibration
+    if level < 1:
+        notify(
+            f"Beside the object the views have only {level:.0%} of the flat's brightness. If that "
+            "is air, the flat had another exposure: set remove_drift."
+        )
+        return calibration
+    notify(
+        f"Air is {level:.3g} times brighter than the flat, which must have had another exposure. "
+        "The flat is scaled to match; to forbid that, set remove_drift to false."
+    )
+    assert calibration.gains is not None
+    return replace(calibration, gains=calibration.gains * np.float32(level))

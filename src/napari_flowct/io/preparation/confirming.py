@@ -1,0 +1,70 @@
+"""Holding what a file or a user says of the geometry against the views."""
+
+from dataclasses import replace
+
+from napari_flowct.compute.estimation.center import find_center, matched_center
+from napari_flowct.compute.estimation.direction import direction_ratio
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered
+from napari_flowct.compute.measurement.cleaning import as_stack
+from napari_flowct.compute.measurement.geometry import FanBeam
+from napari_flowct.compute.measurement.profiles import are_shuffled
+from napari_flowct.compute.measurement.shift_signs import shift_signs
+from napari_flowct.compute.runtime.progress import notify
+
+# The other direction is taken if it fits so many times better, and is named from the second.
+_REVERSED, _DOUBTFUL = 1.3, 1.1
+_SAME_CENTER = 0.5  # pixels
+
+
+def check_order(acquisition: Acquisition) -> None:
+    scan = acquisition.scans[0]
+    if are_shuffled(as_stack(acquisition)[scan], acquisition.angles[scan]):
+        notify(
+            "Views at neighboring angles are no more alike than any two. The views may be in "
+            "another order than the angles: check both, and set axes if these are sinograms."
+        )
+
+
+def with_shown_shifts(acquisition: Acquisition, notes: list[str]) -> Acquisition:
+    if acquisition.shifts is None:
+        return acquisition
+    signs = shift_signs(as_stack(acquisition), acquisition.shifts)
+    for sign, way in zip(signs, ("along", "across"), strict=True):
+        if sign != 1:
+            how = "with the other sign" if sign else "taken out already"
+            notes.append(f"The views show the file's shifts {way} the axis {how}.")
+    shifts = acquisition.shifts * signs
+    return altered(acquisition, shifts=shifts if shifts.any() else None)
+
+
+def with_shown_direction(acquisition: Acquisition, notes: list[str]) -> Acquisition:
+    """The wrong direction only mirrors the images of parallel rays, but blurs those of a fan."""
+    if not isinstance(acquisition.geometry, FanBeam):
+        return acquisition
+    ratio = direction_ratio(acquisition)
+    if ratio is None or 1 / _DOUBTFUL < ratio < _DOUBTFUL:
+        notes.append(
+            "The views do not show which way the stage turns. If edges far from the axis are "
+            "doubled, set reverse."
+        )
+    elif ratio > _REVERSED:
+        notify(
+            "The views show the other turning direction, or a flipped detector, so the angles are "
+            "negated. The images may be mirrored. To forbid that, set reverse to false."
+        )
+        return altered(acquisition, angles=-acquisition.angles)
+    elif ratio > 1:
+        notify(
+            "The other turning direction fits the views a little better. To try it, set reverse."
+        )
+    return acquisition
+
+
+def with_shown_center(acquisition: Acquisition, stated: float | None) -> Acquisition:
+    """A center that the file has `stated` stays unless the views show another."""
+    if stated is None:
+        center = find_center(acquisition)
+    else:
+        found = matched_center(acquisition)
+        center = stated if found is None or abs(found - stated) < _SAME_CENTER else found
+    return altered(acquisition, geometry=replace(acquisition.geometry, center=center))

@@ -1,0 +1,82 @@
+"""The part of a scan that is kept, as line integrals with weights, in memory if it is small."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.measurement import inspection, integrals
+from napari_flowct.compute.measurement.calibration import Calibration
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, LazyArray, lazy, view_pieces
+from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.progress import each, notify
+from napari_flowct.io.common.axes import in_order
+from napari_flowct.io.common.raw import RawScan
+
+# Scans of up to this many values, after crop and binning, are loaded; larger ones stay on disk.
+LOADED_VALUES = 2**24
+
+
+def kept_part(
+    raw: RawScan, data: LazyArray, calibration: Calibration, crop: Box, binning: int
+) -> tuple[np.ndarray | LazyArray, Any]:
+    """The cropped and binned line integrals `(view, row, column)`, and their weights."""
+    assert raw.axes is not None
+    data, calibration = data[crop], calibration.cropped(crop)
+    if calibration.gains is not None:
+        calibration = replace(calibration, lost=_lost(data, calibration, crop[0].start))
+    failures = inspection.failures_of(data, calibration)
+    _tell_failures(failures, len(data), calibration.gains is not None, raw.name)
+    if (failures.faulty & (failures.shares < 1)).any():
+        calibration = replace(calibration, faulty=failures.faulty)
+    block = min(binning, data.shape[1]), binning
+    values = _unless_large(integrals.lazily_calibrated(data, calibration, block), data, raw)
+    if raw.weights is not None:
+        given = in_order(lazy(raw.weights), raw.axes)[crop]
+        return values, _unless_large(integrals.lazily_binned(given, block), data, raw)
+    dead = failures.faulty | (failures.shares == 1)
+    return values, integrals.count_weights(values, calibration, dead, block)
+
+
+def _unless_large(values: LazyArray, data: LazyArray, raw: RawScan) -> np.ndarray | LazyArray:
+    """Load what is made from the stored `data`, if it is small or they are in memory anyway."""
+    if values.size > LOADED_VALUES and type(raw.data) is not np.ndarray:
+        return values
+    require_memory(values.nbytes, raw.name)
+    loaded = np.empty(values.shape, np.float32)
+
+    def load(views: slice) -> None:
+        loaded[views] = values[views]
+
+    each("Reading", load, view_pieces(data))
+    return loaded
+
+
+def _lost(data: LazyArray, calibration: Calibration, first: int) -> np.ndarray | None:
+    if (lost := inspection.lost_views(data, calibration)) is not None:
+        notify(
+            f"{lost.sum()} view(s) were taken without beam, the first being view "
+            f"{first + lost.argmax()}. They get no weight, and are mended from those beside them."
+        )
+    return lost
+
+
+def _tell_failures(
+    failures: inspection.Failures, n_views: int, are_counts: bool, name: str
+) -> None:
+    share = failures.shares.mean()
+    causes = "dead, hot or no brighter than the dark" if are_counts else "not finite"
+    if share > 0.5:
+        raise InputError(
+            f"{share:.0%} of the pixels of {name} are {causes}. Check flat and dark, keep "
+            "only the rows and columns in the beam, or set values if these are not counts."
+        )
+    if bad := round(float(failures.shares.sum()) * n_views):
+        about = "" if failures.views_seen == n_views else "About "
+        notify(
+            f"{about}{bad:,} pixels of {name} ({100 * share:.2g}%) are {causes}, "
+            "and are mended from their neighbors."
+        )
+    if more := int((failures.faulty & (failures.shares < 1)).sum()):
+        notify(f"{more} detector pixel(s) of {name} are stuck or erratic, and mended in all views.")

@@ -9,6 +9,7 @@ best iteration, and scikit-image's flows use the better of two settings on those
 import sys
 
 import numpy as np
+from scipy import ndimage
 from skimage.registration import optical_flow_ilk, optical_flow_tvl1
 
 import napari_flowct as fct
@@ -68,6 +69,9 @@ def compare(options):
     pairs = range(len(truth) - 1)
     true = [simulation.flow.displacement(k + 0.5, k + 1.5) for k in pairs]
     edges = [np.abs(np.gradient(image)).max(axis=0) > EDGE for image in truth]
+    for k in pairs:  # a pixel on a border holds two bodies, and has no one true motion
+        bodies = simulation.flow.bodies(k + 0.5)
+        edges[k] &= ndimage.minimum_filter(bodies, 3) == ndimage.maximum_filter(bodies, 3)
 
     def flow_error(displacement):
         misses = [np.linalg.norm(displacement(k) - true[k], axis=0)[edges[k]] for k in pairs]

@@ -56,15 +56,17 @@ def test_a_front_is_timed_more_finely_than_the_scans(monkeypatch):
     assert velocity_error(flow, simulation) < 0.8 * velocity_error(standing, simulation)
 
 
-def test_a_jolt_in_the_middle_of_a_scan_moves_neither_the_center_nor_the_other_scans():
-    acquisition, *_ = jolted(2.4, turn(80, 5), None, scans=5)
+@pytest.mark.parametrize(("moment", "most"), [(2.5, 0.25), (2.65, 0.25), (2.4, 0.6)])
+def test_a_jolt_in_a_scan_moves_neither_the_center_nor_the_other_scans(moment, most):
+    acquisition, *_ = jolted(moment, turn(80, 5), None, scans=5)
     assert fct.find_center(acquisition) == pytest.approx(39.5, abs=0.05)
     flow = fct.estimate_flow(acquisition)
     found, error = (
         fct.measure(flow, "displacement", times=[3], since=2, error=e)[0, :, 40, 40]
         for e in (False, True)
     )
-    assert (abs(found - (2, -1.5)) < 2 * error).all() and (error < 0.6).all()
+    assert (abs(found - (2, -1.5)) < np.minimum(most, 2 * error)).all()
+    assert (error < abs(found)).all()  # the jolt stands out from its error bar
     for start in 0, 4:
         assert np.abs(flow.displacement(start, start + 1)[:, 40, 40]).max() < 0.1
 
@@ -147,3 +149,9 @@ def test_views_that_no_flow_explains_give_a_finite_one(arc):
     scans = fct.simulate(size=24, scans=6, views=24).acquisition
     flow = fct.estimate_flow(replace(scans, angles=arc * scans.angles))
     assert np.isfinite([flow.velocity(2.5), flow.uncertainty(2.5)]).all()
+
+
+def test_a_vortex_that_is_carried_around_is_told_from_its_path():
+    simulation = simulated(motion="orbit")
+    flow = fct.estimate_flow(simulation.acquisition, bodies=False)
+    assert velocity_error(flow, simulation) < 0.055

@@ -34,7 +34,6 @@ def traveling_term(
     equations: NormalEquations,
     variance: float,
     amounts: np.ndarray,
-    smoothness: float | None,
 ) -> Term | None:
     """Start from another fit's `amounts` of the timeline's basis. None if they are too few."""
     pairs = np.tensordot(timeline.between_middles.astype(np.float32), amounts, 1)
@@ -44,7 +43,7 @@ def traveling_term(
     guess = fit.first_delay(grid.at_cells(pairs))
     starts = [(field, scale * guess) for field in _first_fields(pairs) for scale in _SCALES]
     field, delay = max(starts, key=lambda start: fit.shape(*start).gain)
-    term = Term(np.zeros(0), np.stack([field, 0 * field]), smoothness or max(grid.shape) / 8)
+    term = Term(np.zeros(0), np.stack([field, 0 * field]), max(grid.shape) / 8)
     for done in range(_ROUNDS):
         checkpoint()
         field = term.fields[0]
@@ -54,7 +53,7 @@ def traveling_term(
         profile, doubt = (fit.profile(delay, curve / peak) for curve in (values, errors))
         term = replace(term, profile=profile, doubt=doubt)
         fields = FieldFit(grid, timeline, equations, variance, term)
-        if smoothness or done < _ROUNDS - 2:
+        if done < _ROUNDS - 2:
             term = fields.attempt(term, "bending", term.length)
         else:
             term = fields.climb(term, "bending")

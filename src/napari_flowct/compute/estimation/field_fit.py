@@ -21,6 +21,7 @@ from napari_flowct.compute.estimation.timeline import Timeline
 CAUTION = 3.0
 _LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3, "incompressible": 1.3}
 _SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
+_DAMPING = 3.0  # times a tensor's most negative eigenvalue; at 1 it would only become singular
 
 
 @dataclass(frozen=True)
@@ -102,12 +103,13 @@ class FieldFit:
             return np.tensordot(factors, values, 1)
 
         self.tensor = summed(weights * distances, equations.tensor)[None]
-        if term.travels:  # a cell may then rest on one band, whose tensor need not be definite
-            lowest = np.linalg.eigvalsh(np.moveaxis(self.tensor[0], (0, 1), (-2, -1)))[..., 0]
-            self.tensor -= np.multiply.outer(
-                np.eye(grid.ndim, dtype=np.float32), np.minimum(lowest, 0)
-            )
         self.sides = np.stack([summed(weights, side) for side in (equations.rhs, equations.noise)])
+        # In a jolt or a front a cell rests on few bands, whose tensor need not be definite. There
+        # the field is held where it is (Levenberg, 1944), or roughness would gain without end.
+        lowest = np.linalg.eigvalsh(np.moveaxis(self.tensor[0], (0, 1), (-2, -1)))[..., 0]
+        damping = _DAMPING * np.maximum(-lowest, 0)
+        self.tensor += np.multiply.outer(np.eye(grid.ndim, dtype=np.float32), damping)
+        self.sides += damping * grid.at_cells(term.fields)
         #: The chi-square of a displacement that is wrong by one pixel everywhere.
         self.per_pixel = float(np.trace(self.tensor[0]).sum(dtype=float)) / grid.ndim / variance
         squares = (

@@ -24,6 +24,8 @@ _MOST_TERMS, _SWEEPS = 8, 2
 _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
 _PATTERN_BONUS = 1.2  # an event must explain this much more than the strongest pattern in time
 _PLAIN = 10.0  # times the noise's variance
+_WHOLE = 0.1  # pixels: less is no motion of the whole
+_WORSE = 2.0  # a fit that leaves so many times more to explain has run away
 _NOISE_BLOCK = 12  # cells: the noise of the equations is not correlated that far
 
 
@@ -38,7 +40,7 @@ class LowRankFit:
         self.terms: list[Term] = []
         #: The equations that were fitted last, less what the terms explain.
         self.rest: NormalEquations
-        self.finds_travel = motion in ("auto", "smooth")
+        self._starts = ["affine", "travels"]  # those that are still worth trying
         self.variance = self._scatter = 1.0
 
     def amounts(self) -> np.ndarray:
@@ -76,18 +78,44 @@ class LowRankFit:
         whole = equations.shifted(current)
         lengths = [term.length for term in self.terms if not term.travels]
         self._extend(whole, [], lengths, tolerance)
-        if sum(not self.is_affine(term) for term in self.terms) < 2 or not self.finds_travel:
+        if sum(not self.is_affine(term) for term in self.terms) < 2 or self.smoothness:
             return
-        standing, rest, gain = self.terms, self.rest, self._gain(whole, self.terms)
-        wave = traveling_term(
-            self.grid, self.timeline, whole, self.variance, self.amounts(), self.smoothness
-        )
-        if wave is not None and self._gain(whole, [wave]) > self._gain(whole, standing[:1]):
-            self._extend(whole, [wave], [], tolerance)
-        left, before = (rhs_variance(whole, equations.rhs) for equations in (self.rest, rest))
-        if not (self._gain(whole, self.terms) > gain and left < 2 * before):
-            self.terms, self.rest = standing, rest
-        self.finds_travel = bool(tolerance) or any(term.travels for term in self.terms)
+        # Such terms may be mixtures of simpler ones, which a fit term by term does not find.
+        starts = {"affine": self._affine_terms, "travels": self._traveling_terms}
+        for name in tuple(self._starts):
+            is_better = self._is_better_from(starts[name](whole), whole, tolerance)
+            if not (is_better or tolerance):
+                self._starts.remove(name)
+
+    def _affine_terms(self, equations: NormalEquations) -> list[Term]:
+        """How the object moves as a whole."""
+        fit = LowRankFit(self.grid, self.timeline, self.motion, 2.0 * max(self.grid.shape))
+        fit.variance, fit._scatter = self.variance, self._scatter
+        fit._extend(equations, [], [], _WHOLE)
+        return fit.terms
+
+    def _traveling_terms(self, equations: NormalEquations) -> list[Term]:
+        wave = traveling_term(self.grid, self.timeline, equations, self.variance, self.amounts())
+        if wave is None or not self._gain(equations, [wave]) > self._gain(
+            equations, self.terms[:1]
+        ):
+            return []
+        return [wave]
+
+    def _is_better_from(
+        self, first: list[Term], equations: NormalEquations, tolerance: float
+    ) -> bool:
+        """Fit anew from some `first` terms, and keep that if it gains more."""
+        if not first:
+            return False
+        terms, rest = self.terms, self.rest
+        self._extend(equations, first, [], tolerance)
+        left, before = (rhs_variance(equations, e.rhs) for e in (self.rest, rest))
+        gains_more = self._gain(equations, self.terms) > self._gain(equations, terms)
+        if gains_more and left < _WORSE * before:
+            return True
+        self.terms, self.rest = terms, rest
+        return False
 
     def _gain(self, equations: NormalEquations, terms: list[Term]) -> float:
         """The chi-square that terms remove together, less their freedom."""
@@ -110,21 +138,27 @@ class LowRankFit:
             found = self._searched(
                 self._with_profile(self._refitted(term)), tolerance, bool(self.terms)
             )
-            if found is None:
+            if found is None or not self._explains(found):
                 break
             self._add(found)
             if len(self.terms) > 1:
                 for _ in range(_SWEEPS * len(self.terms)):
                     old = self._take()
                     new = self._refitted(self._with_profile(old))
-                    # Where the model is far off, turns between terms can run away.
-                    self._add(new if self._gain(self.rest, [new]) > 0 else old)
+                    self._add(new if self._explains(new) else old)
         if len(self.terms) < 2:
             return
         # Early terms were fitted while the later ones still disturbed them.
         for index in range(len(self.terms)):
-            if found := self._searched(self._with_profile(self._take()), tolerance, index > 0):
-                self._add(found)
+            old = self._take()
+            if found := self._searched(self._with_profile(old), tolerance, index > 0):
+                self._add(found if self._explains(found) else old)
+
+    def _explains(self, term: Term) -> bool:
+        """One band's tensor need not be definite, so a term can gain without end on a bad fit."""
+        left = self.rest.shifted(-self._displacements(term))
+        before, after = (rhs_variance(self.rest, each.rhs) for each in (self.rest, left))
+        return self._gain(self.rest, [term]) > 0 and after < _WORSE * before
 
     def _add(self, term: Term) -> None:
         self.terms.append(term)

@@ -99,7 +99,9 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.h5", "*.hdf5", "*.hdf", "*.nx", "*.nxs", "*.nx5", "*.nexus", "*.tif", "*.tiff", "*.btf",
-         "*.tf8", "*.npy", "*.npz", "*.mat", "*.zarr"]
+         "*.tf8", "*.npy", "*.npz", "*.mat", "*.zarr", "*.xtekct", "*.xtekhelixct", "*.log",
+         "*XRE.txt", "*.pca", "*.txrm", "*.edf", "*.info", "*.mrc", "*.mrcs", "*.st", "*.ali",
+         "*.preali", "*.fits", "*.fit", "*.fts"]
 
   writers:
     - command: napari-flowct.write_result

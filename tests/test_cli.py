@@ -99,6 +99,18 @@ def test_folders_of_tiffs_are_one_series_unless_they_are_called_a_batch(acquisit
     assert names("many") == {f"scan{scan}.ome.zarr" for scan in range(3)}
 
 
+def test_files_are_a_batch_unless_they_are_called_a_series(acquisition):
+    for k, number in enumerate((1, 2, 10)):
+        fct.save_acquisition(f"day/load_{number}.h5", acquisition.select(scans=slice(k, k + 1)))
+    assert flowct("run day -o batch --until reconstruct --no-picture") == 0
+    assert len(names("batch")) == 3
+    for inputs in "day", "day/load_1.h5 day/load_2.h5 day/load_10.h5":
+        assert flowct(f"run {inputs} -o out --series --overwrite --no-align {QUICK}") == 0
+        assert names("out") == {"load.ome.zarr"}
+        frames = fct.load("out/load.ome.zarr").frames
+        np.testing.assert_allclose(frames, fct.reconstruct(acquisition), atol=1e-5)
+
+
 def test_experiments_of_the_same_name_get_results_of_their_own():
     for day in "day1", "day2":
         Path(day).mkdir()

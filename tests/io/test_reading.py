@@ -175,7 +175,11 @@ def test_missing_zarr_chunks_are_reported(tmp_path, scan):
 def test_what_is_no_scan_is_told_apart(tmp_path):
     (tmp_path / "notes.txt").write_text("hello")
     assert not is_scan(tmp_path) and not is_scan(tmp_path / "notes.txt")
-    for name, message in ("", "no TIFF"), ("notes.txt", "not a kind"), ("b.h5", "does not exist"):
+    for name, message in (
+        ("", "no TIFF"),
+        ("notes.txt", "neither a scan"),
+        ("b.h5", "does not exist"),
+    ):
         with pytest.raises(InputError, match=message):
             read(tmp_path / name)
 

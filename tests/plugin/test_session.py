@@ -139,3 +139,20 @@ def test_quitting_in_the_middle_of_the_demo_ends_the_process_cleanly(screen, tmp
     )
     assert (ended.returncode, ended.stdout.strip()) == (0, "2")
     assert "Traceback" not in ended.stderr
+
+
+@pytest.mark.parametrize("stack", [True, False], ids=["stacked", "joined"])
+def test_several_dropped_files_become_one_series(user, simulation, tmp_path, stack):
+    paths = [tmp_path / f"load_{number}.h5" for number in (1, 2, 10)]
+    for k, path in enumerate(paths):
+        fct.save_acquisition(path, simulation.acquisition.select(scans=slice(k, k + 1)))
+    user.viewer.open(sorted(paths), plugin="napari-flowct", stack=stack)
+    user.wait()
+    if not stack:
+        assert "Join scans into a series" in user.messages
+        user.session.attempt(user.session.join)
+        user.wait()
+    assert user.session.study.name == "load_1.h5 to load_10.h5"
+    user.run_all()
+    series = user.run_copied_script()["acquisition"]
+    np.testing.assert_array_equal(series.data, simulation.acquisition.data)

@@ -21,15 +21,23 @@ from napari_flowct.compute.simulation.scanner import simulate
 from napari_flowct.io.common.atomic import require_room
 from napari_flowct.io.common.raw import noting
 from napari_flowct.io.formats.acquisition_file import save_acquisition
-from napari_flowct.io.reading import SUFFIXES, read
+from napari_flowct.io.reading import read
 from napari_flowct.io.results.result import is_replaceable, is_result, load
 from napari_flowct.pipeline import paper
-from napari_flowct.pipeline.batch import RESULT_SUFFIX, distinct_stems, find_experiments, stem_of
+from napari_flowct.pipeline.batch import (
+    RESULT_SUFFIX,
+    distinct_stems,
+    find_experiments,
+    series_stem,
+    stem_of,
+)
 from napari_flowct.pipeline.outputs import Outputs
 from napari_flowct.pipeline.picture import save_picture
 from napari_flowct.pipeline.planning import plan
 from napari_flowct.pipeline.settings import Settings
 from napari_flowct.pipeline.stages import run
+
+_FILE_SUFFIXES = (".tif", ".tiff", ".png", ".h5", ".hdf5", ".nx", ".nxs", ".npy", ".npz", ".mat")
 
 
 def _run(args: argparse.Namespace, terminal: Terminal) -> int:
@@ -38,18 +46,21 @@ def _run(args: argparse.Namespace, terminal: Terminal) -> int:
     if args.output.is_file():
         raise InputError(f"{args.output} is a file. Give a folder as the output.")
     is_named = args.output.suffix == ".zarr"
-    if args.output.suffix.lower() in (*SUFFIXES, ".png") and not (is_named or args.output.is_dir()):
+    if args.output.suffix.lower() in _FILE_SUFFIXES and not (is_named or args.output.is_dir()):
         raise InputError(
             f"{args.output} would be a folder. Give a folder's name as the output, and add --tiff "
             "for TIFF files."
         )
     if args.save_settings:
         require_room(args.save_settings, args.overwrite)
-    sources = find_experiments(args.inputs, args.output, settings, batch=args.batch)
+    found = find_experiments(args.inputs, args.output, settings, batch=args.batch)
+    is_series = args.series and len(found) > 1
+    sources = [tuple(found)] if is_series else [(path,) for path in found]
+    stems = [series_stem(found)] if is_series else distinct_stems(found)
     if is_named and len(sources) > 1:
         raise InputError(f"There are {len(sources)} experiments. Give a folder as the output.")
     ending = ("-preview" if settings.preview else "") + RESULT_SUFFIX
-    results = [args.output / (stem + ending) for stem in distinct_stems(sources)]
+    results = [args.output / (stem + ending) for stem in stems]
     run_one = partial(_run_one, settings=settings, outputs=outputs, args=args, terminal=terminal)
     if len(sources) == 1:
         run_one(sources[0], args.output if is_named else results[0])
@@ -64,30 +75,30 @@ def _run(args: argparse.Namespace, terminal: Terminal) -> int:
 
 
 def _run_batch(
-    run_one: Callable[[Path, Path], None],
-    experiments: dict[Path, Path],
+    run_one: Callable[[tuple[Path, ...], Path], None],
+    experiments: dict[tuple[Path, ...], Path],
     args: argparse.Namespace,
     terminal: Terminal,
 ) -> int:
     failed = []
     for number, (source, result) in enumerate(experiments.items(), 1):
-        terminal.tell(f"[{number}/{len(experiments)}] {source}")
+        terminal.tell(f"[{number}/{len(experiments)}] {source[0]}")
         try:
             run_one(source, result)
         except Exception as error:
             if args.traceback:
                 raise
             terminal.end_bar()
-            terminal.say(f"Error in {source.name}: {explain(error)}")
+            terminal.say(f"Error in {source[0].name}: {explain(error)}")
             failed.append(source)
     terminal.tell(f"{len(experiments) - len(failed)} of {len(experiments)} experiments succeeded.")
     for source in failed:
-        terminal.say(f"Failed: {source}")
+        terminal.say(f"Failed: {source[0]}")
     return 1 if failed else 0
 
 
 def _run_one(
-    source: Path,
+    source: tuple[Path, ...],
     path: Path,
     settings: Settings,
     outputs: Outputs,
@@ -103,7 +114,7 @@ def _run_one(
         require_room(path, args.overwrite, is_replaceable)
         for file in [*outputs.paths(stem).values(), *([copy] if args.save_acquisition else [])]:
             require_room(file, args.overwrite)
-    settings = settings.located(source)
+    settings = settings.located(source[0])
     shown: list[str] = []
     with noting(shown):
         acquisition = read(source, **settings.read)

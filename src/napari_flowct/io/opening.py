@@ -17,7 +17,7 @@ from napari_flowct.io.common.axes import as_images, length
 from napari_flowct.io.common.limits import reading
 from napari_flowct.io.common.raw import RawScan, Stored, noting
 from napari_flowct.io.common.series import as_series
-from napari_flowct.io.common.stacks import Arrays, visible
+from napari_flowct.io.common.stacks import NUMBER, Arrays, numbers, visible
 from napari_flowct.io.formats import FORMATS, image_folder
 
 SUFFIXES = tuple(dict.fromkeys(ending for kind in FORMATS for ending in kind.endings))
@@ -50,14 +50,24 @@ def scans_in(folder: Path) -> list[Path]:
     return [entry for entry in entries if is_scan(entry)]
 
 
+def is_one_scan(folder: Path) -> bool:
+    """Whether a folder has a scanner's settings, to which all else in it belongs."""
+    kinds = (kind for kind in FORMATS if kind.endings and not kind.arrays)
+    return any(kind.recognizes and kind.claims(folder) for kind in kinds)
+
+
 def _has_format(folder: Path) -> bool:
     return any(kind.claims(folder) for kind in FORMATS if kind is not image_folder.FORMAT)
 
 
+def listed(source: Paths) -> list[Path]:
+    paths = [source] if isinstance(source, str | PathLike) else source
+    return [Path(path).expanduser().absolute() for path in paths]
+
+
 def open_scan(source: Paths, dataset: str | None = None) -> RawScan:
     """Open a file, a folder or several, without loading the views where the format allows."""
-    listed = [source] if isinstance(source, str | PathLike) else source
-    paths = [Path(path).expanduser().absolute() for path in listed]
+    paths = listed(source)
     notices: list[str] = []
     with noting(notices):
         raw = _checked(paths[0], dataset) if len(paths) == 1 else _several(paths, dataset)
@@ -78,6 +88,11 @@ def _several(paths: list[Path], dataset: str | None) -> RawScan:
     """Many single images are the views of a scan. Anything else is a scan each."""
     if twice := [path for path, count in Counter(paths).items() if count > 1]:
         raise InputError(f"{twice[0]} is given twice. Give each file once.")
+    if _is_alphabetical(paths):
+        notify(
+            "The files are read as listed, which is alphabetical and puts 10 before 2. For the "
+            "order of their numbers, list them so or open their folder."
+        )
     name = f"{paths[0].name} to {paths[-1].name}"
     are_images = len(paths) >= _FEWEST_VIEWS and all(map(image_folder.is_image, paths))
     if are_images and _checked(paths[0], dataset).data.ndim == 2:
@@ -85,6 +100,19 @@ def _several(paths: list[Path], dataset: str | None) -> RawScan:
             return replace(image_folder.open_files(paths), name=name, path=paths[0])
     parts = each("Opening", lambda path: _checked(path, dataset), paths)
     return replace(as_series(parts), name=name)
+
+
+def _is_alphabetical(paths: list[Path]) -> bool:
+    """Whether names of one pattern are in a shell's order, and not in that of their numbers."""
+    patterns = {NUMBER.sub("", str(path)) for path in paths}
+    return len(patterns) == 1 and paths == sorted(paths) and paths != in_path_order(paths)
+
+
+def in_path_order(paths: Sequence[Path]) -> list[Path]:
+    """By the numbers in the names of their folders, then in their own."""
+    return sorted(
+        paths, key=lambda path: [(numbers(p), p.name) for p in (*path.parents[::-1], path)]
+    )
 
 
 def _open(path: Path, dataset: str | None) -> RawScan:
@@ -95,8 +123,8 @@ def _open(path: Path, dataset: str | None) -> RawScan:
     if path.is_dir():
         return image_folder.open_folder(path)
     raise InputError(
-        f"{path.name} is not a kind of file that can be read. "
-        f"Give a folder of TIFF files, or one of: {', '.join(SUFFIXES)}."
+        f"{path.name} is neither a scan nor a scanner's settings. Give a folder of images, or a "
+        f"scan's file that ends in one of: {', '.join(SUFFIXES)}."
     )
 
 

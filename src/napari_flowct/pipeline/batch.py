@@ -1,13 +1,14 @@
 """Finding the experiments of a batch, and naming what is made of each."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_flowct.io.formats import tiff
+from napari_flowct.io.formats.image_folder import is_image
 from napari_flowct.io.formats.zarr_store import is_zarr
-from napari_flowct.io.reading import is_scan
+from napari_flowct.io.opening import in_path_order, is_one_scan, is_scan
 from napari_flowct.io.results.result import is_result
 from napari_flowct.pipeline.settings import Settings
 
@@ -19,7 +20,7 @@ def find_experiments(
 ) -> list[Path]:
     """Each input, or the scans in it if it is a folder.
 
-    A folder that holds mostly TIFFs, or folders of them, is one scan unless `batch` is set.
+    A scanner's folder, or one of mostly images or folders, is one scan unless `batch` is set.
     """
     named = {
         Path(each).name
@@ -37,15 +38,15 @@ def find_experiments(
     found = []
     for path in map(_full, inputs):
         is_folder = path.is_dir() and not is_zarr(path)
-        entries = sorted(filter(is_experiment, path.iterdir())) if is_folder else []
-        is_batch = entries and (batch or 2 * sum(map(_is_tiff, entries)) <= len(entries))
+        entries = in_path_order([*filter(is_experiment, path.iterdir())]) if is_folder else []
+        are_whole = 2 * sum(map(_may_be_part, entries)) <= len(entries)
+        is_batch = entries and (batch or (are_whole and not is_one_scan(path)))
         found += entries if is_batch else [path]
     return list(dict.fromkeys(found))
 
 
-def _is_tiff(scan: Path) -> bool:
-    """Whether a scan is a TIFF file, or a folder of them."""
-    return not is_zarr(scan) if scan.is_dir() else scan.suffix.lower() in tiff.SUFFIXES
+def _may_be_part(scan: Path) -> bool:
+    return not is_zarr(scan) if scan.is_dir() else is_image(scan)
 
 
 def _full(path: Path) -> Path:
@@ -68,3 +69,10 @@ def distinct_stems(experiments: Sequence[Path]) -> list[str]:
             shared = os.path.commonpath([other.parent for other in experiments])
             stems[index] = "-".join(path.relative_to(shared).parts)
     return stems
+
+
+def series_stem(paths: Sequence[Path]) -> str:
+    """What the names of a series begin with, or else the name of their folder."""
+    stems = [stem_of(path) for path in paths]
+    shared = re.sub(r"[\W\d_]+$", "", os.path.commonprefix(stems))  # noqa: RUF071
+    return shared or Path(os.path.commonpath(paths)).name or "series"

@@ -28,6 +28,7 @@ from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, watch
 from napari_flowct.io.common.atomic import require_room
 from napari_flowct.io.common.marks import read_labels
+from napari_flowct.io.opening import Paths, listed
 from napari_flowct.io.reading import read
 from napari_flowct.io.results.result import Result, is_replaceable
 from napari_flowct.pipeline import planning, workers
@@ -37,7 +38,7 @@ from napari_flowct.pipeline.settings import Settings
 
 
 def run(
-    source: Acquisition | str | Path,
+    source: Acquisition | Paths,
     output: str | Path | None = None,
     settings: Settings | None = None,
     *,
@@ -50,7 +51,7 @@ def run(
     Parameters
     ----------
     source
-        An acquisition, or a path that is opened with the read options of `settings`.
+        An acquisition, or a path or a series of them, opened with the read options of `settings`.
     output
         The `*.ome.zarr` folder to stream the result to. An interrupted run resumes if it is started
         again with the same data and settings. Without a path the images are kept in memory.
@@ -61,8 +62,8 @@ def run(
     overwrite
         Replace an earlier result at `output`, once the new one is whole.
     """
-    path = None if isinstance(source, Acquisition) else Path(source).expanduser().absolute()
-    settings = (settings or Settings()).located(path)
+    paths = [] if isinstance(source, Acquisition) else listed(source)
+    settings = (settings or Settings()).located(*paths[:1])
     output = None if output is None else Path(output).expanduser().absolute()
     if output is not None:
         require_room(output, overwrite, is_replaceable)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -22,6 +22,7 @@ from napari_flowct.pipeline.options import LABEL_OPTIONS
 from napari_flowct.plugin import catalog, scene
 from napari_flowct.plugin.controls import Entries, Stage
 from napari_flowct.plugin.layers import ArrowStyle, LayerData, Tag
+from napari_flowct.plugin.readers import open_layers
 from napari_flowct.plugin.runner import Job, Runner
 from napari_flowct.plugin.state import State
 from napari_flowct.plugin.study import Study, from_layer, tag_of
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from napari import Viewer
 
 PANEL = ("napari-flowct", "Guided panel")
+JOIN = "Join scans into a series"
 
 
 class Session:
@@ -133,10 +135,14 @@ class Session:
         self,
         make_layers: Callable[[], list[LayerData]],
         then: Callable[[Work], Outcomes] | None = None,
+        replaced: Sequence[Layer] = (),
     ) -> None:
         """Make the layers of a scan or result off the GUI thread, and add them."""
 
         def add_all(layers: list[LayerData]) -> None:
+            for layer in replaced:
+                if layer in self.viewer.layers:
+                    self.viewer.layers.remove(layer)
             for made in layers:
                 self.viewer.add_layer(Layer.create(*made))
             if then:
@@ -147,6 +153,19 @@ class Session:
             yield partial(add_all, make_layers())
 
         self.runner.submit(job)
+
+    def join(self) -> None:
+        """Open the files of the selected scans, or else of all, as one series in their place."""
+        opened = [study for study in self.studies if isinstance(study.source, str)]
+        selected = [study for study in opened if study.scan in self.viewer.layers.selection]
+        parts = selected if len(selected) > 1 else opened
+        if len(parts) < 2:
+            raise InputError("A series takes two or more scans. Open their files or folders first.")
+
+        self.add(
+            partial(open_layers, [study.source for study in parts]),
+            replaced=[study.scan for study in parts if not study.layers],
+        )
 
     def cancel(self) -> None:
         self.runner.cancel()
@@ -307,6 +326,9 @@ class Session:
         arrivals, self._arrivals = self._arrivals, []
         if self.study in arrivals:
             self._greet(self.study)
+        unread = [s for s in self.studies if isinstance(s.source, str) and not s.layers]
+        if arrivals and len(unread) > 1:
+            self.notice(f"Each file is open by itself. For one series, choose Open… > {JOIN}.")
         scene.fit_sliders(self.viewer, self.studies)
         self.changed.emit()
         self.edited.emit()

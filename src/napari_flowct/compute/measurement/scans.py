@@ -182,8 +182,10 @@ def _without_lost_views(starts: list[int], steps: np.ndarray, step: float, arc: 
         before, jump = steps[kept[-1] : start - 1].sum(), steps[start - 1]
         after = steps[start : stop - 1].sum()
         own, shared = ((abs(travel) + step) / arc for travel in (after, before + jump + after))
-        is_ahead = before * jump > 0 and after * jump > 0 and 2.5 * step < abs(jump) < arc / 2
-        if not (is_ahead and abs(shared - round(shared)) + step / arc < abs(own - round(own))):
+        is_ahead = before * jump >= 0 and after * jump > 0 and 2.5 * step < abs(jump) < arc / 2
+        lands_on_border = is_whole(abs(before + jump) / arc, 0.5 * step / arc)
+        ends_whole = abs(shared - round(shared)) + step / arc < abs(own - round(own))
+        if not (is_ahead and (lands_on_border or ends_whole)):
             kept.append(start)
     return kept
 

@@ -28,7 +28,6 @@ def as_series(parts: Sequence[RawScan]) -> RawScan:
     first, views = parts[0], [in_order(lazy(part.data), part.axes or ()) for part in parts]
     for part, stack in zip(parts, views, strict=True):
         _require_alike(first, part, "views of shape", views[0].shape[1:], stack.shape[1:])
-        _require_alike(first, part, "values that are", first.values, part.values or first.values)
     counts = [len(stack) for stack in views]
     has_rows = any("row" in (part.axes or ()) for part in parts)
     flats, flat_positions, taken = _fields(parts, "flat", counts, views[0].shape[1:])
@@ -51,6 +50,7 @@ def as_series(parts: Sequence[RawScan]) -> RawScan:
         views_per_scan=None,
         parts=tuple(count for each in scans for count in each),
         geometry=geometry,
+        values=_values(parts),
         flats=flats,
         darks=darks,
         flat_positions=flat_positions,
@@ -83,6 +83,20 @@ def _require_alike(first: RawScan, part: RawScan, what: str, ours: Any, theirs: 
             f"{first.name} has {what} {ours}, and {part.name} {theirs}, so they are not one "
             "series. Open each by itself, or name one with dataset if they share a file."
         )
+
+
+def _values(parts: Sequence[RawScan]) -> str | None:
+    """What one part's numbers are, those of all must be. With flats, they are counts."""
+    kinds = [part.values or (None if part.flats is None else "counts") for part in parts]
+    known = [(part, kind) for part, kind in zip(parts, kinds, strict=True) if kind]
+    for part, kind in known[1:]:
+        _require_alike(known[0][0], part, "values that are", known[0][1], kind)
+    if known and known[0][1] != "counts" and None in kinds:
+        notify(
+            f"{parts[kinds.index(None)].name} is taken to hold {known[0][1]}, as "
+            f"{known[0][0].name} does. If it does not, read each and give the list of the results."
+        )
+    return next((part.values for part in parts if part.values), None)
 
 
 def _scans(part: RawScan, count: int) -> tuple[int, ...]:

@@ -146,7 +146,7 @@ def _infos_in(folder: Path) -> list[Path]:
 
 
 def _recognizes(path: Path) -> bool:
-    return bool(_infos_in(path)) if path.is_dir() else FORMAT.has_ending(path) or _is_info(path)
+    return bool(_infos_in(path)) if path.is_dir() else FORMAT.has_ending(path)
 
 
 def _open(path: Path, dataset: str | None) -> RawScan:
@@ -340,4 +340,4 @@ def _report_unmodeled(path: Path, info: Settings, views: _Images, pixel_size: fl
         )
 
 
-FORMAT = Format(_open, (".edf",), _recognizes, arrays)
+FORMAT = Format(_open, (".edf", ".info"), _recognizes, arrays)

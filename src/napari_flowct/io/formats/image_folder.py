@@ -106,6 +106,8 @@ def _assembled(
         raw = replace(raw, flats=flats.images, flat_positions=flats.positions, flat_doses=doses)
     if darks := placed(runs.darks, spans, "darks"):
         raw = replace(raw, darks=darks.images, dark_positions=darks.positions)
+    if raw.axes and raw.axes[0] == "view":  # an image does not say which way is up
+        raw = replace(raw, unsure=(*raw.unsure, "axes"))
     return replace(raw, notes=(_summary(files, runs), *dict.fromkeys(notes), *raw.notes))
 
 

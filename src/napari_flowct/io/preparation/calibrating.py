@@ -80,11 +80,8 @@ def calibration_of(
             "brightest part of the views. Give a flat for true gray values and fewer rings."
         )
         return replace(calibration, gains=np.full((1, 1, 1), level, np.float32))
-    notes.append(
-        f"Counts are corrected with {sum(map(len, flats.values()))} flat(s)"
-        + (f", interpolated between {len(flats)} times," if len(flats) > 1 else "")
-        + (" and the dark." if darks else " and no dark.")
-    )
+    used = "flats that change in time" if len(flats) > 1 else f"{len(*flats.values())} flat(s)"
+    notes.append(f"Counts are corrected with {used}, and {'the' if darks else 'no'} dark.")
     require_memory(12 * len(flats) * data[0].size, f"{len(flats)} flats")
     calibration = _with_flats(calibration, flats, _flat_doses(raw, options, flats))
     transmission = inspection.sample_of(data[crop], calibration.cropped(crop))

@@ -1,7 +1,6 @@
 """The top of every widget: which scan, what is known of it, progress and messages."""
 
 from functools import partial
-from pathlib import Path
 
 from magicgui.widgets import Container, ProgressBar, TextEdit
 from qtpy.QtCore import Qt
@@ -11,7 +10,7 @@ from qtpy.QtWidgets import QFileDialog, QMenu
 from napari_flowct.plugin.readers import open_layers
 from napari_flowct.plugin.reports import summary
 from napari_flowct.plugin.samples import SAMPLES, simulated_layers
-from napari_flowct.plugin.session import Session
+from napari_flowct.plugin.session import JOIN, Session
 from napari_flowct.plugin.widgets.parts import Note, button, menu, named_choices, row
 
 _STEPS = 1000
@@ -30,10 +29,13 @@ class ScanChooser(Container):
         self.open = button("Open…", "Open a scan, a saved result or a sample.", lambda: None)
         self.open.max_width = 80
         choices = QMenu(self.open.native)
-        choices.addAction("File…", lambda: self._open(QFileDialog.getOpenFileName(self.native)[0]))
+        choices.addAction(
+            "Files…", lambda: self._open(QFileDialog.getOpenFileNames(self.native)[0])
+        )
         choices.addAction(
             "Folder…", lambda: self._open(QFileDialog.getExistingDirectory(self.native))
         )
+        choices.addAction(JOIN, lambda: session.attempt(session.join))
         for name, title in _SAMPLE_TITLES.items():
             add = partial(session.add, partial(simulated_layers, name, SAMPLES[name]))
             choices.addAction(title, lambda add=add: session.attempt(add))
@@ -45,9 +47,9 @@ class ScanChooser(Container):
         self.scan.changed.connect(session.choose)
         session.changed.connect(self._follow_session)
 
-    def _open(self, path: str) -> None:
-        if path:
-            self.session.attempt(partial(self.session.add, partial(open_layers, Path(path))))
+    def _open(self, paths: str | list[str]) -> None:
+        if paths:
+            self.session.attempt(partial(self.session.add, partial(open_layers, paths)))
 
     def _follow_session(self) -> None:
         study = self.session.study

@@ -7,8 +7,8 @@ from small_results import small_result
 
 import napari_flowct as fct
 from napari_flowct.io.results import result as store
-from napari_flowct.pipeline.outputs import Outputs
-from napari_flowct.pipeline.picture import plot_misfit, plot_speed, save_picture
+from napari_flowct.pipeline.exports.outputs import Outputs
+from napari_flowct.pipeline.exports.picture import plot_misfit, plot_speed, save_picture
 
 
 def test_a_measure_written_slab_by_slab_has_no_seams(tmp_path, monkeypatch):

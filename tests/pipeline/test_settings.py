@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_flowct as fct
-from napari_flowct.pipeline.options import OPTIONS
+from napari_flowct.pipeline.settings.options import OPTIONS
 
 VERSION_1 = Path(__file__).parents[1] / "formats" / "version-1.toml"
 

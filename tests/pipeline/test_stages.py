@@ -9,7 +9,7 @@ import zarr
 from small_results import assert_same_flow, contents
 
 import napari_flowct as fct
-from napari_flowct.pipeline import planning, stages
+from napari_flowct.pipeline.execution import planning, stages
 
 QUICK = fct.Settings(flow={"method": "horn-schunck"}, correct={"method": "fbp"})
 

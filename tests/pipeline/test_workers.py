@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import napari_flowct as fct
 from napari_flowct.compute.runtime.lazy import from_fetch
-from napari_flowct.pipeline import workers
+from napari_flowct.pipeline.execution import workers
 
 QUICK = fct.Settings(flow={"method": "horn-schunck"}, correct={"method": "fbp"})
 

@@ -13,9 +13,9 @@ from typing import Any
 from napari_flowct import __version__
 from napari_flowct.compute.motion.measures import SCALARS
 from napari_flowct.pipeline import paper
-from napari_flowct.pipeline.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, Option
-from napari_flowct.pipeline.outputs import Outputs
-from napari_flowct.pipeline.settings import STAGES, SWITCHES, Settings, parse_span
+from napari_flowct.pipeline.exports.outputs import Outputs
+from napari_flowct.pipeline.settings.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, Option
+from napari_flowct.pipeline.settings.settings import STAGES, SWITCHES, Settings, parse_span
 
 # Where a flag takes other input than the keyword does in Python.
 _FLAG_HELP = {

@@ -31,11 +31,11 @@ from napari_flowct.pipeline.batch import (
     series_stem,
     stem_of,
 )
-from napari_flowct.pipeline.outputs import Outputs
-from napari_flowct.pipeline.picture import save_picture
-from napari_flowct.pipeline.planning import plan
-from napari_flowct.pipeline.settings import Settings
-from napari_flowct.pipeline.stages import run
+from napari_flowct.pipeline.execution.planning import plan
+from napari_flowct.pipeline.execution.stages import run
+from napari_flowct.pipeline.exports.outputs import Outputs
+from napari_flowct.pipeline.exports.picture import save_picture
+from napari_flowct.pipeline.settings.settings import Settings
 
 _FILE_SUFFIXES = (".tif", ".tiff", ".png", ".h5", ".hdf5", ".nx", ".nxs", ".npy", ".npz", ".mat")
 

@@ -10,7 +10,7 @@ from napari_flowct.io.formats.image_folder import is_image
 from napari_flowct.io.formats.zarr_store import is_zarr
 from napari_flowct.io.opening import in_path_order, is_one_scan, is_scan
 from napari_flowct.io.results.result import is_result
-from napari_flowct.pipeline.settings import Settings
+from napari_flowct.pipeline.settings.settings import Settings
 
 RESULT_SUFFIX = ".ome.zarr"
 

@@ -11,7 +11,7 @@ from napari_flowct.compute.simulation.orders import ORDERS
 from napari_flowct.compute.simulation.phantoms import PHANTOMS
 from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
 from napari_flowct.io.common.options import ANGLE_UNITS, BEAMS, VALUES, ReadOptions
-from napari_flowct.pipeline.stages import run
+from napari_flowct.pipeline.execution.stages import run
 from napari_flowct.plugin.controls import Control, Kind, Stage
 
 # What the Save stage can write, and the ending of its name.

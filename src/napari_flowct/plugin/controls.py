@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.pipeline.settings import parse_span
+from napari_flowct.pipeline.settings.settings import parse_span
 
 # What the user has typed or chosen, by the control's name. An untouched control has no entry.
 Entries = dict[str, Any]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.io.results.result import Result
-from napari_flowct.pipeline.picture import plot_misfit, plot_shifts, plot_speed
+from napari_flowct.pipeline.exports.picture import plot_misfit, plot_shifts, plot_speed
 
 
 def plot_image(result: Result) -> np.ndarray | None:

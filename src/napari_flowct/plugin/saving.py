@@ -15,7 +15,7 @@ from napari_flowct.io.results.export import (
     save_vectors,
 )
 from napari_flowct.io.results.result import Result, save
-from napari_flowct.pipeline.picture import save_picture
+from napari_flowct.pipeline.exports.picture import save_picture
 from napari_flowct.plugin.catalog import SAVED
 from napari_flowct.plugin.state import MEASURES
 

@@ -18,7 +18,7 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 import napari_flowct as fct
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.pipeline.options import LABEL_OPTIONS
+from napari_flowct.pipeline.settings.options import LABEL_OPTIONS
 from napari_flowct.plugin import catalog, scene
 from napari_flowct.plugin.controls import Entries, Stage
 from napari_flowct.plugin.layers import ArrowStyle, LayerData, Tag

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_flowct.compute.motion.measures import SCALARS
 from napari_flowct.io.results.result import Result
-from napari_flowct.pipeline.settings import Settings
+from napari_flowct.pipeline.settings.settings import Settings
 from napari_flowct.plugin.record import Name, Record
 
 # The variables that make up a result.

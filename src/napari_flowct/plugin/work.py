@@ -15,9 +15,9 @@ from napari_flowct.compute.reconstruction.correction import correction_bytes
 from napari_flowct.compute.runtime.errors import InputError, require_choice
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.results.result import Result
-from napari_flowct.pipeline.options import LABEL_OPTIONS
-from napari_flowct.pipeline.planning import plan
-from napari_flowct.pipeline.settings import Settings
+from napari_flowct.pipeline.execution.planning import plan
+from napari_flowct.pipeline.settings.options import LABEL_OPTIONS
+from napari_flowct.pipeline.settings.settings import Settings
 from napari_flowct.plugin import layers
 from napari_flowct.plugin.drawn import body_labels, static_mask, track_seeds
 from napari_flowct.plugin.layers import LayerData

@@ -23,8 +23,8 @@ from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io.common import atomic
 from napari_flowct.io.results import result as store
 from napari_flowct.io.results.result import Result
-from napari_flowct.pipeline.chunks import Chunk
-from napari_flowct.pipeline.workers import run_jobs
+from napari_flowct.pipeline.execution.chunks import Chunk
+from napari_flowct.pipeline.execution.workers import run_jobs
 
 _DIGESTED_VALUES = 2**21
 

@@ -31,10 +31,10 @@ from napari_flowct.io.common.marks import read_labels
 from napari_flowct.io.opening import Paths, listed
 from napari_flowct.io.reading import read
 from napari_flowct.io.results.result import Result, is_replaceable
-from napari_flowct.pipeline import planning, workers
-from napari_flowct.pipeline.chunks import Chunk, Cutter
-from napari_flowct.pipeline.draft import Draft, disk_draft, draft_folder, fingerprint
-from napari_flowct.pipeline.settings import Settings
+from napari_flowct.pipeline.execution import planning, workers
+from napari_flowct.pipeline.execution.chunks import Chunk, Cutter
+from napari_flowct.pipeline.execution.draft import Draft, disk_draft, draft_folder, fingerprint
+from napari_flowct.pipeline.settings.settings import Settings
 
 
 def run(

@@ -16,7 +16,12 @@ from napari_flowct.io.common.atomic import writing
 from napari_flowct.io.common.limits import require_version
 from napari_flowct.io.common.lists import read_text
 from napari_flowct.io.common.options import ReadOptions
-from napari_flowct.pipeline.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, require_known
+from napari_flowct.pipeline.settings.options import (
+    IMAGE_OPTIONS,
+    LABEL_OPTIONS,
+    OPTIONS,
+    require_known,
+)
 
 FORMAT_VERSION = 2
 STAGES = ("reconstruct", "flow", "correct")

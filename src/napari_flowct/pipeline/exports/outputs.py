@@ -20,7 +20,7 @@ from napari_flowct.io.results.export import (
     save_vectors,
 )
 from napari_flowct.io.results.result import IMAGE_PARTS, Result
-from napari_flowct.pipeline.picture import save_picture
+from napari_flowct.pipeline.exports.picture import save_picture
 
 # Derivatives at the edge of a slab reach this many rows beyond it.
 _MEASURE_MARGIN = 2

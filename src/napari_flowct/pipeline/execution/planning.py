@@ -27,9 +27,9 @@ from napari_flowct.compute.reconstruction.correction import (
 from napari_flowct.compute.reconstruction.validation import sample_of
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.threads import thread_count
-from napari_flowct.pipeline.chunks import Cutter, largest_rise
-from napari_flowct.pipeline.settings import STAGES, Settings
-from napari_flowct.pipeline.workers import connect
+from napari_flowct.pipeline.execution.chunks import Cutter, largest_rise
+from napari_flowct.pipeline.execution.workers import connect
+from napari_flowct.pipeline.settings.settings import STAGES, Settings
 
 # Python, the libraries and the compiled kernels take this much before any data.
 BASE_BYTES = 350_000_000

@@ -1,0 +1,1 @@
+"""Sizing a run, cutting it into chunks, doing them, and keeping what is done."""

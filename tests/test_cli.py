@@ -33,7 +33,8 @@ def flowct(command):
 
 
 def names(folder):
-    return {path.name for path in Path(folder).iterdir()}
+    """Apart from a batch's table, which has tests of its own."""
+    return {path.name for path in Path(folder).iterdir()} - {"flowct-summary.csv"}
 
 
 def test_run_writes_a_result_a_picture_and_what_else_is_asked(acquisition, capsys):
@@ -82,6 +83,7 @@ def test_one_bad_file_does_not_stop_a_batch_and_the_status_tells(capsys):
     assert names("out") == {"a.ome.zarr", "foam.ome.zarr"}
     printed = capsys.readouterr()
     assert "2 of 3" in printed.out and "Error in b.h5" in printed.err
+    Path("out/flowct-summary.csv").unlink()
     before = contents(Path("out"))
     shutil.copy("foam.h5", "b.h5")
     assert flowct(f"run . -o out {QUICK} --flow-static mask.tif --skip-finished") == 0

@@ -6,7 +6,7 @@ Names load on first use, so that importing the package and discovering the plugi
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Acquisition": "compute.measurement.acquisition",
@@ -25,14 +25,14 @@ _HOMES = {
     "correction_settings": "compute.reconstruction.correction",
     "estimate_flow": "compute.estimation.flow",
     "find_center": "compute.estimation.center",
-    "load": "io.results.result",
+    "load": "io.results.store",
     "measure": "compute.motion.measures",
     "plan": "pipeline.execution.planning",
     "projector": "compute.projection.operator",
     "read": "io.reading",
     "reconstruct": "compute.reconstruction.frames",
-    "run": "pipeline.execution.stages",
-    "save": "io.results.result",
+    "run": "pipeline.run",
+    "save": "io.results.store",
     "save_bodies": "io.results.export",
     "save_shifts": "io.results.export",
     "save_tiff": "io.results.export",

@@ -68,7 +68,7 @@ def test_a_first_angle_and_a_step_stand_for_the_list(scan):
         ({"binning": 0}, "binning"),
         ({"binning": 40}, "Fewer than 2 columns"),
         ({"rows": (7, 9)}, "from 0 to 6"),
-        ({"scans": 1}, "start and a larger stop"),
+        ({"scans": 1}, r"slice\(2, 5\)"),
         ({"columns": (0, 20), "center": 31.5}, "leave out the rotation axis"),
         ({"beam": "fan"}, "needs source_to_axis"),
         ({"source_to_axis": 500}, "Set beam"),

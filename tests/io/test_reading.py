@@ -1,5 +1,6 @@
 """What holds for every format, NumPy and Zarr, and the measured scans."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -200,3 +201,20 @@ def test_measured_scans_read_and_find_their_axis(measured, name, options, n_scan
     assert acquisition.n_scans == n_scans
     assert acquisition.geometry.center == pytest.approx(center, abs=0.5)
     assert np.isfinite(reconstruct(acquisition, times=[0.5])).all()
+
+
+@pytest.mark.parametrize("change", ["moved", "replaced", "cut short"])
+@pytest.mark.parametrize("name", LAZY)
+def test_a_scan_that_changes_while_it_is_open_is_named(tmp_path, scan, stay_lazy, name, change):
+    path = tmp_path / name
+    WRITERS[name](path, scan.integrals)
+    acquisition = read(path, angles=scan.angles)
+    if change == "cut short":
+        largest = max([path, *path.rglob("*")], key=lambda p: p.is_file() * p.stat().st_size)
+        os.truncate(largest, largest.stat().st_size // 2)
+    else:
+        path.rename(tmp_path / "elsewhere")
+    if change == "replaced":
+        WRITERS[name](path, 2 * scan.integrals)
+    with pytest.raises(InputError, match=name):
+        reconstruct(acquisition)

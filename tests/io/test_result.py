@@ -102,6 +102,26 @@ def test_a_copy_that_lost_files_is_refused(saved, lost):
         fct.load(saved)
 
 
+@pytest.mark.parametrize("change", ["moved", "replaced", "chunk lost", "chunk empty", "one bit"])
+def test_a_result_that_changes_while_it_is_open_gives_no_numbers(saved, change):
+    result, chunk = fct.load(saved), saved / "corrected/0/c/1/0/0"
+    if change == "moved":
+        saved.rename(saved.with_name("elsewhere"))
+    elif change == "replaced":
+        fct.save(saved, small_result(corrected=np.ones((3, 6, 6))), overwrite=True)
+    elif change == "chunk lost":
+        chunk.unlink()
+    else:
+        spoiled = bytearray(chunk.read_bytes())
+        spoiled[len(spoiled) // 2] ^= 1
+        chunk.write_bytes(spoiled if change == "one bit" else b"")
+    copy = saved.with_name("copy.zarr")
+    for use in lambda: np.asarray(result.corrected), lambda: fct.save(copy, result):
+        with pytest.raises(fct.InputError, match=saved.name):
+            use()
+    assert not copy.exists()
+
+
 def test_a_result_is_replaced_only_when_asked(saved):
     with pytest.raises(fct.InputError, match="overwrite=True"):
         fct.save(saved, small_result(flow=None))
@@ -142,7 +162,7 @@ import os, resource, sys
 import numpy as np
 import napari_flowct as fct
 from small_results import small_result
-result = small_result(frames=np.random.default_rng(0).random((3, 64, 64)))
+result = small_result((64, 64), frames=np.random.default_rng(0).random((3, 64, 64)))
 on_progress = None
 {setting}
 with fct.watch(on_progress):

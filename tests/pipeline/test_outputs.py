@@ -7,22 +7,27 @@ from small_results import small_result
 
 import napari_flowct as fct
 from napari_flowct.io.results import result as store
+from napari_flowct.pipeline.exports.ledger import Ledger
 from napari_flowct.pipeline.exports.outputs import Outputs
 from napari_flowct.pipeline.exports.picture import plot_misfit, plot_speed, save_picture
+
+
+def write(outputs, result, stem):
+    return list(outputs.write(result, outputs.paths(stem), Ledger()))
 
 
 def test_a_measure_written_slab_by_slab_has_no_seams(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "_COPIED_PIXELS", 3 * 12 * 12)
     velocity = np.sin(np.indices((10, 12, 12)) / 3).cumsum(axis=0) / 5
     result = small_result((10, 12, 12), flow=fct.Flow.steady(velocity))
-    (path,) = Outputs(picture=False, measures=["equivalent-strain"]).write(result, tmp_path / "a")
+    (path,) = write(Outputs(picture=False, measures=["equivalent-strain"]), result, tmp_path / "a")
     whole = fct.measure(result.flow, "equivalent-strain", result)
     np.testing.assert_allclose(tifffile.imread(path), whole, atol=1e-5)
 
 
 def test_files_whose_part_is_absent_are_left_out_with_a_notice(tmp_path, notices):
     result = small_result(flow=None, corrected=None)
-    written = Outputs(tiff=True, vectors=True).write(result, tmp_path / "a.1")
+    written = write(Outputs(tiff=True, vectors=True), result, tmp_path / "a.1")
     assert [path.name for path in written] == ["a.1.png", "a.1-frames.tif"]
     assert sum("is not written" in notice for notice in notices) == 2
 

@@ -42,7 +42,7 @@ def test_the_published_correction_of_a_volume_is_refused_before_any_work():
         fct.plan(unreadable(16), fct.Settings(correct={"method": "lsqr"}))
 
 
-@pytest.mark.parametrize("memory", ["4", "lots", "1.2.3GB", -1, float("nan")])
+@pytest.mark.parametrize("memory", ["4", "lots", "1.2.3GB", -1, 0])
 def test_a_budget_that_is_no_size_is_refused(memory):
     with pytest.raises(fct.InputError, match="such as 4GB"):
         fct.plan(unreadable(16), memory=memory)

@@ -2,6 +2,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import napari_flowct as fct
 from napari_flowct.pipeline.settings.options import OPTIONS
@@ -71,7 +73,7 @@ def test_an_experiments_own_file_comes_before_the_one_beside_the_settings(tmp_pa
         ("center = 3", "belongs under .read."),
         ("[correct]\nmethod = 'fussed'", "correct.method cannot be 'fussed'. Choose one of"),
         ("[correct]\nneighbors = 1.5", "whole number"),
-        ("[correct]\nsmoothing = -1", "0 or more"),
+        ("[correct]\nsmoothing = -1", "from 0 to"),
         ("[read]\nremove_drift = 'no'", "true or false"),
         ("[read]\ncenter = 3,5", "line 2.*decimal point"),
         ("[read]\nangles = [0, 1]", "angles_degrees"),
@@ -92,3 +94,18 @@ def test_mistakes_are_named(tmp_path, text, message):
 
 def test_every_option_has_help():
     assert [o.name for options in OPTIONS.values() for o in options.values() if not o.help] == []
+
+
+@pytest.mark.parametrize(
+    "text", [r'"D:\new\flat.tif"', r'"D:\\new\\flat.tif"', r"'D:\new\flat.tif'"]
+)
+def test_a_windows_path_means_itself_however_it_is_quoted(tmp_path, text):
+    (tmp_path / "s.toml").write_text(f"[read]\nflat = {text}")
+    assert fct.Settings.load(tmp_path / "s.toml").read["flat"] == r"D:\new\flat.tif"
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1))
+def test_any_name_comes_back_from_a_file_as_it_was(tmp_path_factory, name):
+    path = tmp_path_factory.getbasetemp() / "names.toml"
+    fct.Settings(read={"dataset": name}).save(path, overwrite=True)
+    assert fct.Settings.load(path).read["dataset"] == name

@@ -9,6 +9,7 @@ import zarr
 from small_results import assert_same_flow, contents
 
 import napari_flowct as fct
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.pipeline.execution import planning, stages
 
 QUICK = fct.Settings(flow={"method": "horn-schunck"}, correct={"method": "fbp"})
@@ -174,11 +175,38 @@ def test_an_interrupted_run_resumes_with_what_is_missing(series, calls, tmp_path
     assert_same_flow(resumed.flow, whole.flow)
 
 
-def test_a_half_written_chunk_is_made_again(series, tmp_path):
-    interrupt(series, tmp_path / "r.zarr")
-    (tmp_path / "r.zarr.partial/result/frames/0/c/3/0/0").write_bytes(b"cut")
-    frames = fct.run(series, tmp_path / "r.zarr", QUICK).frames
-    assert difference(frames, fct.reconstruct(series)) < 1e-5
+@pytest.mark.parametrize("content", [b"", b"cut", b"{}"])
+def test_whatever_is_damaged_in_a_draft_is_made_again(series, tmp_path, content):
+    series = series.select(scans=slice(3))
+    whole = fct.run(series, None, QUICK)
+
+    def cancel(stage, fraction):
+        if stage == "Correcting":
+            raise fct.Cancelled
+
+    with pytest.raises(fct.Cancelled), fct.watch(cancel):
+        fct.run(series, tmp_path / "r.zarr", QUICK)
+    files = contents(tmp_path / "r.zarr.partial")
+    assert len(files) > 10
+    for number, name in enumerate(files):
+        draft = shutil.copytree(tmp_path / "r.zarr.partial", tmp_path / f"{number}.zarr.partial")
+        (draft / name).write_bytes(content)
+        result = fct.run(series, tmp_path / f"{number}.zarr", QUICK)
+        np.testing.assert_array_equal(result.frames, whole.frames, str(name))
+        np.testing.assert_array_equal(result.corrected, whole.corrected, str(name))
+
+
+def test_a_resumed_run_keeps_the_notices_of_the_work_that_it_does_not_repeat(
+    series, tmp_path, monkeypatch
+):
+    def remarking(*args, **options):
+        notify("The frames are odd.")
+        return fct.reconstruct(*args, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(stages, "reconstruct", remarking)
+        interrupt(series, tmp_path / "r.zarr")
+    assert fct.run(series, tmp_path / "r.zarr", QUICK).notices.count("The frames are odd.") == 1
 
 
 @pytest.mark.parametrize("changed", ["one value", "center", "settings"])

@@ -64,6 +64,15 @@ def test_the_active_client_is_used_and_passes_notices_on(cluster, series, notice
     np.testing.assert_allclose(result.frames, fct.reconstruct(replace(narrow, data=series.data)))
 
 
+def test_an_array_that_is_persisted_on_the_cluster_is_an_input(cluster, series, tmp_path):
+    short = series.select(scans=slice(3))
+    with Client(cluster) as client:
+        persisted = (da.from_array(short.data / 2, (10, -1)) + 0).persist()
+        result = fct.run(replace(short, data=2 * persisted), tmp_path / "r.zarr", QUICK)
+        assert not client.list_datasets()
+    np.testing.assert_allclose(result.corrected, fct.run(short, None, QUICK).corrected, atol=1e-5)
+
+
 def test_a_worker_killed_in_the_middle_of_a_chunk_changes_nothing(cluster, series, tmp_path):
     fuse = tmp_path / "fuse"
 

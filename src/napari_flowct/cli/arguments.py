@@ -101,6 +101,7 @@ def outputs_of(args: argparse.Namespace) -> Outputs:
         measures=args.measure,
         points=args.track,
         since=args.since,
+        acquisition=getattr(args, "save_acquisition", False),
     )
 
 
@@ -168,7 +169,11 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     grouping = parser.add_mutually_exclusive_group()
     _switch(grouping, "--batch", "Take each entry of an input folder as an experiment of its own.")
     _switch(grouping, "--series", "Take all inputs as the scans of one experiment, in that order.")
-    _switch(parser, "--skip-finished", "Pass over experiments that already have a result.")
+    _switch(
+        parser,
+        "--skip-finished",
+        "Pass over experiments for which this command would make nothing new.",
+    )
     _switch(parser, "--save-acquisition", "Also write the prepared data as HDF5.")
     add("--threads", type=int, metavar="N", help="Threads of this process. By default every core.")
     add("--memory", metavar="SIZE", help="The budget of a process, such as 4GB.")

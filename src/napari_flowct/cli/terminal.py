@@ -13,8 +13,8 @@ from napari_flowct.compute.runtime.errors import InputError
 def explain(error: Exception) -> str:
     if isinstance(error, InputError | OSError):
         return str(error)
-    if isinstance(error, MemoryError):
-        return "Memory ran out. Lower --memory, so that the chunks are smaller."
+    if isinstance(error, MemoryError) or "can't start new thread" in str(error):
+        return "Memory ran out. Lower --memory and --threads, or raise the limit (ulimit -v)."
     return f"{type(error).__name__}: {error}. This is a fault of ours; --traceback shows where."
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.runtime.arguments import shown
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import each, notify, watch
 from napari_flowct.io.common import named
@@ -62,6 +63,11 @@ def _has_format(folder: Path) -> bool:
 
 def listed(source: Paths) -> list[Path]:
     paths = [source] if isinstance(source, str | PathLike) else source
+    if not (len(paths) and all(isinstance(path, str | PathLike) for path in paths)):
+        raise InputError(
+            f"A scan cannot be opened from {shown(source)}. Give a path, or a list of paths. "
+            "An array goes through read() first."
+        )
     return [Path(path).expanduser().absolute() for path in paths]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, checked_geometry
 from napari_flowct.compute.measurement.geometry import Geometry
+from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.common.options import ReadOptions
 from napari_flowct.io.common.raw import RawScan, as_raw_scan
@@ -17,6 +18,7 @@ from napari_flowct.io.preparation.preparing import prepare
 __all__ = ["SUFFIXES", "is_scan", "open_scan", "prepare", "read"]
 
 
+@checked
 def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Acquisition:
     """Read a scan as line integrals that are ready to reconstruct.
 

@@ -5,13 +5,14 @@ from functools import partial
 from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.motion import measures
+from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
 from napari_flowct.compute.simulation.orders import ORDERS
 from napari_flowct.compute.simulation.phantoms import PHANTOMS
 from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
 from napari_flowct.io.common.options import ANGLE_UNITS, BEAMS, VALUES, ReadOptions
-from napari_flowct.pipeline.execution.stages import run
+from napari_flowct.pipeline.run import run
 from napari_flowct.plugin.controls import Control, Kind, Stage
 
 # What the Save stage can write, and the ending of its name.
@@ -40,7 +41,7 @@ _CONSERVE = _folded(
     Kind.CHOICE,
     "Whether squeezed matter keeps its brightness, or keeps its mass and grows brighter. "
     "Choose the same for the flow and the correction.",
-    choices=correction.CONSERVED,
+    choices=CONSERVED,
     when={"method": ("spline", "fused", "fbp")},
 )
 

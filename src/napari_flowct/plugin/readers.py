@@ -9,7 +9,7 @@ import numpy as np
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.opening import Paths, in_path_order, is_scan, listed, open_scan
-from napari_flowct.io.results.result import is_result
+from napari_flowct.io.results.folder import is_result
 from napari_flowct.plugin.layers import TAG, LayerData, result_layers, scan_layer
 from napari_flowct.plugin.record import Record, call
 from napari_flowct.plugin.state import with_saved_parts

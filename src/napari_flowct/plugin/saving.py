@@ -14,7 +14,8 @@ from napari_flowct.io.results.export import (
     save_tracks,
     save_vectors,
 )
-from napari_flowct.io.results.result import Result, save
+from napari_flowct.io.results.result import Result
+from napari_flowct.io.results.store import save
 from napari_flowct.pipeline.exports.picture import save_picture
 from napari_flowct.plugin.catalog import SAVED
 from napari_flowct.plugin.state import MEASURES

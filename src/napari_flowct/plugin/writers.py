@@ -9,7 +9,7 @@ import npe2
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.formats.acquisition_file import save_acquisition
-from napari_flowct.io.results.result import save
+from napari_flowct.io.results.store import save
 from napari_flowct.plugin.layers import TAG, LayerData, Tag
 from napari_flowct.plugin.record import call
 from napari_flowct.plugin.saving import save_part, whole_acquisition

@@ -40,3 +40,17 @@ def test_kernels_of_a_read_only_install_are_cached_for_the_user(install):
     (install / "compute" / "simd" / "__pycache__").touch()
     assert [says_it_compiles(install), says_it_compiles(install)] == [True, False]
     assert list((install.parent / "home").rglob("*gaussian*.nbc"))
+
+
+def test_a_spoiled_cache_only_costs_compiling_again(install):
+    says_it_compiles(install)
+    for file in install.rglob("*.nb[ic]"):
+        file.write_bytes(file.read_bytes()[:40])
+    assert [says_it_compiles(install), says_it_compiles(install)] == [True, False]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the user's cache cannot be moved there")
+def test_kernels_work_with_no_cache_at_all(install):
+    (install / "compute" / "simd" / "__pycache__").touch()
+    (install.parent / "home").touch()
+    assert [says_it_compiles(install), says_it_compiles(install)] == [True, True]

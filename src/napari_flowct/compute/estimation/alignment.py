@@ -21,7 +21,10 @@ from napari_flowct.compute.measurement.loading import weighed
 from napari_flowct.compute.reconstruction.correction import correction_bytes
 from napari_flowct.compute.reconstruction.outside import offset_width
 from napari_flowct.compute.reconstruction.redundancy import covered_arc
-from napari_flowct.compute.runtime.errors import InputError, require_count
+from napari_flowct.compute.runtime.arguments import (
+    Binning,
+    checked,
+)
 from napari_flowct.compute.runtime.progress import each, notify, watch
 from napari_flowct.compute.runtime.threads import pieces, quiet_blas
 
@@ -31,13 +34,14 @@ _FEWEST_COLUMNS, _FEWEST_VIEWS = 20, 8
 _CONTRADICTS = 0.2  # pixels: a given center or tilt is this far from what the views say
 
 
+@checked
 def align(
     acquisition: Acquisition,
     *,
     center: bool | None = None,
     tilt: bool | None = None,
     shifts: bool = True,
-    binning: int | None = None,
+    binning: Binning = None,
 ) -> Acquisition:
     """Fit the rotation axis and the shift of each view, and keep what explains the views better.
 
@@ -59,17 +63,7 @@ def align(
         The same data, with `geometry.center`, `geometry.tilt` and `shifts` filled in. Its last note
         says what was changed.
     """
-    if not isinstance(acquisition, Acquisition):
-        raise InputError(
-            f"align takes an Acquisition, not a {type(acquisition).__name__}. Get one from read()."
-        )
     wanted = {"center": center, "tilt": tilt, "shifts": shifts}
-    for name, value in wanted.items():
-        if not isinstance(value, bool | np.bool_ | None):
-            raise InputError(
-                f"{name} cannot be {value!r}. Give True to fit it, or False to keep it."
-            )
-    require_count("binning", binning)
     start = found = Pose.of(acquisition)
     fewest = min(scan.stop - scan.start for scan in acquisition.scans)
     is_large = (

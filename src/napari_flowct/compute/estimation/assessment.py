@@ -10,7 +10,7 @@ from napari_flowct.compute.measurement.loading import binning_within, weighed
 from napari_flowct.compute.motion.field import Flow, moves, no_flow, require_cover, require_fit
 from napari_flowct.compute.motion.reshaping import rescaled, select_flow, slice_flow, widened_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
-from napari_flowct.compute.projection.rays import CONSERVED
+from napari_flowct.compute.projection.rays import Conserved
 from napari_flowct.compute.reconstruction.choices import NO_HELP, choose_sign
 from napari_flowct.compute.reconstruction.objective import (
     Balance,
@@ -19,7 +19,10 @@ from napari_flowct.compute.reconstruction.objective import (
 )
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.reconstruction.validation import Trial, loaded
-from napari_flowct.compute.runtime.errors import require_choice, require_count
+from napari_flowct.compute.runtime.arguments import (
+    Binning,
+    checked,
+)
 from napari_flowct.compute.runtime.progress import each, notify, part, watch
 from napari_flowct.compute.runtime.threads import quiet_blas
 
@@ -67,12 +70,13 @@ class Assessment:
         )
 
 
+@checked
 def assess(
     acquisition: Acquisition,
     flow: Flow,
     *,
-    conserve: str = "brightness",
-    binning: int | None = None,
+    conserve: Conserved = "brightness",
+    binning: Binning = None,
 ) -> Assessment:
     """Predict each scan from the scans before and after it, with the flow and without.
 
@@ -81,10 +85,8 @@ def assess(
     first, by `binning` at least. Gives a notice, with the likely cause, if the flow did not help or
     the misfit stays far above the noise.
     """
-    require_choice("conserve", conserve, CONSERVED)
     require_fit(flow, acquisition.image_shape)
     require_cover(flow, acquisition.n_scans)
-    require_count("binning", binning)
     factor = max(binning or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))
     with quiet_blas():
         predictor = _Predictor(weighed(acquisition), flow, conserve, factor)

@@ -17,6 +17,7 @@ from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, source
 from napari_flowct.compute.measurement.loading import binned, unchecked_views
 from napari_flowct.compute.measurement.scans import TURN, spread, typical_step
 from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.progress import each, notify
 
 # So much of a series is looked at, whatever its size: stretches, views of each, rows of a band.
@@ -41,6 +42,7 @@ _CLOSE = 0.05  # columns: a match that is this near the fit is as good as any
 Pair = tuple[np.ndarray, np.ndarray]
 
 
+@checked
 def find_center(acquisition: Acquisition) -> float:
     """Find the zero-based detector column of the rotation axis.
 

@@ -1,7 +1,7 @@
 """Estimating the flow of an acquisition: the choice of method and of binning."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -22,13 +22,16 @@ from napari_flowct.compute.measurement.loading import binned, binning_within, we
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.reshaping import rescaled, stack_flow
 from napari_flowct.compute.motion.sampling import resized_map
-from napari_flowct.compute.projection.rays import CONSERVED
+from napari_flowct.compute.projection.rays import Conserved
 from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.arguments import (
+    Binning,
+    OneOf,
+    Within,
+    checked,
+)
 from napari_flowct.compute.runtime.errors import (
     InputError,
-    require_choice,
-    require_count,
-    require_number,
 )
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import each, notify, part
@@ -43,18 +46,19 @@ _MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
 FEWEST_COLUMNS = 16
 
 
+@checked
 def estimate_flow(
     acquisition: Acquisition,
     *,
-    method: str = "spline",
-    motion: str = "auto",
-    smoothness: float | None = None,
-    depth: int | None = None,
-    spacing: float | None = None,
-    rounds: int | None = None,
-    binning: int | None = None,
+    method: Annotated[str, OneOf(METHODS)] = "spline",
+    motion: Annotated[str, OneOf(MOTIONS)] = "auto",
+    smoothness: Annotated[float | None, Within(1e-9, 1e9)] = None,
+    depth: Annotated[int | None, Within(0, 100)] = None,
+    spacing: Annotated[float | None, Within(2, 1e6)] = None,
+    rounds: Annotated[int | None, Within(1, 10**4)] = None,
+    binning: Binning = None,
     static: Any = None,
-    conserve: str = "brightness",
+    conserve: Conserved = "brightness",
     bodies: Any = None,
 ) -> Flow:
     """Estimate how the object moves.
@@ -98,18 +102,10 @@ def estimate_flow(
     Flow
         In pixels per scan and array-axis order, pointing where matter goes.
     """
-    require_choice("method", method, METHODS)
-    require_choice("motion", motion, MOTIONS)
-    require_choice("conserve", conserve, CONSERVED)
-    require_number("smoothness", smoothness)
-    require_number("spacing", spacing)
-    require_count("depth", depth, least=0)
-    require_count("rounds", rounds)
-    require_count("binning", binning)
     shape, factor = acquisition.image_shape, int(binning or default_binning(acquisition))
-    static = _checked_mask(static, shape)
-    drawn = _checked_bodies(bodies, acquisition, method, factor)
-    _require_estimable(acquisition, method, motion, factor, spacing)
+    static = checked_mask(static, shape)
+    drawn = checked_bodies(bodies, acquisition, method, factor)
+    require_estimable(acquisition, method, motion, factor, spacing)
     require_memory(flow_bytes(acquisition, factor, method))
     if method == "spline" and len(shape) == 3 and 1 < shape[0] < FEWEST_ROWS * factor:
         notify(
@@ -163,7 +159,7 @@ def _published(acquisition: Acquisition, smoothness: float | None, depth: int | 
     return replace(flow, report={"motion": "steady", "smoothness": smoothness, "depth": depth})
 
 
-def _checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | None:
+def checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | None:
     if static is None or static is False:
         return static
     mask = np.asarray(static)
@@ -190,7 +186,7 @@ def labels_by_scan(bodies: Any, acquisition: Acquisition) -> np.ndarray:
     return labels.reshape(-1, *shape)
 
 
-def _checked_bodies(
+def checked_bodies(
     bodies: Any, acquisition: Acquisition, method: str, binning: int
 ) -> Drawn | None:
     if bodies is None or bodies is False:
@@ -210,7 +206,7 @@ def _checked_bodies(
     return Drawn(labels[scan].astype(np.int64), scan + 0.5)
 
 
-def _require_estimable(
+def require_estimable(
     acquisition: Acquisition, method: str, motion: str, binning: int, spacing: float | None
 ) -> None:
     if acquisition.n_scans == 1 and (method != "spline" or motion == "steps"):

@@ -39,7 +39,7 @@ def checked_polynomial(given: Any) -> str | tuple[float, ...]:
         values = np.array(words, float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if not (values.ndim == 1 and values.size and np.isfinite(values).all() and values[0] > 0):
+    if not (values.ndim == 1 and values.size and (abs(values) < 1e12).all() and values[0] > 0):
         raise InputError(
             f'beam_hardening cannot be {given!r}. Give "{FIT}", or the coefficients of b, b^2, ... '
             'such as "1, 0.2". The first is above 0, and there is no constant.'

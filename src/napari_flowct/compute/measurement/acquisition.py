@@ -32,6 +32,7 @@ from napari_flowct.compute.measurement.weights import (
     lazily_mended,
     typical_weight,
 )
+from napari_flowct.compute.runtime.arguments import check_fields, checked
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.progress import notify
 
@@ -98,6 +99,7 @@ class Acquisition:
     _guessed: tuple[str, ...] = field(init=False, default=())
 
     def __post_init__(self) -> None:
+        check_fields(self)
         data = _checked_data(self.data)
         n_views = data.shape[0]
         angles = checked_angles(self.angles, n_views)
@@ -149,6 +151,7 @@ class Acquisition:
             return None
         return float(np.median(np.diff([self.timestamps[scan.start] for scan in self.scans])))
 
+    @checked
     def select(self, *, scans: slice = slice(None), rows: slice = slice(None)) -> "Acquisition":
         """Keep a run of scans and of rows. Time starts again at 0; nothing is loaded.
 

@@ -2,10 +2,18 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
-from napari_flowct.compute.runtime.errors import InputError, require_number
+from napari_flowct.compute.runtime.arguments import (
+    Within,
+    check_fields,
+)
+from napari_flowct.compute.runtime.errors import InputError
+
+# In any unit, as far as float32 holds the attenuation per unit of length.
+Length = Annotated[float, Within(1e-20, 1e20)]
+Distance = Annotated[float, Within(0, 1e20)]
+Pixel = Annotated[float, Within(-1e6, 1e6)]
 
 
 @dataclass(frozen=True)
@@ -25,15 +33,14 @@ class ParallelBeam:
         displayed. `center` then holds in the middle row, or in a cone's `center_row`.
     """
 
-    center: float | None = None
+    center: Pixel | None = None
     _: KW_ONLY
-    pixel_size: float = 1.0
+    pixel_size: Length = 1.0
     unit: str | None = None
     tilt: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_fields(self, "center", "pixel_size", "tilt")
-        require_number("pixel_size", self.pixel_size)
+        _check_fields(self)
 
 
 @dataclass(frozen=True)
@@ -43,19 +50,16 @@ class FanBeam:
     Distances are in the unit of `pixel_size`. The other fields are those of `ParallelBeam`.
     """
 
-    source_to_axis: float
-    axis_to_detector: float
-    center: float | None = None
+    source_to_axis: Length
+    axis_to_detector: Distance
+    center: Pixel | None = None
     _: KW_ONLY
-    pixel_size: float = 1.0
+    pixel_size: Length = 1.0
     unit: str | None = None
     tilt: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_fields(self, "center", "pixel_size", "tilt", "source_to_axis", "axis_to_detector")
-        require_number("pixel_size", self.pixel_size)
-        require_number("source_to_axis", self.source_to_axis)
-        require_number("axis_to_detector", self.axis_to_detector, zero=True)
+        _check_fields(self)
 
 
 @dataclass(frozen=True)
@@ -66,30 +70,23 @@ class ConeBeam(FanBeam):
     """
 
     _: KW_ONLY
-    center_row: float | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_fields(self, "center_row")
+    center_row: Pixel | None = None
 
 
 Geometry = ParallelBeam | FanBeam | ConeBeam
 
 
-def _check_fields(geometry: Geometry, *names: str) -> None:
-    """Make the named fields plain floats, so that a geometry prints and saves as it was typed."""
-    for name in names:
-        value = getattr(geometry, name)
-        if value is None and name.startswith("center"):
-            continue
-        if not (isinstance(value, Real) and math.isfinite(value)):
-            raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
-        if name == "tilt" and abs(float(value)) > math.pi / 4:
-            raise InputError(
-                f"A tilt of {value:g} radians is more than 45 degrees. Convert degrees with "
-                "np.deg2rad, or swap rows and columns if the axis is horizontal."
-            )
-        object.__setattr__(geometry, name, float(value))
+def _check_fields(geometry: Geometry) -> None:
+    """Make the numbers plain floats, so that a geometry prints and saves as it was typed."""
+    check_fields(geometry)
+    if abs(geometry.tilt) > math.pi / 4:
+        raise InputError(
+            f"A tilt of {geometry.tilt:g} radians is more than 45 degrees. Convert degrees with "
+            "np.deg2rad, or swap rows and columns if the axis is horizontal."
+        )
+    for name, value in vars(geometry).items():
+        if name != "unit" and value is not None:
+            object.__setattr__(geometry, name, float(value))
 
 
 def image_pixel_size(geometry: Geometry) -> float:

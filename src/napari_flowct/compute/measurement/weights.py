@@ -66,7 +66,7 @@ def checked_weights(weights: Any, data: Any) -> Any:
         values = np.asarray(weights).astype(np.float32, casting="same_kind", copy=False)
     except (TypeError, ValueError):
         raise InputError(f"The weights are not real numbers. {_REMEDY}") from None
-    if not loaded_weights(values).any():
+    if values.size and not loaded_weights(values).any():
         raise InputError("All weights are 0, so no data are left. Give some a positive weight.")
     try:
         return np.broadcast_to(values, data.shape)

@@ -20,6 +20,12 @@ from napari_flowct.compute.motion.sampling import (
     smooth_velocity,
     spline_on,
 )
+from napari_flowct.compute.runtime.arguments import (
+    Time,
+    check_fields,
+    checked,
+    numbers,
+)
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import with_margins
 from napari_flowct.compute.runtime.progress import notify
@@ -69,14 +75,15 @@ class Flow:
     partition: Partition | None = None
 
     def __post_init__(self) -> None:
-        coefficients = np.ascontiguousarray(self.coefficients, np.float32)
-        times, ndim = np.array(self.times, float), len(self.shape)
+        check_fields(self)
+        coefficients = np.ascontiguousarray(numbers("coefficients", self.coefficients, np.float32))
+        times, ndim = numbers("times", self.times).flatten(), numbers("shape", self.shape).size
         if (
             coefficients.shape[:2] != (times.size, ndim)
-            or (coefficients.ndim, len(self.origin)) != (ndim + 2, ndim)
+            or (coefficients.ndim, numbers("origin", self.origin).size) != (ndim + 2, ndim)
             or min(coefficients.shape[2:]) < 4
             or not (np.isfinite(coefficients).all() and (np.diff(times) > 0).all())
-            or not self.spacing > 0
+            or not (self.spacing > 0 and np.isfinite([*self.shape, *self.origin]).all())
         ):
             raise InputError(
                 f"Coefficients of shape {coefficients.shape} at {times.size} times are not a "
@@ -84,7 +91,7 @@ class Flow:
                 "field, use Flow.steady."
             )
         object.__setattr__(self, "coefficients", coefficients)
-        if self.errors is not None and self.errors.shape != coefficients.shape:
+        if self.errors is not None and np.shape(self.errors) != coefficients.shape:
             object.__setattr__(self, "errors", None)  # they were those of other coefficients
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
@@ -99,7 +106,7 @@ class Flow:
     @classmethod
     def steady(cls, velocity: Any) -> "Flow":
         """The flow that always has this velocity, `(component, [z,] y, x)` in pixels per scan."""
-        values = np.asarray(velocity, np.float32)
+        values = numbers("velocity", velocity, np.float32)
         ndim = values.ndim - 1
         if ndim not in (2, 3) or len(values) != ndim or not np.isfinite(values).all():
             raise InputError(
@@ -117,18 +124,21 @@ class Flow:
             origin=(-margin,) * ndim,
         )
 
-    def velocity(self, t: float) -> np.ndarray:
+    @checked
+    def velocity(self, t: Time) -> np.ndarray:
         """The velocity `(component, [z,] y, x)` at time `t`, in pixels per scan."""
         return velocity_on(self, [np.arange(n) for n in self.shape], t)
 
-    def uncertainty(self, t: float) -> np.ndarray:
+    @checked
+    def uncertainty(self, t: Time) -> np.ndarray:
         """The standard error of each component of `velocity(t)`, in its shape and unit.
 
         A flow that was given rather than estimated has none, and gives NaN.
         """
         return errors_on(self, [np.arange(n) for n in self.shape], t)
 
-    def bodies(self, t: float) -> np.ndarray:
+    @checked
+    def bodies(self, t: Time) -> np.ndarray:
         """Labels `([z,] y, x)` from 1 up, of the parts that move apart. Smooth motion is one body.
 
         A body keeps its label at all times. Air has that of the nearest body.
@@ -138,7 +148,8 @@ class Flow:
             return np.ones(self.shape, np.uint16)
         return self.partition.at(np.ix_(*map(np.arange, self.shape)), t).astype(np.uint16)
 
-    def displacement(self, t0: float, t1: float) -> np.ndarray:
+    @checked
+    def displacement(self, t0: Time, t1: Time) -> np.ndarray:
         """How far the point that is at each pixel at `t0` has moved at `t1`, in pixels."""
         if self.partition:
             pixels = [np.arange(n) for n in self.shape]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Annotated, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -15,7 +15,13 @@ from napari_flowct.compute.motion.field import (
     trajectories,
     velocity_on,
 )
-from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
+from napari_flowct.compute.runtime.arguments import (
+    OneOf,
+    Step,
+    Time,
+    checked,
+)
+from napari_flowct.compute.runtime.errors import InputError, require_choice
 from napari_flowct.compute.runtime.progress import each
 
 # The powers of length and of time in each quantity's unit.
@@ -37,6 +43,7 @@ GRIDS = ("current", "reference")
 FIRST_IMAGE_TIME = 0.5
 
 
+@runtime_checkable
 class Experiment(Protocol):
     """What an `Acquisition` knows of its duration and units; anything else that does will serve."""
 
@@ -64,15 +71,16 @@ def unit_of(quantity: str, acquisition: Experiment | None = None) -> tuple[float
     return pixel**lengths * scan**times, f"{name or 1}/{time}" if times else name
 
 
+@checked
 def measure(
     flow: Flow,
-    quantity: str,
+    quantity: Annotated[str, OneOf(QUANTITIES)],
     acquisition: Experiment | None = None,
     *,
     times: Any = None,
-    since: float = FIRST_IMAGE_TIME,
-    grid: str = "current",
-    step: int = 1,
+    since: Time = FIRST_IMAGE_TIME,
+    grid: Annotated[str, OneOf(GRIDS)] = "current",
+    step: Step = 1,
     error: bool = False,
 ) -> np.ndarray:
     """Measure a quantity at every pixel.
@@ -108,8 +116,6 @@ def measure(
         `(time, [z,] y, x)`. Vectors have one more axis after time, and "strain" has two. Their
         components are in array-axis order.
     """
-    require_choice("grid", grid, GRIDS)
-    require_count("step", step)
     times = _checked_times(flow, acquisition, times, since)
     factor, _ = unit_of(quantity, acquisition)
 
@@ -131,13 +137,14 @@ def measure(
     return values
 
 
+@checked
 def track(
     flow: Flow,
     points: Any,
     acquisition: Experiment | None = None,
     *,
     times: Any = None,
-    since: float = FIRST_IMAGE_TIME,
+    since: Time = FIRST_IMAGE_TIME,
     physical: bool = False,
 ) -> np.ndarray:
     """Follow the matter that is at `points` at time `since`, forward and backward in time.

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, views_around
-from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam, source_distance
+from napari_flowct.compute.measurement.geometry import ParallelBeam, source_distance
 from napari_flowct.compute.measurement.loading import load_views
-from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import thread_map
 
@@ -22,15 +21,8 @@ def astra_image(
     acquisition: Acquisition, time: float, *, method: str, iterations: int | None = None
 ) -> np.ndarray:
     """The image `([z,] y, x)` from the scan around `time`, by "sirt", "sart" or "cgls"."""
-    if isinstance(acquisition.geometry, ConeBeam):
-        raise InputError(f"ASTRA's {method} has no cone beam on a CPU. Choose fbp or lsqr.")
-    try:
-        import astra
-    except ImportError as error:
-        raise InputError(
-            f"The method {method} needs the astra-toolbox package, which is missing here; it has "
-            "no build for macOS or ARM. Install it, or choose fbp or lsqr."
-        ) from error
+    import astra
+
     views, n = views_around(acquisition, time), acquisition.image_shape[-1]
     data = load_views(acquisition, views).reshape(
         views.stop - views.start, -1, acquisition.data.shape[-1]

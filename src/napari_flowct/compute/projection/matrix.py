@@ -8,7 +8,7 @@ from scipy import sparse
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, views_around
 from napari_flowct.compute.measurement.geometry import source_distance
 from napari_flowct.compute.motion.field import Flow, require_fit, travel_on
-from napari_flowct.compute.runtime.errors import InputError, require_count
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import thread_map
@@ -41,7 +41,6 @@ def moved_ray_matrix(
 
     `extra_points` more points on each piece follow a sharply curved flow more closely.
     """
-    require_count("extra_points", extra_points, least=0)
     require_memory(matrix_bytes(acquisition))
     require_fit(flow, acquisition.image_shape)
     views, n = views_around(acquisition, time), acquisition.image_shape[-1]

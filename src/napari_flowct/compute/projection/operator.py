@@ -13,16 +13,19 @@ from napari_flowct.compute.measurement.acquisition import (
 )
 from napari_flowct.compute.measurement.resampling import Placement, resampled, resampled_transpose
 from napari_flowct.compute.motion.field import Flow, require_fit
-from napari_flowct.compute.projection.rays import CONSERVED, Rays
-from napari_flowct.compute.runtime.errors import require_choice
+from napari_flowct.compute.projection.rays import Conserved, Rays
+from napari_flowct.compute.runtime.arguments import (
+    checked,
+)
 
 
+@checked
 def projector(
     acquisition: Acquisition,
     flow: Flow | None = None,
     *,
     time: float,
-    conserve: str = "brightness",
+    conserve: Conserved = "brightness",
 ) -> LinearOperator:
     """The operator from the image at `time` to the line integrals of the scan around it.
 
@@ -43,7 +46,6 @@ def projector(
     LinearOperator
         In float32, from the raveled `([z,] y, x)` image to raveled `(view, [row,] column)` data.
     """
-    require_choice("conserve", conserve, CONSERVED)
     if flow is not None:
         require_fit(flow, acquisition.image_shape)
     time = float(image_times(acquisition, time)[0])

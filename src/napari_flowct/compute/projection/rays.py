@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, partial, reduce
 from itertools import pairwise, starmap
+from typing import Annotated
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from napari_flowct.compute.motion.field import Flow, smooth_flows
 from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.straight import back_project_straight
+from napari_flowct.compute.runtime.arguments import OneOf
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.runtime.threads import free_threads, pieces, spread, thread_map
 from napari_flowct.compute.simd.patches import node_axes
 from napari_flowct.compute.simd.tiles import RUN, SIDE, SIZE
 
 CONSERVED = ("brightness", "mass")
+Conserved = Annotated[str, OneOf(CONSERVED)]
 
 # Pixels move in straight lines for one of this many stretches of a scan. A velocity that changes
 # by a pixel per scan within a scan then misplaces them by 1/8 of a stretch squared, in pixels.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from napari_flowct.compute.measurement.loading import weighed
 from napari_flowct.compute.motion.field import Flow, require_cover, require_fit, smooth_flows
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
-from napari_flowct.compute.projection.rays import CONSERVED, circle_mask
+from napari_flowct.compute.projection.rays import Conserved, circle_mask
 from napari_flowct.compute.reconstruction.choices import Prior, choose_prior, rounded
 from napari_flowct.compute.reconstruction.fbp import fbp_image
-from napari_flowct.compute.reconstruction.frames import image_series, notice_limited_arc
+from napari_flowct.compute.reconstruction.frames import finite, image_series, notice_limited_arc
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import (
     NEIGHBORS,
@@ -26,9 +26,14 @@ from napari_flowct.compute.reconstruction.objective import (
 )
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.reconstruction.validation import loaded, sample_of
+from napari_flowct.compute.runtime.arguments import (
+    Iterations,
+    OneOf,
+    Within,
+    checked,
+)
 from napari_flowct.compute.runtime.errors import (
     InputError,
-    require_choice,
     require_count,
     require_number,
 )
@@ -42,21 +47,25 @@ METHODS = ("fused", "fbp", "lsqr")
 SLAB_MARGIN = 5
 
 _STAGE = "Correcting"
+_Smoothing = Annotated[float | None, Within(0, 1e6)]
+_Neighbors = Annotated[int | None, Within(0, 10**7)]
+_Noise = Annotated[float | None, Within(1e-30, 1e30)]
 
 
+@checked
 def correct(
     acquisition: Acquisition,
     flow: Flow,
     *,
-    method: str = "fused",
+    method: Annotated[str, OneOf(METHODS)] = "fused",
     times: Any = None,
-    conserve: str = "brightness",
-    smoothing: float | None = None,
-    neighbors: int | None = None,
-    iterations: int | None = None,
-    noise: float | None = None,
+    conserve: Conserved = "brightness",
+    smoothing: _Smoothing = None,
+    neighbors: _Neighbors = None,
+    iterations: Iterations = None,
+    noise: _Noise = None,
     prior: Mapping[str, Any] | None = None,
-    extra_points: int = 0,
+    extra_points: Annotated[int, Within(0, 1000)] = 0,
 ) -> np.ndarray:
     """Reconstruct without the artifacts of motion.
 
@@ -92,9 +101,6 @@ def correct(
     numpy.ndarray
         `(time, [z,] y, x)`, in attenuation per unit of length.
     """
-    require_choice("method", method, METHODS)
-    require_choice("conserve", conserve, CONSERVED)
-    require_count("iterations", iterations)
     require_fit(flow, acquisition.image_shape)
     require_cover(flow, acquisition.n_scans)
     times = image_times(acquisition, times)
@@ -123,15 +129,16 @@ def correct(
         return _fused(acquisition, flow, times, conserve, settings)
 
 
+@checked
 def correction_settings(
     acquisition: Acquisition,
     flow: Flow,
     *,
-    conserve: str = "brightness",
-    smoothing: float | None = None,
-    neighbors: int | None = None,
-    iterations: int | None = None,
-    noise: float | None = None,
+    conserve: Conserved = "brightness",
+    smoothing: _Smoothing = None,
+    neighbors: _Neighbors = None,
+    iterations: Iterations = None,
+    noise: _Noise = None,
     prior: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The settings that `correct` uses for "fused": those given, and the rest from the data.
@@ -139,11 +146,6 @@ def correction_settings(
     Only a sample of the data is read. Pass the result to `correct` as keywords to treat
     several acquisitions, or the parts of one, alike.
     """
-    require_choice("conserve", conserve, CONSERVED)
-    require_number("smoothing", smoothing, zero=True)
-    require_count("neighbors", neighbors, least=0)
-    require_count("iterations", iterations)
-    require_number("noise", noise)
     require_fit(flow, acquisition.image_shape)
     require_cover(flow, acquisition.n_scans)
     if neighbors is None:
@@ -232,4 +234,4 @@ def _fused(
     if prior.nonnegative:
         np.maximum(images, 0, out=images)
     images *= np.float32(balance.noise / length)
-    return images
+    return finite(images)

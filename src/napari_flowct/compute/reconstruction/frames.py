@@ -1,7 +1,7 @@
 """Frames: each scan reconstructed as if nothing moved."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -11,9 +11,15 @@ from napari_flowct.compute.measurement.acquisition import (
     scans_at_once,
     views_around,
 )
+from napari_flowct.compute.measurement.geometry import ConeBeam
 from napari_flowct.compute.reconstruction.fbp import FILTERS, fbp_image
 from napari_flowct.compute.reconstruction.redundancy import covered_arc
-from napari_flowct.compute.runtime.errors import require_choice, require_count
+from napari_flowct.compute.runtime.arguments import (
+    Iterations,
+    OneOf,
+    checked,
+)
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.compute.runtime.progress import each, notify, report
 from napari_flowct.compute.runtime.threads import thread_map
@@ -23,13 +29,14 @@ METHODS = ("fbp", "lsqr", "sirt", "sart", "cgls")
 _WHOLE_ARC = np.deg2rad(170)
 
 
+@checked
 def reconstruct(
     acquisition: Acquisition,
     *,
-    method: str = "fbp",
+    method: Annotated[str, OneOf(METHODS)] = "fbp",
     times: Any = None,
-    filter: str = "ramp",
-    iterations: int | None = None,
+    filter: Annotated[str, OneOf(FILTERS)] = "ramp",
+    iterations: Iterations = None,
 ) -> np.ndarray:
     """Reconstruct each scan as if nothing moved.
 
@@ -51,9 +58,7 @@ def reconstruct(
         `(time, [z,] y, x)`, in attenuation per unit of length. FBP is 0 outside the inscribed
         circle.
     """
-    require_choice("method", method, METHODS)
-    require_choice("filter", filter, FILTERS)
-    require_count("iterations", iterations)
+    require_method(acquisition, method)
 
     def frame(time: float) -> np.ndarray:
         if method == "fbp":
@@ -94,7 +99,31 @@ def image_series(
         report(stage, 1.0)
     else:
         each(stage, fill, range(len(times)))
+    return finite(images)
+
+
+def finite(images: np.ndarray) -> np.ndarray:
+    if not all(np.isfinite(image).all() for image in images):
+        raise InputError(
+            "The numbers overflowed, so there are no images. Leave smoothing and noise to the "
+            "data, and check the pixel size and the scale of the values."
+        )
     return images
+
+
+def require_method(acquisition: Acquisition, method: str) -> None:
+    """Refuse a method that cannot run on this scan or this computer."""
+    if method in ("fbp", "lsqr"):
+        return
+    if isinstance(acquisition.geometry, ConeBeam):
+        raise InputError(f"ASTRA's {method} has no cone beam on a CPU. Choose fbp or lsqr.")
+    try:
+        import astra  # noqa: F401
+    except ImportError as error:
+        raise InputError(
+            f"The method {method} needs the astra-toolbox package, which is missing here; it has "
+            "no build for macOS or ARM. Install it, or choose fbp or lsqr."
+        ) from error
 
 
 def notice_limited_arc(acquisition: Acquisition, times: np.ndarray) -> None:

@@ -8,9 +8,21 @@ from napari_flowct.compute.runtime.errors import InputError
 _SMALL_BYTES = 2**27
 
 
+def free_memory() -> int:
+    """The bytes that this process may still take: of the machine's, and under `ulimit`."""
+    free = [psutil.virtual_memory().available]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        taken = process.memory_info()
+        for kind, used in (psutil.RLIMIT_AS, taken.vms), (psutil.RLIMIT_DATA, taken.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                free.append(max(0, limit - used))
+    return min(free)
+
+
 def require_memory(needed: int, what: str = "This") -> None:
     """Refuse to take more bytes than are free, rather than have the system end the process."""
-    if needed > _SMALL_BYTES and needed > (free := psutil.virtual_memory().available):
+    if needed > _SMALL_BYTES and needed > (free := free_memory()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is "
             "free. Read fewer scans or rows, or with binning, or stream the data from HDF5, Zarr, "

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
+from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import Notice
 
 T = TypeVar("T")
@@ -26,6 +27,7 @@ _span: ContextVar[tuple[str, float, float] | None] = ContextVar("span", default=
 
 
 @contextmanager
+@checked
 def watch(
     on_progress: Callable[[str, float], None] | None = None,
     *,

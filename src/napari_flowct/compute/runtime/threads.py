@@ -10,11 +10,15 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from napari_flowct.compute.runtime.errors import Cancelled, InputError, require_count
+from napari_flowct.compute.runtime.arguments import (
+    Within,
+    checked,
+)
+from napari_flowct.compute.runtime.errors import Cancelled, InputError
 from napari_flowct.compute.runtime.progress import checkpoint, report
 
 T = TypeVar("T")
@@ -30,10 +34,10 @@ _quiet_runs = 0
 _restore_blas: Callable[[], None]
 
 
-def set_threads(count: int | None) -> None:
+@checked
+def set_threads(count: Annotated[int | None, Within(1, 4096)]) -> None:
     """Set how many threads computations use. None means `FLOWCT_THREADS`, or else every core."""
     global _chosen
-    require_count("The thread count", count)
     _chosen = count
 
 

@@ -1,15 +1,18 @@
 """How every kernel is compiled: once, cached on disk, without the GIL, and with a word about it."""
 
-import tempfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
 
 from napari_flowct.compute.runtime.progress import notify
+from napari_flowct.compute.simd.internals import event
+
+COMPILING = "Compiling kernels for this computer. This happens once and takes a minute."
 
 # The casts that kernels use, which take and give plain numbers as far as a reader is concerned.
 float32: Callable[[float], float] = numba.float32  # type: ignore[assignment]
@@ -41,10 +44,29 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     function.__qualname__ += f"_{_STAMP:08x}"  # which names the cached files
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither place can be written to
-        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="flowct-kernels-")  # type: ignore[attr-defined]
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        notify("Compiled kernels cannot be kept here. Set NUMBA_CACHE_DIR to a folder of yours.")
+        return numba.njit(**_OPTIONS)(function)
+    if cache := getattr(compiled, "_cache", None):
+        _forgive(cache)
+    return compiled
+
+
+def _forgive(cache: Any) -> None:
+    """A full disk, or a cached file that a power cut has spoiled, only costs compiling again."""
+
+    def forgiving(method: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return method(*args)
+        except Exception:
+            with suppress(Exception):
+                cache.flush()
+            return None
+
+    for name in "load_overload", "save_overload":
+        if method := getattr(cache, name, None):
+            setattr(cache, name, partial(forgiving, method))
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -64,7 +86,7 @@ class _Announcer(event.Listener):
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("napari_flowct") and not self.announced:
             self.announced = True
-            notify("Compiling kernels for this computer. This happens once and takes a minute.")
+            notify(COMPILING)
 
     def on_end(self, compilation: Any) -> None:
         pass

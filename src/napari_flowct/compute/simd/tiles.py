@@ -15,8 +15,16 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from napari_flowct.compute.simd.internals import (
+    get_or_insert_function,
+    intrinsic,
+    lower_builtin,
+    models,
+    register_model,
+    type_callable,
+    unpack_tuple,
+)
 
 SIDE, SIZE = 4, 16
 #: So many neighboring values of an array are weighed at once: about what a tile's shadow covers.
@@ -56,7 +64,7 @@ def _tiles(context: Any, builder: Any, signature: Any, arguments: Any) -> list[A
 
 def _call(builder: Any, name: str, result: ir.Type, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{SIZE}f32")
+    function = get_or_insert_function(builder.module, kind, f"llvm.{name}.v{SIZE}f32")
     return builder.call(function, arguments, fastmath=_FAST)
 
 
@@ -206,7 +214,7 @@ def add_sums(context: Any, array: Any, index: Any, weights: Any, tile: Any) -> A
 
     def generate(*call: Any) -> None:
         _, builder, _, (_, _, weights, tile) = call
-        parts = [builder.fmul(w, tile, flags=_FAST) for w in cgutils.unpack_tuple(builder, weights)]
+        parts = [builder.fmul(w, tile, flags=_FAST) for w in unpack_tuple(builder, weights)]
 
         def merged(a: Any, b: Any, low: list[int], step: int) -> Any:
             high = [lane + step for lane in low]

@@ -5,10 +5,11 @@ closed form, and is sampled along several rays per detector pixel, each traced b
 """
 
 import math
+import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from scipy import ndimage
@@ -29,11 +30,14 @@ from napari_flowct.compute.measurement.geometry import (
 )
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.partition import Partition
+from napari_flowct.compute.runtime.arguments import (
+    OneOf,
+    Within,
+    checked,
+)
 from napari_flowct.compute.runtime.errors import (
     InputError,
     require_choice,
-    require_count,
-    require_number,
 )
 from napari_flowct.compute.runtime.progress import report
 from napari_flowct.compute.runtime.threads import pieces, thread_map
@@ -94,6 +98,7 @@ class Simulation:
             report={"scans": self.acquisition.n_scans} if len(times) > 1 else {},
         )
 
+    @checked
     def images(self, times: Any = None) -> np.ndarray:
         """The true images `(time, [z,] y, x)`, by default at the middle of each scan."""
         shape = self.acquisition.image_shape
@@ -118,22 +123,23 @@ class Simulation:
         return images
 
 
+@checked
 def simulate(
     phantom: Any = "logo",
-    motion: str = "rotation",
+    motion: Annotated[str, OneOf(MOTIONS)] = "rotation",
     *,
-    timing: str = "steady",
-    speed: float = 1.0,
-    size: int | None = None,
-    rows: int | None = None,
-    scans: int = 5,
-    views: int = 180,
-    order: str = "even",
+    timing: Annotated[str, OneOf(TIMINGS)] = "steady",
+    speed: Annotated[float, Within(0, _LONGEST_MOTION)] = 1.0,
+    size: Annotated[int | None, Within(4, _MOST_VALUES)] = None,
+    rows: Annotated[int | None, Within(1, _MOST_VALUES)] = None,
+    scans: Annotated[int, Within(1, _MOST_VALUES)] = 5,
+    views: Annotated[int, Within(2, _MOST_VALUES)] = 180,
+    order: Annotated[str, OneOf(ORDERS)] = "even",
     geometry: Geometry | None = None,
-    noise: float = 0.0,
-    photons: float | None = None,
+    noise: Annotated[float, Within(0, 1e30)] = 0.0,
+    photons: Annotated[float | None, Within(1e-3, _MOST_PHOTONS)] = None,
     faults: Mapping[str, float] | None = None,
-    seed: int = 0,
+    seed: Annotated[int | None, Within(0, math.inf)] = 0,
 ) -> Simulation:
     """Scan an object while it moves. Every point keeps its value as it goes.
 
@@ -171,28 +177,16 @@ def simulate(
         Of the instrument, which the acquisition does not know of: "jitter", "offset",
         "tilt_degrees", "stripes", "dead", "zingers", "flicker", "hardening" and "fringes".
     seed
-        Decides the noise, the faults and random angles, and nothing else.
+        Decides the noise, the faults and random angles, and nothing else. None draws one.
 
     Returns
     -------
     Simulation
         Its `acquisition` holds the views; `flow` and `images(times)` are the truth.
     """
-    require_choice("motion", motion, MOTIONS)
-    require_choice("timing", timing, TIMINGS)
-    require_choice("order", order, ORDERS)
-    require_count("size", size, least=4)
-    require_count("seed", seed, least=0)
-    require_count("rows", rows)
-    require_count("scans", scans)
-    require_count("views", views, least=2)
-    require_number("speed", speed, zero=True)
-    require_number("noise", noise, zero=True)
-    require_number("photons", photons)
     if speed * scans > _LONGEST_MOTION:
         raise InputError(f"Lower the speed: times the scans, it may be {_LONGEST_MOTION} at most.")
-    if photons and photons > _MOST_PHOTONS:
-        raise InputError(f"photons may be {_MOST_PHOTONS:g} at most. Leave it out for no noise.")
+    seed = secrets.randbits(64) if seed is None else seed
     geometry, wrong = checked_geometry(geometry or ParallelBeam()), checked_faults(faults)
     report(_STAGE, 0)
     shape, matter = _make_object(phantom, size, rows, scans * views)

@@ -11,8 +11,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
+from napari_flowct.compute.runtime.lazy import Box, LazyArray
 from napari_flowct.io.common.limits import damaged, reading, require_size
+from napari_flowct.io.common.stamps import from_files
 
 # The pieces that make up one image, in order: where each starts in the file, and its bytes.
 Extents = Sequence[tuple[int, int]]
@@ -25,7 +26,8 @@ def scattered(
     require_frames(path, len(images), shape)
     if max(start + n for extents in images for start, n in extents) > path.stat().st_size:
         raise damaged(path, "it ends before its last image")
-    return from_fetch(partial(_fetch, path, images, shape[1], dtype), (len(images), *shape), dtype)
+    fetch = partial(_fetch, path, images, shape[1], dtype)
+    return from_files(fetch, [path], (len(images), *shape), dtype)
 
 
 def contiguous(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,12 @@ import hdf5plugin  # noqa: F401  (importing it registers Zstd, Blosc, Bitshuffle
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
+from napari_flowct.compute.runtime.lazy import Box, LazyArray
 from napari_flowct.io.common.format import Format
-from napari_flowct.io.common.limits import damaged, reading
+from napari_flowct.io.common.limits import NO_LOCKS, damaged, reading
 from napari_flowct.io.common.raw import RawScan, Stored
 from napari_flowct.io.common.stacks import Arrays
+from napari_flowct.io.common.stamps import from_files
 
 ENDINGS = (".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".nx5", ".nexus")
 # Groups may link to their own parents, and no scan lies deeper than this.
@@ -27,8 +28,18 @@ _DEPTH = 8
 def opened(path: Path) -> Iterator[h5py.File]:
     with reading(path):
         home = _home(path, _version(path)) if path.is_symlink() else path
-        with h5py.File(home, "r") as file:
+        with _file(home) as file:
             yield file
+
+
+def _file(path: Path) -> h5py.File:
+    """Some network file systems have no locks. One that another program holds is respected."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        return h5py.File(path, "r", locking=False)
 
 
 def _version(path: Path) -> tuple[int, int]:
@@ -43,7 +54,7 @@ def _home(link: Path, version: object) -> Path:
     They belong beside the real file, unless that lies in a store such as git-annex's.
     """
     real = link.resolve()
-    with h5py.File(real, "r") as file:
+    with _file(real) as file:
         for _, node in walk(file):
             sources = node.virtual_sources() if getattr(node, "is_virtual", False) else []
             if node is None or not all(_located(real, item.file_name) for item in sources):
@@ -153,7 +164,11 @@ def text(group: h5py.Group, *names: str) -> str:
 
 def stored(path: Path, file: h5py.File, name: str) -> Stored:
     dataset = file[name]
-    data = from_fetch(partial(_fetch, path, name), dataset.shape, dataset.dtype)
+    files = {path, Path(dataset.file.filename)}
+    if dataset.is_virtual:
+        with suppress(InputError):  # it is told if this array is read
+            files |= _sources(path, name, _version(path))
+    data = from_files(partial(_fetch, path, name), files, dataset.shape, dataset.dtype)
     return Stored(data, attributes(dataset))
 
 

@@ -1,14 +1,18 @@
 """Quick refusals: of what is too large, and of files that cannot be read."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from napari_flowct.compute.runtime.errors import Cancelled, InputError
+from napari_flowct.io.common.stamps import recorded
 
 MOST_VIEWS = 10_000_000
 MOST_PIXELS_A_SIDE = 32_768
 MOST_TEXT_BYTES = 100_000_000
+# What a file system answers if it has no locks.
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
 def require_size(name: str, n_views: int, n_rows: int, n_columns: int) -> None:
@@ -38,11 +42,21 @@ def damaged(path: Path, cause: object) -> InputError:
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Name the file in whatever goes wrong. Libraries raise all sorts of errors on a bad one."""
+    recorded(path)
     try:
         yield
     except (InputError, Cancelled):
         raise
     except FileNotFoundError as error:
+        if not str(path).isprintable() and str(path).isascii():
+            raise InputError(
+                f"{str(path)!r} does not exist. Its backslashes were read as escapes: write it in "
+                "'single quotes' in a settings file, and as r'...' in Python."
+            ) from error
         raise InputError(f"{path} does not exist. Check its name, or put it back.") from error
+    except (PermissionError, BlockingIOError) as error:
+        raise InputError(
+            f"{path} may not be read. Check its permissions, and close any program that writes it."
+        ) from error
     except Exception as error:
         raise damaged(path, str(error).rstrip(".") or type(error).__name__) from error

@@ -3,16 +3,27 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
+from numbers import Integral
+from typing import Annotated, Any
 
 from napari_flowct.compute.estimation.hardening import checked_polynomial
-from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from napari_flowct.compute.measurement.geometry import (
+    ConeBeam,
+    Distance,
+    FanBeam,
+    Geometry,
+    Length,
+    ParallelBeam,
+    Pixel,
+)
+from napari_flowct.compute.runtime.arguments import (
+    OneOf,
+    Within,
+    check_fields,
+)
 from napari_flowct.compute.runtime.errors import (
     InputError,
-    require_choice,
     require_count,
-    require_number,
 )
 
 AXES = ("scan", "view", "row", "column")
@@ -20,6 +31,7 @@ BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "c
 ANGLE_UNITS = ("degrees", "radians")
 VALUES = ("counts", "transmission", "line-integrals")
 
+_Degrees = Annotated[float | None, Within(-1e9, 1e9)]
 _PHASE = ("delta_beta", "energy_kev", "propagation_distance")
 
 Span = slice | Sequence[int | None]
@@ -90,43 +102,38 @@ class ReadOptions:
     dataset: str | None = None
     axes: str | None = None
     angles: Any = None
-    start_degrees: float | None = None
-    step_degrees: float | None = None
-    angle_unit: str | None = None
+    start_degrees: _Degrees = None
+    step_degrees: _Degrees = None
+    angle_unit: Annotated[str | None, OneOf(ANGLE_UNITS)] = None
     reverse: bool | None = None
     timestamps: Any = None
     views_per_scan: int | Sequence[int] | None = None
-    beam: str | None = None
-    source_to_axis: float | None = None
-    axis_to_detector: float | None = None
-    center: float | None = None
-    center_row: float | None = None
-    pixel_size: float | None = None
+    beam: Annotated[str | None, OneOf(BEAMS)] = None
+    source_to_axis: Length | None = None
+    axis_to_detector: Distance | None = None
+    center: Pixel | None = None
+    center_row: Pixel | None = None
+    pixel_size: Length | None = None
     unit: str | None = None
     tilt_degrees: float | None = None
     image_width: int | None = None
     flat: Any = None
     dark: Any = None
-    values: str | None = None
+    values: Annotated[str | None, OneOf(VALUES)] = None
     remove_stripes: bool | None = None
     remove_drift: bool | None = None
-    delta_beta: float | None = None
-    energy_kev: float | None = None
-    propagation_distance: float | None = None
+    delta_beta: Annotated[float | None, Within(1e-6, 1e9)] = None
+    energy_kev: Annotated[float | None, Within(1e-3, 1e6)] = None
+    propagation_distance: Length | None = None
     beam_hardening: str | Sequence[float] | None = None
     scans: Span | None = None
     rows: Span | None = None
     columns: Span | None = None
-    binning: int = 1
+    binning: Annotated[int, Within(1, 2**15)] = 1
 
     def __post_init__(self) -> None:
-        for name, choices in ("beam", BEAMS), ("values", VALUES), ("angle_unit", ANGLE_UNITS):
-            if getattr(self, name) is not None:
-                require_choice(name, getattr(self, name), choices)
-        require_count("binning", self.binning or 0)
+        check_fields(self)
         require_count("image_width", self.image_width, least=2 * self.binning)
-        for name in _PHASE:
-            require_number(name, getattr(self, name))
         given = [name for name in _PHASE if getattr(self, name) is not None]
         if given and (missing := [name for name in _PHASE[:2] if name not in given]):
             raise InputError(
@@ -134,10 +141,6 @@ class ReadOptions:
             )
         if self.beam_hardening is not None:
             object.__setattr__(self, "beam_hardening", checked_polynomial(self.beam_hardening))
-        for name in "start_degrees", "step_degrees", "tilt_degrees":
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
-                raise InputError(f"{name} cannot be {value!r}. Give a finite number.")
         if abs(self.tilt_degrees or 0) > 45:
             raise InputError(
                 f"tilt_degrees cannot be {self.tilt_degrees!r}. Give 45 or less; for a horizontal "

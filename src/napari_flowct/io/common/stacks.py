@@ -12,6 +12,7 @@ from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch, joine
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.io.common.limits import reading
 from napari_flowct.io.common.raw import Stored
+from napari_flowct.io.common.stamps import Stamp, recorded, require_unchanged
 
 Arrays = Callable[[Path], dict[str, Stored]]
 # A hyphen after a letter or digit separates; elsewhere it is a minus.
@@ -50,7 +51,7 @@ def stack(files: Sequence[Path], arrays: Arrays) -> LazyArray:
         return lazy(first)
     if first.ndim != 2:
         raise InputError(f"{files[0]} has shape {first.shape}, and is not one view. Move it away.")
-    fetch = partial(_fetch, tuple(map(str, files)), arrays, first.shape)
+    fetch = partial(_fetch, tuple(map(recorded, files)), arrays, first.shape)
     return from_fetch(fetch, (len(files), *first.shape), np.float32)
 
 
@@ -65,11 +66,14 @@ def concatenated(stacks: Sequence[LazyArray], what: str) -> LazyArray:
     return joined(stacks)
 
 
-def _fetch(files: tuple[str, ...], arrays: Arrays, shape: tuple[int, ...], box: Box) -> np.ndarray:
+def _fetch(
+    files: tuple[Stamp, ...], arrays: Arrays, shape: tuple[int, ...], box: Box
+) -> np.ndarray:
     views = []
-    for file in files[box[0]]:
+    for file, *_ in files[box[0]]:
         image = first_image(Path(file), arrays).data
         if image.shape != shape:
             raise InputError(f"{file} has shape {image.shape}, the others {shape}. Move it away.")
         views.append(np.asarray(image[box[1:]], np.float32))
+    require_unchanged(files[box[0]])
     return np.stack(views)

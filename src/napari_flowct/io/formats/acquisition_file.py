@@ -1,7 +1,11 @@
 """An acquisition as an HDF5 file that reads back the same. docs/reading.md has the layout."""
 
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -9,6 +13,7 @@ import numpy as np
 from napari_flowct import __version__
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
 from napari_flowct.compute.measurement.loading import load_views
+from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.lazy import PIECE_VALUES
 from napari_flowct.compute.runtime.progress import each
 from napari_flowct.compute.runtime.threads import pieces
@@ -21,12 +26,55 @@ from napari_flowct.io.common.raw import RawScan, as_raw_scan
 _NAME, FORMAT_VERSION = "flowct-acquisition", 2
 
 
+class _Stream(io.FileIO):
+    """HDF5 crashes the process once a write has failed, so it is not told until it has closed."""
+
+    _failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        left = memoryview(content).cast("B")
+        with self._kept():
+            while left and not self._failure:
+                left = left[super().write(left) :]
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._kept():
+            super().truncate(size)
+        return size or 0
+
+    def __exit__(self, *raised: Any) -> None:
+        super().__exit__(*raised)
+        self.raise_failure()
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    @contextmanager
+    def _kept(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._failure = self._failure or error
+
+
+def _storable(text: str) -> str:
+    """A file's name need not be valid Unicode."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "")
+
+
+@checked
 def save_acquisition(
     path: str | Path, acquisition: Acquisition, *, overwrite: bool = False
 ) -> None:
     """Write the line integrals with their weights, angles, times, scans, shifts and geometry."""
     shape, geometry = acquisition.data.shape, acquisition.geometry
-    with writing(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
+    with (
+        writing(path, overwrite=overwrite) as draft,
+        _Stream(draft, "w+") as stream,
+        h5py.File(stream, "w") as file,
+    ):
         file.attrs.update(
             format=_NAME, version=FORMAT_VERSION, software=f"napari-flowct {__version__}"
         )
@@ -39,7 +87,7 @@ def save_acquisition(
             file.attrs["image_width"] = acquisition.image_width
         file.attrs["guessed"] = " ".join(acquisition._guessed)
         file["views_per_scan"] = [scan.stop - scan.start for scan in acquisition.scans]
-        file["notes"] = np.array(acquisition.notes, h5py.string_dtype())
+        file["notes"] = np.array(list(map(_storable, acquisition.notes)), h5py.string_dtype())
         known = {name: value for name, value in asdict(geometry).items() if value is not None}
         file.create_group("geometry").attrs.update(known, beam=beam_name(geometry))
         data = file.create_dataset("data", shape, np.float32)
@@ -53,6 +101,7 @@ def save_acquisition(
             data[views] = load_views(as_measured, views)
             if acquisition.weights is not None:
                 file["weights"][views] = np.asarray(acquisition.weights[views])
+            stream.raise_failure()
 
         each("Saving", write, pieces(shape[0], PIECE_VALUES // int(np.prod(shape[1:]))))
 

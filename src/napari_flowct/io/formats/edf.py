@@ -23,6 +23,7 @@ from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.limits import damaged, reading
 from napari_flowct.io.common.raw import RawScan, Stored
 from napari_flowct.io.common.settings import Settings, as_number, read_settings
+from napari_flowct.io.common.stamps import from_files
 
 # Each quantity's names among the keys, motors and counters of a header, the likeliest first.
 _KEYS = {
@@ -78,7 +79,7 @@ def _lazily(path: Path, images: list[Any]) -> LazyArray:
     if not compression.startswith("no"):
         blobs = tuple((image.start, image.blobsize) for image in images)
         fetch = partial(_decompressed, path, blobs, shape, dtype, compression)
-        return from_fetch(fetch, (len(images), *shape), dtype)
+        return from_files(fetch, [path], (len(images), *shape), dtype)
     if min(image.blobsize for image in images) < shape[0] * shape[1] * dtype.itemsize:
         raise damaged(path, "an image is smaller than its header says")
     return frames.contiguous(path, [image.start for image in images], shape, dtype)

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.runtime.lazy import Box, from_fetch, squeezed
+from napari_flowct.compute.runtime.lazy import Box, squeezed
 from napari_flowct.io.common import frames, headers, named, units
 from napari_flowct.io.common.extras import library_for
 from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.limits import damaged, reading
 from napari_flowct.io.common.raw import RawScan, Stored
+from napari_flowct.io.common.stamps import from_files
 
 _ANGLE = re.compile(r"ANGLE|THETA|OMEGA|ROT(ATION)?[-_ ]?ANG(LE)?", re.I)
 _EXPOSURE = re.compile(r"EXPTIME|EXPOSURE", re.I)
@@ -90,7 +91,7 @@ def _stored(path: Path, file: Any, indices: list[int]) -> Stored:
     frames.require_frames(path, math.prod(shape[:-2]), shape[-2:])
     # The type that results from BZERO and BSCALE shows only in the values.
     dtype = np.result_type(*(file[k].section[(slice(1),) * len(first.shape)] for k in indices))
-    data = from_fetch(partial(_fetch, path, tuple(indices)), shape, dtype)
+    data = from_files(partial(_fetch, path, tuple(indices)), [path], shape, dtype)
     data = data[0] if len(indices) == 1 else data
     attrs = headers.combined([_described(file[k].header) for k in indices])
     attrs["units"] = _value(first.header, "BUNIT")

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import Box, from_fetch
+from napari_flowct.compute.runtime.lazy import Box
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.io.common import named
 from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.limits import reading
 from napari_flowct.io.common.raw import RawScan, Stored
+from napari_flowct.io.common.stamps import from_files
 
 
 def arrays(path: Path) -> dict[str, Stored]:
@@ -26,7 +27,7 @@ def arrays(path: Path) -> dict[str, Stored]:
                     "Save the views as an array of numbers."
                 )
         mapped = np.lib.format.open_memmap(path, "r")
-    return {"": Stored(from_fetch(partial(_fetch, path), mapped.shape, mapped.dtype))}
+    return {"": Stored(from_files(partial(_fetch, path), [path], mapped.shape, mapped.dtype))}
 
 
 def _fetch(path: Path, box: Box) -> np.ndarray:

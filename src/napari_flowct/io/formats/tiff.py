@@ -11,12 +11,13 @@ import numpy as np
 import tifffile
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import Box, from_fetch, squeezed
+from napari_flowct.compute.runtime.lazy import Box, squeezed
 from napari_flowct.compute.runtime.memory import require_memory
 from napari_flowct.io.common import named, units
 from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.limits import damaged, reading
 from napari_flowct.io.common.raw import RawScan, Stored
+from napari_flowct.io.common.stamps import from_files
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 
@@ -30,7 +31,7 @@ def arrays(path: Path) -> dict[str, Stored]:
             # Written one page at a time, so that each page describes itself as a whole image.
             shape = (len(file.series), *first.shape)
             fetch = partial(_decoded, path, None, shape, first.ndim)
-            return {"": Stored(from_fetch(fetch, shape, first.dtype))}
+            return {"": Stored(from_files(fetch, [path], shape, first.dtype))}
         return {str(k) if others else "": _stored(path, file, k) for k in range(len(file.series))}
 
 
@@ -44,7 +45,10 @@ def _stored(path: Path, file: tifffile.TiffFile, index: int) -> Stored:
     else:
         require_memory(series.keyframe.nbytes, f"A page of {path.name}")
         fetch = partial(_decoded, path, index, series.shape, series.keyframe.ndim)
-    data = from_fetch(fetch, series.shape, series.dtype)
+    others = _named_files(file) if series.is_multifile else ()
+    data = from_files(
+        fetch, [path, *(path.parent / name for name in others)], series.shape, series.dtype
+    )
     if data.ndim > 2:
         data = squeezed(data)
     axes = [axis for axis, n in zip(series.axes, series.shape, strict=True) if n > 1]
@@ -72,9 +76,12 @@ def _require_whole(path: Path, file: tifffile.TiffFile) -> None:
     if following >= handle.size or max(ends) > handle.size or claimed > first.size:
         raise damaged(path, "it ends before its last image")
     if file.is_ome and first.dataoffset is None and any(page is None for page in first):
-        names = set(re.findall(r'FileName="([^"]+)"', file.ome_metadata or ""))
-        missing = sorted(name for name in names if not (path.parent / name).exists())
+        missing = sorted(name for name in _named_files(file) if not (path.parent / name).exists())
         raise damaged(path, f"some of its pages are missing {missing or ''}".strip())
+
+
+def _named_files(file: tifffile.TiffFile) -> set[str]:
+    return set(re.findall(r'FileName="([^"]+)"', file.ome_metadata or ""))
 
 
 def _pixel_size(file: tifffile.TiffFile) -> float | None:

@@ -9,18 +9,18 @@ import numpy as np
 import zarr
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import Box, from_fetch, squeezed
+from napari_flowct.compute.runtime.lazy import Box, squeezed
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.common import named, units
+from napari_flowct.io.common.chunks import METADATA, chunk_files, chunk_names
 from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.limits import damaged, reading
 from napari_flowct.io.common.raw import RawScan, Stored
-
-_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs"}
+from napari_flowct.io.common.stamps import Stamp, from_files, recorded, require_unchanged
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in _METADATA)
+    return any((path / name).is_file() for name in METADATA)
 
 
 def arrays(path: Path) -> dict[str, Stored]:
@@ -48,7 +48,9 @@ def arrays(path: Path) -> dict[str, Stored]:
 def _stored(path: Path, array: zarr.Array) -> Stored:
     attrs = array.attrs.asdict()
     labels = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
-    data = from_fetch(partial(_fetch, path), array.shape, array.dtype)
+    stamps = {file.relative_to(path).as_posix(): recorded(file) for file in chunk_files(path)}
+    described = [path / name for name in ("zarr.json", ".zarray")]
+    data = from_files(partial(_fetch, path, stamps), described, array.shape, array.dtype)
     return Stored(data, {"axes": labels} | attrs)
 
 
@@ -72,7 +74,7 @@ def require_written(path: Path) -> None:
         array = zarr.open_array(path, mode="r")
         blocks = array.shards or array.chunks
         needed = math.prod(-(-n // size) for n, size in zip(array.shape, blocks, strict=True))
-        present = sum(file.is_file() and file.name not in _METADATA for file in path.rglob("*"))
+        present = len(chunk_files(path))
     if present < needed / 10:
         raise damaged(path, f"only {present:,} of its {needed:,} chunks are there")
     if present < needed:
@@ -82,9 +84,13 @@ def require_written(path: Path) -> None:
         )
 
 
-def _fetch(path: Path, box: Box) -> np.ndarray:
+def _fetch(path: Path, stamps: dict[str, Stamp], box: Box) -> np.ndarray:
     with reading(path):
-        return np.asarray(zarr.open_array(path, mode="r")[box])
+        array = zarr.open_array(path, mode="r")
+        block = np.asarray(array[box])
+    names = chunk_names(array, box)
+    require_unchanged(stamps.get(name, Stamp(str(path / name), None, None)) for name in names)
+    return block
 
 
 def _open(path: Path, dataset: str | None) -> RawScan:

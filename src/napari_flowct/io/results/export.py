@@ -1,18 +1,25 @@
 """Parts of a result for other programs: images as TIFF, and tables as CSV."""
 
+import csv
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import tifffile
 
+from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.arrows import grid_axes
 from napari_flowct.compute.motion.field import Flow, errors_on, velocity_on
 from napari_flowct.compute.motion.poses import body_paths
 from napari_flowct.compute.motion.sampling import sample_map
-from napari_flowct.compute.runtime.errors import InputError, require_count
+from napari_flowct.compute.runtime.arguments import (
+    Step,
+    checked,
+    numbers,
+)
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import part, report
 from napari_flowct.io.common.atomic import writing
 from napari_flowct.io.results.result import Result, blocks_of
@@ -21,6 +28,7 @@ from napari_flowct.io.results.result import Result, blocks_of
 _CLOSEST_VECTORS = 4
 
 
+@checked
 def save_tiff(path: str | Path, images: Any, result: Result, *, overwrite: bool = False) -> None:
     """Write `(time, [z,] y, x)` images as an ImageJ hyperstack with the scale of `result`.
 
@@ -64,14 +72,14 @@ def flow_of(result: Result) -> Flow:
     return result.flow
 
 
+@checked
 def save_vectors(
-    path: str | Path, result: Result, *, step: int | None = None, overwrite: bool = False
+    path: str | Path, result: Result, *, step: Step | None = None, overwrite: bool = False
 ) -> None:
     """Write the velocity at each of the result's times as CSV, with a row every `step` pixels.
 
     By default the rows are as far apart as the flow's coefficients.
     """
-    require_count("step", step)
     flow = flow_of(result)
     step = step or max(round(flow.spacing), _CLOSEST_VECTORS)
     axes = grid_axes(flow.shape, step)
@@ -95,9 +103,10 @@ def save_vectors(
     _save_csv(path, tables(), overwrite)
 
 
+@checked
 def save_tracks(path: str | Path, tracks: Any, result: Result, *, overwrite: bool = False) -> None:
     """Write `(time, point, component)` pixel positions at the result's times as CSV."""
-    tracks = np.asarray(tracks, float)
+    tracks = numbers("tracks", tracks)
     if tracks.ndim != 3 or len(tracks) != len(result.times) or tracks.shape[2] not in (2, 3):
         raise InputError(
             f"The tracks have shape {tracks.shape}. Give what track returns for the "
@@ -110,6 +119,7 @@ def save_tracks(path: str | Path, tracks: Any, result: Result, *, overwrite: boo
     _save_csv(path, tables, overwrite)
 
 
+@checked
 def save_bodies(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
     """Write each body's center at the result's times as CSV, with its shift and turn so far."""
     flow = flow_of(result)
@@ -128,9 +138,10 @@ def save_bodies(path: str | Path, result: Result, *, overwrite: bool = False) ->
     _save_csv(path, tables(), overwrite)
 
 
-def save_shifts(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
+@checked
+def save_shifts(path: str | Path, result: Result | Acquisition, *, overwrite: bool = False) -> None:
     """Write each view's shift as CSV. `result` may also be the acquisition that `align` gave."""
-    shifts = getattr(result, "shifts", None)
+    shifts = result.shifts
     if shifts is None:
         raise InputError("There are no shifts to save. Align the views first.")
     table = {"view": np.arange(len(shifts)), "row_px": shifts[:, 0], "column_px": shifts[:, 1]}
@@ -141,6 +152,8 @@ def _columns(result: Result, time: Any, position: Any, velocity: Any = ()) -> di
     """Columns in scans and pixels, then again in physical units as far as they are known."""
     names = "zyx"[-len(position) :]
     length = (result.geometry.unit, result.pixel_size) if result.geometry.unit else ("px", 1)
+    if length[0] == "px" and length[1] != 1:  # as of the detector before binning
+        length = "scaled_px", length[1]
     duration = ("s", result.seconds_per_scan) if result.seconds_per_scan else ("scan", 1)
     columns = {}
     for (unit, size), (period, lasts) in (("px", 1), ("scan", 1)), (length, duration):
@@ -152,8 +165,12 @@ def _columns(result: Result, time: Any, position: Any, velocity: Any = ()) -> di
 
 
 def _save_csv(path: str | Path, tables: Iterable[dict[str, Any]], overwrite: bool) -> None:
-    with writing(path, overwrite=overwrite) as draft, draft.open("w", encoding="utf-8") as file:
+    with writing(path, overwrite=overwrite) as draft, open_csv(draft) as file:
         for index, table in enumerate(tables):
-            rows = np.column_stack(np.broadcast_arrays(*table.values()))
-            header = "" if index else ",".join(table)
-            np.savetxt(file, rows, "%.7g", ",", header=header, comments="")
+            if not index:
+                csv.writer(file, lineterminator="\n").writerow(table)
+            np.savetxt(file, np.column_stack(np.broadcast_arrays(*table.values())), "%.7g", ",")
+
+
+def open_csv(path: Path) -> TextIO:
+    return path.open("w", encoding="utf-8", errors="backslashreplace", newline="")

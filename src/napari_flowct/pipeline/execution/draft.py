@@ -1,11 +1,9 @@
 """Where a run keeps its work until all of it is done: in memory, or on disk so that it resumes."""
 
-import hashlib
 import json
-import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +11,19 @@ import locket
 import numpy as np
 import zarr
 
-from napari_flowct import __version__
-from napari_flowct.compute.measurement.acquisition import Acquisition
-from napari_flowct.compute.measurement.loading import load_views, load_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import checkpoint, notify
-from napari_flowct.compute.runtime.threads import pieces
 from napari_flowct.io.common import atomic
-from napari_flowct.io.results import result as store
+from napari_flowct.io.common.chunks import is_litter
+from napari_flowct.io.common.limits import NO_LOCKS
+from napari_flowct.io.results import store
+from napari_flowct.io.results.arrays import DAMAGE, new_images
+from napari_flowct.io.results.folder import is_replaceable
 from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution.chunks import Chunk
-from napari_flowct.pipeline.execution.workers import run_jobs
 
-_DIGESTED_VALUES = 2**21
+_CONTENTS = ("fingerprint", "notices", "result", "flows")
 
 
 class Draft:
@@ -37,6 +34,13 @@ class Draft:
 
     def images(self, name: str, shape: tuple[int, ...]) -> Any:
         return np.empty(shape, np.float32)
+
+    def earlier_notices(self) -> list[str]:
+        """Those of the work that is not done again."""
+        return []
+
+    def keep_notice(self, message: str) -> None:
+        pass
 
     def lacks(self, images: Any, chunk: Chunk) -> bool:
         return True
@@ -55,25 +59,42 @@ class Draft:
 
 
 class DiskDraft(Draft):
-    """The folder `OUTPUT.partial`, out of which the result is moved when it is whole."""
+    """The folder `OUTPUT.partial`, out of which the result is moved when it is whole.
+
+    Whatever in it is damaged is made again.
+    """
 
     def __init__(self, folder: Path, output: Path, overwrite: bool, fingerprint: str) -> None:
         self._home, self._output, self._overwrite = folder / "result", output, overwrite
-        mark = folder / "fingerprint"
-        self._resumed = mark.exists() and mark.read_text() == fingerprint
+        mark, self._log = folder / "fingerprint", folder / "notices"
+        self._resumed = mark.is_file() and mark.read_bytes() == fingerprint.encode()
         if self._resumed:
             notify(f"Resuming the interrupted run in {folder.name}.")
         else:
             if mark.exists():
                 notify(f"{folder.name} came from other data or settings. Starting afresh.")
-            for entry in mark, self._home, folder / "flows":
-                atomic.remove(entry)
+            for name in _CONTENTS:
+                atomic.remove(folder / name)
             mark.write_text(fingerprint)
-        self._group = zarr.open_group(self._home, mode="a")
-        self._flows = zarr.open_group(folder / "flows", mode="a")
+        self._group, self._flows = _group_at(self._home), _group_at(folder / "flows")
+
+    def earlier_notices(self) -> list[str]:
+        notices = []
+        for line in self._log.read_bytes().splitlines() if self._log.is_file() else ():
+            with suppress(ValueError):
+                notices.append(str(json.loads(line)))
+        return notices
+
+    def keep_notice(self, message: str) -> None:
+        with self._log.open("a", encoding="ascii") as log:
+            log.write(f"\n{json.dumps(message)}")
 
     def images(self, name: str, shape: tuple[int, ...]) -> Any:
-        return store.require_images(self._group, name, shape)
+        with suppress(*DAMAGE):
+            if (kept := self._group[name]["0"]).shape == shape:
+                return kept
+        atomic.remove(self._home / name)
+        return new_images(self._group, name, shape)
 
     def lacks(self, images: Any, chunk: Chunk) -> bool:
         if not self._resumed:
@@ -81,13 +102,13 @@ class DiskDraft(Draft):
         checkpoint()
         try:
             return bool(np.isnan(images[chunk.images, chunk.slab]).any())
-        except store.DAMAGE:  # a file that a power cut left half written
+        except DAMAGE:  # a file that a power cut left half written
             return True
 
     def lacks_flow(self, window: slice) -> bool:
         try:
             self.flow(window)
-        except store.DAMAGE:
+        except DAMAGE:
             return True
         return False
 
@@ -95,22 +116,43 @@ class DiskDraft(Draft):
         return store.read_flow(self._flows, str(window.start))
 
     def keep_flow(self, window: slice, flow: Flow) -> None:
+        atomic.remove(Path(self._flows.store.root) / str(window.start))
         store.write_flow(self._flows, str(window.start), flow)
 
     def finish(self, result: Result) -> Result:
+        for name in "flow", "shifts":
+            atomic.remove(self._home / name)
         if result.flow is not None:
             store.write_flow(self._group, "flow", result.flow)
-        store.describe(self._group, result)
         for scrap in list(self._home.rglob("*.partial")):  # what Zarr was writing at a kill
             scrap.unlink()
+        store.describe(self._group, result)
         store.load(self._home)  # only a result that opens may replace an earlier one
-        atomic.require_room(self._output, self._overwrite, store.is_replaceable)
+        atomic.require_room(self._output, self._overwrite, is_replaceable)
         atomic.publish(self._home, self._output)
         return store.load(self._output)
 
 
+def _group_at(folder: Path) -> Any:
+    """A draft's own attributes are written last, so they are never worth keeping."""
+    (folder / "zarr.json").unlink(missing_ok=True)
+    return zarr.open_group(folder, mode="a")
+
+
 def draft_folder(output: Path) -> Path:
     return output.with_name(f"{output.name}.partial")
+
+
+def require_draft_room(output: Path) -> None:
+    if os.path.lexists(folder := draft_folder(output)) and not _is_draft(folder):
+        raise InputError(f"{folder} is in the way. Move it, or choose another name.")
+
+
+def _is_draft(folder: Path) -> bool:
+    if not folder.is_dir():
+        return False
+    entries = {entry.name for entry in folder.iterdir() if not is_litter(entry.name)}
+    return not entries or ("lock" in entries and entries <= {"lock", *_CONTENTS})
 
 
 @contextmanager
@@ -118,50 +160,32 @@ def disk_draft(output: Path, overwrite: bool, fingerprint: str) -> Iterator[Disk
     """Hold the draft of `output` for this run alone. It stays behind if the run fails."""
     folder = draft_folder(output)
     with atomic.explained(output):
+        require_draft_room(output)
         folder.mkdir(parents=True, exist_ok=True)
-        ours = {"lock", "fingerprint", "result", "flows", ".DS_Store", "Thumbs.db"}
-        entries = {entry.name for entry in folder.iterdir()}
-        if entries and not ("lock" in entries and entries <= ours):
-            raise InputError(f"{folder} is in the way. Move it, or choose another name.")
+        with _locked(folder, output):
+            yield DiskDraft(folder, output, overwrite, fingerprint)
+        atomic.remove(folder)
+
+
+@contextmanager
+def _locked(folder: Path, output: Path) -> Iterator[None]:
+    with ExitStack() as stack:
         try:
-            with locket.lock_file(folder / "lock", timeout=0):
-                yield DiskDraft(folder, output, overwrite, fingerprint)
+            stack.enter_context(locket.lock_file(folder / "lock", timeout=0))
         except locket.LockError:
             raise InputError(
                 f"Another run is writing {output}. Wait for it, or choose another name."
             ) from None
-        atomic.remove(folder)
+        except OSError as error:
+            if error.errno not in NO_LOCKS:
+                raise
+            notify(f"This file system has no locks. See that no other run writes {output.name}.")
+        yield
 
 
-def fingerprint(client: Any, acquisition: Acquisition, *options: Any) -> str:
-    """A digest of all that a run's numbers depend on.
-
-    Reading every view once also finds a damaged file before hours are spent on it.
-    """
-    scans: dict[int, str] = {}
-    run_jobs(
-        client,
-        "Checking the data",
-        range(acquisition.n_scans),
-        lambda k: partial(_views_digest, acquisition.select(scans=slice(k, k + 1))),
-        scans.__setitem__,
-    )
-    facts = [__version__, scans, acquisition.data.shape, repr(acquisition.geometry)]
-    facts += [acquisition.image_shape, acquisition.angles, acquisition.times, *options]
-    text = json.dumps(facts, default=lambda array: _digest([array]), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _views_digest(acquisition: Acquisition) -> str:
-    n_views, *detector = acquisition.data.shape
-    runs = pieces(n_views, _DIGESTED_VALUES // math.prod(detector))
-    loads = [load_views] if acquisition.weights is None else [load_views, load_weights]
-    return _digest(load(acquisition, views) for views in runs for load in loads)
-
-
-def _digest(arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        checkpoint()
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+def discard_draft(output: Path) -> None:
+    """Remove what a kill has left of a draft whose result was already moved out."""
+    folder = draft_folder(output)
+    if folder.is_dir() and _is_draft(folder) and not (folder / "result").exists():
+        with suppress(InputError), _locked(folder, output):
+            atomic.remove(folder)

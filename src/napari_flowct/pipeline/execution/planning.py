@@ -10,11 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 from dask.utils import parse_bytes
 
 from napari_flowct.compute.estimation.alignment import alignment_bytes
-from napari_flowct.compute.estimation.flow import default_binning, flow_bytes
+from napari_flowct.compute.estimation.flow import (
+    checked_bodies,
+    checked_mask,
+    default_binning,
+    flow_bytes,
+    require_estimable,
+)
 from napari_flowct.compute.estimation.windows import flow_windows
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
 from napari_flowct.compute.motion.field import Flow, no_flow, smooth_flows
@@ -24,11 +29,15 @@ from napari_flowct.compute.reconstruction.correction import (
     correction_bytes,
     default_neighbors,
 )
+from napari_flowct.compute.reconstruction.frames import require_method
 from napari_flowct.compute.reconstruction.validation import sample_of
+from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.memory import free_memory
 from napari_flowct.compute.runtime.threads import thread_count
 from napari_flowct.pipeline.execution.chunks import Cutter, largest_rise
 from napari_flowct.pipeline.execution.workers import connect
+from napari_flowct.pipeline.settings.labels import flow_options
 from napari_flowct.pipeline.settings.settings import STAGES, Settings
 
 # Python, the libraries and the compiled kernels take this much before any data.
@@ -84,6 +93,7 @@ class Plan:
         )
 
 
+@checked
 def plan(
     acquisition: Acquisition,
     settings: Settings | None = None,
@@ -93,14 +103,27 @@ def plan(
 ) -> Plan:
     """Estimate the time, memory and disk space that `run` needs with these arguments.
 
-    No data are read, so an object that is wider than the detector is not foreseen: `run` then cuts
-    its work finer. A job that cannot be cut to fit `memory` raises `InputError`.
+    No views are read, so an object that is wider than the detector is not foreseen: `run` then cuts
+    its work finer. Settings that do not suit the scan, and a job that cannot be cut to fit
+    `memory`, raise `InputError`.
     """
     settings = settings or Settings()
     with connect(scheduler) as client:
-        return plan_for(
-            acquisition.select(rows=rows_for(acquisition, settings)), settings, memory, client
-        )
+        return checked_plan(acquisition, settings.located(), memory, client)
+
+
+def checked_plan(
+    whole: Acquisition, settings: Settings, memory: float | str | None, client: Any
+) -> Plan:
+    """Refuse all that would fail later and that the views need not be read for."""
+    rows = rows_for(whole, settings)
+    acquisition = whole.select(rows=rows)
+    needs = plan_for(acquisition, settings, memory, client)
+    if needs.binning:
+        options = flow_options(settings, whole, rows)
+        checked_mask(options["static"], acquisition.image_shape)
+        checked_bodies(options["bodies"], acquisition, options["method"], needs.binning)
+    return needs
 
 
 def rows_for(acquisition: Acquisition, settings: Settings) -> slice:
@@ -119,10 +142,11 @@ def plan_for(
     outside: int = 0,
 ) -> Plan:
     """`outside` is the `outside_margin` of the views, which only reading them tells."""
-    budget, shape = _budget(memory, client), acquisition.image_shape
+    budget, shape = checked_budget(memory, client), acquisition.image_shape
     goes_on = acquisition.n_scans > 1 or settings.single_scan
     stages = STAGES[: STAGES.index(settings.until) + 1 if goes_on else 1]
     times, room = image_times(acquisition, settings.times), budget - BASE_BYTES
+    require_method(acquisition, settings.keywords("reconstruct")["method"])
     layouts = {
         "reconstruct": frame_cutter(acquisition, times, settings.keywords("reconstruct")).cut(room)
     }
@@ -142,6 +166,8 @@ def plan_for(
         binning = settings.flow.get("binning") or _binning_within(
             acquisition, method, room, outside
         )
+        given = settings.keywords("flow")
+        require_estimable(acquisition, method, given["motion"], binning, given["spacing"])
         peaks["flow"] = _flow_peak(acquisition, binning, method, outside)
         windows = flow_windows(acquisition.n_scans, method)
         scans = sum(window.stop - window.start for window in windows)
@@ -219,7 +245,7 @@ def align_binning(acquisition: Acquisition, budget: int) -> int | None:
     return binning
 
 
-def _budget(memory: float | str | None, client: Any) -> int:
+def checked_budget(memory: float | str | None, client: Any) -> int:
     """The bytes that one process may take: as given, or a share of what is free."""
     if memory is None:
         return max(2 * BASE_BYTES, _default_budget(client))
@@ -228,7 +254,7 @@ def _budget(memory: float | str | None, client: Any) -> int:
             return parse_bytes(memory)
         except ValueError:
             pass
-    if isinstance(memory, Real) and 0 < float(memory) < math.inf:
+    if isinstance(memory, Real) and 0 < float(memory) < 1e30:
         return int(memory)
     raise InputError(f"The memory budget cannot be {memory!r}. Give a size such as 4GB.")
 
@@ -245,7 +271,7 @@ def _default_budget(client: Any) -> int:
         return int(min(shares))
     from distributed.system import memory_limit  # knows the limits of containers and batch jobs
 
-    return int(_FREE_SHARE * min(memory_limit(), psutil.virtual_memory().available))
+    return int(_FREE_SHARE * min(memory_limit(), free_memory()))
 
 
 def require_budget(stage: str, peak: int, budget: int) -> None:
@@ -260,7 +286,7 @@ def require_budget(stage: str, peak: int, budget: int) -> None:
 def require_space(plan: Plan, draft: Path | None) -> None:
     """Refuse a run whose images fit neither beside `draft` nor, without one, in memory."""
     if draft is None:
-        needed, free = plan.disk, psutil.virtual_memory().available
+        needed, free = plan.disk, free_memory()
         place, remedy = "in memory", "Give an output path to stream them to"
     else:
         folder = next(folder for folder in draft.parents if folder.exists())

@@ -1,5 +1,6 @@
-"""All stages in order, chunk by chunk, from a file or an acquisition to a result."""
+"""All stages in order, chunk by chunk."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
@@ -14,7 +15,7 @@ import numpy as np
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.estimation.assessment import assess
 from napari_flowct.compute.estimation.comparison import notice_worse_images, shows_motion
-from napari_flowct.compute.estimation.flow import default_binning, estimate_flow, labels_by_scan
+from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, image_times
 from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
@@ -24,73 +25,56 @@ from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.outside import outside_margin
-from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, watch
-from napari_flowct.io.common.atomic import require_room
-from napari_flowct.io.common.marks import read_labels
-from napari_flowct.io.opening import Paths, listed
-from napari_flowct.io.reading import read
-from napari_flowct.io.results.result import Result, is_replaceable
+from napari_flowct.compute.simd.jit import COMPILING
+from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution import planning, workers
 from napari_flowct.pipeline.execution.chunks import Chunk, Cutter
-from napari_flowct.pipeline.execution.draft import Draft, disk_draft, draft_folder, fingerprint
+from napari_flowct.pipeline.execution.draft import Draft, disk_draft, draft_folder
+from napari_flowct.pipeline.execution.source import Source, digest_of
+from napari_flowct.pipeline.settings.labels import flow_options
 from napari_flowct.pipeline.settings.settings import Settings
 
 
-def run(
-    source: Acquisition | Paths,
-    output: str | Path | None = None,
-    settings: Settings | None = None,
-    *,
-    memory: float | str | None = None,
-    scheduler: str | None = None,
-    overwrite: bool = False,
+def execute(
+    source: Source,
+    output: Path | None,
+    settings: Settings,
+    memory: float | str | None,
+    client: Any,
+    overwrite: bool,
+    notices: list[str],
 ) -> Result:
-    """Align, reconstruct, estimate the flow, correct and assess, within a memory budget.
-
-    Parameters
-    ----------
-    source
-        An acquisition, or a path or a series of them, opened with the read options of `settings`.
-    output
-        The `*.ome.zarr` folder to stream the result to. An interrupted run resumes if it is started
-        again with the same data and settings. Without a path the images are kept in memory.
-    memory
-        The most that a process may take, in bytes or as in "4GB". By default 60% of what is free.
-    scheduler
-        The address of a Dask scheduler. By default the active client, or else this process.
-    overwrite
-        Replace an earlier result at `output`, once the new one is whole.
-    """
-    paths = [] if isinstance(source, Acquisition) else listed(source)
-    settings = (settings or Settings()).located(*paths[:1])
-    output = None if output is None else Path(output).expanduser().absolute()
-    if output is not None:
-        require_room(output, overwrite, is_replaceable)
-    with _each_notice_once(), ExitStack() as stack:
-        client = stack.enter_context(workers.connect(scheduler))
-        whole = source if isinstance(source, Acquisition) else read(source, **settings.read)
-        rows = planning.rows_for(whole, settings)
-        plan = planning.plan_for(whole.select(rows=rows), settings, memory, client)
-        planning.require_space(plan, output and draft_folder(output))
-        whole = _instrument_fitted(workers.read_in_place(whole), settings, plan.budget, client)
-        acquisition = whole.select(rows=rows)
-        fitted, outside = workers.run_job(client, "Checking the data", partial(_look, acquisition))
-        acquisition = weighed(acquisition, fitted)
-        plan = planning.plan_for(acquisition, settings, plan.budget, client, outside)
-        _tell_limits(acquisition, settings, plan)
-        flow_options = settings.keywords("flow") | {"binning": plan.binning}
-        flow_options["static"] = _mask(flow_options["static"], whole.image_shape, rows)
-        flow_options["bodies"] = _bodies(flow_options["bodies"], whole, rows)
+    """`settings` are located, and `notices` are the `collected_notices` of this run."""
+    whole, rows = source.acquisition, planning.rows_for(source.acquisition, settings)
+    plan = planning.checked_plan(whole, settings, memory, client)
+    planning.require_space(plan, output and draft_folder(output))
+    digest = None if output is None else digest_of(client, whole, settings)
+    whole = _instrument_fitted(whole, settings, plan.budget, client)
+    acquisition = whole.select(rows=rows)
+    fitted, outside = workers.run_job(client, "Checking the data", partial(_look, acquisition))
+    acquisition = weighed(acquisition, fitted)
+    plan = planning.plan_for(acquisition, settings, plan.budget, client, outside)
+    record = source.record() | {"digest": digest}
+    if plan.binning not in (None, settings.flow.get("binning"), default_binning(acquisition)):
+        notify(f"To keep to the memory budget, the flow is estimated at binning {plan.binning}.")
+        record["memory"] = memory
+    options = flow_options(settings, whole, rows) if plan.binning else {}
+    with ExitStack() as stack:
         draft = Draft()
         if output is not None:
-            mark = fingerprint(client, acquisition, settings.as_table(), flow_options)
+            pose = repr(whole.geometry), np.asarray(whole.shifts).tolist()
+            mark = hashlib.sha256(repr([digest, pose, plan.binning]).encode()).hexdigest()
             draft = stack.enter_context(disk_draft(output, overwrite, mark))
+        for earlier in draft.earlier_notices():
+            notify(earlier)
+        stack.enter_context(_passed_to(draft.keep_notice))
         stages = _Stages(acquisition, settings, plan.budget, outside, client, draft)
-        result = stages.result(plan, flow_options)
+        result = stages.result(plan, options | {"binning": plan.binning})
         # The rows of a preview have been put straight, and no longer tell by how much.
         geometry = replace(result.geometry, tilt=whole.geometry.tilt)
-        return draft.finish(replace(result, geometry=geometry, shifts=whole.shifts))
+        result = replace(result, geometry=geometry, shifts=whole.shifts)
+        return draft.finish(replace(result, source=record, notices=tuple(notices)))
 
 
 def _instrument_fitted(
@@ -120,40 +104,24 @@ def _look(acquisition: Acquisition) -> tuple[tuple[float, float], int]:
     return fit_weights(acquisition), outside_margin(acquisition)
 
 
-def _tell_limits(acquisition: Acquisition, settings: Settings, plan: planning.Plan) -> None:
-    if plan.binning not in (None, settings.flow.get("binning"), default_binning(acquisition)):
-        notify(f"To keep to the memory budget, the flow is estimated at binning {plan.binning}.")
-
-
-def _mask(static: Any, shape: tuple[int, ...], rows: slice) -> Any:
-    """The flow's `static` option, read if it is a file, and cut to the rows that are worked on."""
-    mask = read_labels(Path(static)) != 0 if isinstance(static, str | Path) else static
-    if not np.ndim(mask) or np.shape(mask) == shape[-2:]:
-        return mask
-    if np.shape(mask) != shape:
-        raise InputError(
-            f"The static mask has shape {np.shape(mask)}, and the images have {shape}. "
-            "Draw it on frames made with the same crop and binning."
-        )
-    return np.asarray(mask, bool)[rows]
-
-
-def _bodies(bodies: Any, whole: Acquisition, rows: slice) -> Any:
-    """The flow's `bodies` option, read if it is a file, and cut to the rows that are worked on."""
-    labels = read_labels(Path(bodies)) if isinstance(bodies, str | Path) else bodies
-    if not np.ndim(labels):
-        return labels
-    return labels_by_scan(labels, whole)[:, rows]
+@contextmanager
+def collected_notices() -> Iterator[list[str]]:
+    """The notices of the block that concern its data."""
+    notices: list[str] = []
+    with _passed_to(notices.append):
+        yield notices
 
 
 @contextmanager
-def _each_notice_once() -> Iterator[None]:
-    """Chunks would otherwise all say the same."""
+def _passed_to(keep: Callable[[str], None]) -> Iterator[None]:
+    """Each notice is kept and passed on once. Chunks would otherwise all say the same."""
     outside, seen = copy_context(), set()
 
     def pass_on(message: str) -> None:
         if message not in seen:
             seen.add(message)
+            if message != COMPILING:
+                keep(message)
             outside.copy().run(notify, message)
 
     with watch(on_notice=pass_on):
@@ -173,7 +141,7 @@ class _Stages:
     def times(self) -> np.ndarray:
         return image_times(self.acquisition, self.settings.times)
 
-    def result(self, plan: planning.Plan, flow_options: dict[str, Any]) -> Result:
+    def result(self, plan: planning.Plan, for_flow: dict[str, Any]) -> Result:
         result = Result.of(
             self.acquisition,
             times=self.times,
@@ -184,9 +152,9 @@ class _Stages:
             if self.settings.until != "reconstruct":
                 self._tell_of_single_scan()
             return result
-        flow = self._flow(flow_options)
+        flow = self._flow(for_flow)
         chosen = {"flow": dict(flow.report)}
-        shared = {name: flow_options[name] for name in ("conserve", "binning")}
+        shared = {name: for_flow[name] for name in ("conserve", "binning")}
         job = partial(assess, self.acquisition, flow, **shared)
         assessment = workers.run_job(self.client, "Assessing", job)
         result = replace(result, flow=flow, assessment=assessment, chosen=chosen)

@@ -8,13 +8,15 @@ import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import dask
 import numpy as np
+from dask.core import flatten
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
 from napari_flowct.compute.runtime.errors import InputError
@@ -28,18 +30,49 @@ _CONNECT_SECONDS = 10
 _WAIT_SECONDS = 0.25
 
 
-def read_in_place(acquisition: Acquisition) -> Acquisition:
+@contextmanager
+def read_in_place(acquisition: Acquisition) -> Iterator[Acquisition]:
     """Have each job read a user's Dask array itself, rather than ask the cluster to."""
-    lazy: dict[str, Any] = {
-        name: from_fetch(partial(_computed, array), array.shape, array.dtype)
-        for name, array in (("data", acquisition.data), ("weights", acquisition.weights))
-        if dask.is_dask_collection(array)
-    }
-    return altered(acquisition, **lazy)
+    with ExitStack() as stack:
+        lazy: dict[str, Any] = {
+            name: from_fetch(stack.enter_context(_fetch_of(array)), array.shape, array.dtype)
+            for name, array in (("data", acquisition.data), ("weights", acquisition.weights))
+            if dask.is_dask_collection(array)
+        }
+        yield altered(acquisition, **lazy)
+
+
+@contextmanager
+def _fetch_of(array: Any) -> Iterator[Callable[[Box], np.ndarray]]:
+    """The futures of a persisted array work only for their client, so it is published by name."""
+    distributed: Any = sys.modules.get("distributed")
+    if not (futures := distributed and distributed.futures_of(array)):
+        yield partial(_computed, array)
+        return
+    owner, name = futures[0].client, f"flowct-{uuid4()}"
+    distributed.wait(futures)
+    owner.publish_dataset(array, name=name)
+    try:
+        yield partial(_gathered, owner.scheduler.address, name)
+    finally:
+        owner.unpublish_dataset(name)
 
 
 def _computed(array: Any, box: Box) -> np.ndarray:
     return array[box].compute(scheduler="synchronous")
+
+
+def _gathered(address: str, name: str, box: Box) -> np.ndarray:
+    """Fetching chunks takes no thread of the cluster, whose every thread may be running a job."""
+    from distributed import Future, get_client
+
+    client = get_client(address)
+    block = client.get_dataset(name)[box]
+    keys = block.__dask_keys__()
+    graph = dict(block.__dask_graph__().cull(set(flatten(keys))))
+    chunks = client.gather({k: v for k, v in graph.items() if isinstance(v, Future)})
+    finalize, more = block.__dask_postcompute__()
+    return finalize(dask.get(graph | chunks, keys), *more)
 
 
 @contextmanager

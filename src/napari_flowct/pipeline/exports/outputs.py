@@ -1,16 +1,20 @@
 """The files that are written beside a result: a picture, TIFFs, measures and tables."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
-from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, measure, track
+from napari_flowct.compute.measurement.acquisition import Acquisition, altered
+from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, SCALARS, measure, track
 from napari_flowct.compute.motion.reshaping import select_flow
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, part
+from napari_flowct.io.common.atomic import drafts_of, remove, writing
 from napari_flowct.io.common.marks import read_points
+from napari_flowct.io.formats.acquisition_file import save_acquisition
 from napari_flowct.io.results.export import (
     flow_of,
     save_bodies,
@@ -20,6 +24,7 @@ from napari_flowct.io.results.export import (
     save_vectors,
 )
 from napari_flowct.io.results.result import IMAGE_PARTS, Result
+from napari_flowct.pipeline.exports.ledger import Ledger, file_digest
 from napari_flowct.pipeline.exports.picture import save_picture
 
 # Derivatives at the edge of a slab reach this many rows beyond it.
@@ -29,6 +34,24 @@ _TABLES: dict[str, Callable[..., None]] = {
     "shifts": save_shifts,
     "bodies": save_bodies,
 }
+_ENDINGS = {
+    "picture": ".png",
+    **{name: f"-{name}.tif" for name in (*IMAGE_PARTS, *SCALARS)},
+    **{name: f"-{name}.csv" for name in (*_TABLES, "tracks")},
+    "acquisition": "-acquisition.h5",
+}
+
+
+def all_paths(stem: Path) -> dict[str, Path]:
+    """Every file that can be written beside a result."""
+    return {name: stem.with_name(stem.name + ending) for name, ending in _ENDINGS.items()}
+
+
+def lacking_part(result: Result, name: str) -> str | None:
+    if name in ("picture", "acquisition"):
+        return None
+    needed = name if name in (*IMAGE_PARTS, "shifts") else "flow"
+    return needed if getattr(result, needed) is None else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,50 +70,75 @@ class Outputs:
     measures: Sequence[str] = ()
     points: Path | None = None
     since: float = FIRST_IMAGE_TIME
+    acquisition: bool = False
 
     def paths(self, stem: Path) -> dict[str, Path]:
-        tiffs = [*(IMAGE_PARTS if self.tiff else ()), *self.measures]
-        endings = {"picture": ".png"} if self.picture else {}
-        endings |= {name: f"-{name}.tif" for name in tiffs}
-        endings |= {name: f"-{name}.csv" for name in _TABLES if getattr(self, name)}
-        if self.points is not None:
-            endings["tracks"] = "-tracks.csv"
-        return {name: stem.with_name(stem.name + ending) for name, ending in endings.items()}
+        names = [*(IMAGE_PARTS if self.tiff else ()), *self.measures]
+        names += [name for name in ("picture", *_TABLES, "acquisition") if getattr(self, name)]
+        names += ["tracks"] if self.points is not None else []
+        return {name: path for name, path in all_paths(stem).items() if name in names}
 
-    def check(self, acquisition: Acquisition) -> None:
-        """Refuse before a run what would fail after it."""
-        image_times(acquisition, self.since)
-        if self.points:
-            read_points(self.points, len(acquisition.image_shape))
+    def recipe(self, name: str) -> list[Any]:
+        """What a file depends on beside the result."""
+        if name == "tracks" and self.points:
+            return [self.since, file_digest(self.points)]
+        return [self.since] if name in SCALARS else []
 
-    def write(self, result: Result, stem: Path, *, overwrite: bool = False) -> list[Path]:
-        """Write the files that the result has the parts for, and return their paths."""
-        written = []
-        for name, path in self.paths(stem).items():
-            needed = name if name in (*IMAGE_PARTS, "shifts") else "flow"
-            if name != "picture" and getattr(result, needed) is None:
+    def check(self, subject: Acquisition | Result) -> None:
+        """Refuse before any work what would fail after it."""
+        if not 0 <= self.since <= subject.n_scans:
+            raise InputError(
+                f"since cannot be {self.since}. Give a time in scans, from 0 to {subject.n_scans}."
+            )
+        if self.points and subject.image_shape:
+            read_points(self.points, len(subject.image_shape))
+
+    def write(
+        self,
+        result: Result,
+        paths: Mapping[str, Path],
+        ledger: Ledger,
+        *,
+        overwrite: bool = False,
+        acquisition: Acquisition | None = None,
+    ) -> Iterator[Path]:
+        """Write those of the `paths` that the result has the parts for, and give each when done."""
+        for name, path in paths.items():
+            if needed := lacking_part(result, name):
                 notify(f"{path.name} is not written, because the result has no {needed!r} part.")
                 continue
-            with part(f"Saving {path.name}", 0, 1):
-                self._write(name, path, result, overwrite)
-            written.append(path)
-        return written
+            for scrap in drafts_of(path):
+                remove(scrap)
+            with part(f"Saving {path.name}", 0, 1), writing(path, overwrite=overwrite) as draft:
+                recipe = self.recipe(name)
+                if name == "acquisition" and acquisition:
+                    save_acquisition(draft, _aligned(acquisition, result))
+                else:
+                    self._write(name, draft, result)
+                ledger.enter(name, recipe, draft)
+            yield path
 
-    def _write(self, name: str, path: Path, result: Result, overwrite: bool) -> None:
+    def _write(self, name: str, path: Path, result: Result) -> None:
         if name == "picture":
-            save_picture(path, result, overwrite=overwrite)
+            save_picture(path, result)
         elif name in _TABLES:
-            _TABLES[name](path, result, overwrite=overwrite)
+            _TABLES[name](path, result)
         elif name == "tracks" and self.points:
             flow = flow_of(result)
             points = read_points(self.points, len(flow.shape))
             paths = track(flow, points, result, times=result.times, since=self.since)
-            save_tracks(path, paths, result, overwrite=overwrite)
+            save_tracks(path, paths, result)
         else:
             images = (
                 result.images[name] if name in IMAGE_PARTS else _Measured(result, name, self.since)
             )
-            save_tiff(path, images, result, overwrite=overwrite)
+            save_tiff(path, images, result)
+
+
+def _aligned(acquisition: Acquisition, result: Result) -> Acquisition:
+    pose = {name: getattr(result.geometry, name) for name in ("center", "tilt")}
+    geometry = replace(acquisition.geometry, **pose)
+    return altered(acquisition, geometry=geometry, shifts=result.shifts, notes=result.notes)
 
 
 @dataclass(frozen=True)

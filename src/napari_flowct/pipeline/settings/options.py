@@ -5,28 +5,30 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from numbers import Integral, Real
-from typing import Any, get_args
+from numbers import Real
+from os import PathLike
+from types import NoneType
+from typing import Any
 
-import numpy as np
-
-from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.estimation.alignment import align
-from napari_flowct.compute.reconstruction import correction, fbp, frames
-from napari_flowct.compute.runtime.errors import InputError, require_choice, require_number
-from napari_flowct.io.common.options import ANGLE_UNITS, BEAMS, VALUES, ReadOptions, Span
+from napari_flowct.compute.estimation.flow import estimate_flow
+from napari_flowct.compute.reconstruction.correction import correct
+from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.runtime.arguments import (
+    OneOf,
+    check_argument,
+    kinds_of,
+    limit_of,
+    numbers,
+    shown,
+)
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.io.common.options import ReadOptions
 
 # These take a number in place of an image, and a tuple of several.
 IMAGE_OPTIONS = ("flat", "dark")
 # These take an image or its file, or False for none.
 LABEL_OPTIONS = ("static", "bodies")
-
-_KINDS: dict[type, tuple[Any, str]] = {
-    bool: (bool | np.bool_, "true or false"),
-    int: (Integral, "a whole number"),
-    float: (Real, "a number"),
-    str: (str, "text"),
-}
 
 
 @dataclass(frozen=True)
@@ -42,69 +44,57 @@ class Option:
     kind: type | None
     default: Any
     help: str
-    choices: Collection[str] | None
+    annotation: Any
+
+    @property
+    def choices(self) -> Collection[str] | None:
+        limit = limit_of(self.annotation)
+        return limit.choices if isinstance(limit, OneOf) else None
 
     def check(self, value: Any) -> None:
         """Catch what is plainly wrong now, rather than hours into a run."""
         label = f"{self.stage}.{self.name}"
-        if self.choices:
-            require_choice(label, value, self.choices)
         if self.kind is slice and not isinstance(value, slice | range | tuple | list):
             raise InputError(
-                f'{label} cannot be {value!r}. Give "START:STOP", or in Python a pair.'
+                f'{label} cannot be {shown(value)}. Give "START:STOP", or in Python a pair.'
             )
+        check_argument(label, value, self.annotation)
         is_level = self.name in IMAGE_OPTIONS and not isinstance(value, bool)
         is_off = self.name in LABEL_OPTIONS and value is False
         if self.kind is None and isinstance(value, Real) and not (is_level or is_off):
             raise InputError(f"{label} cannot be {value!r}. Give a file, or in Python an array.")
-        if self.kind not in _KINDS:
-            return
-        accepted, wanted = _KINDS[self.kind]
-        if not isinstance(value, accepted) or (isinstance(value, bool) and self.kind is not bool):
-            raise InputError(f"{label} cannot be {value!r}. Give {wanted}.")
-        if self.kind in (int, float) and self.stage != "read":
-            require_number(label, value, zero=True)
+        if self.kind in (None, list, tuple):
+            is_several = self.name in IMAGE_OPTIONS and isinstance(value, tuple)
+            for each in value if is_several else [value]:
+                if self.kind is list or not isinstance(each, str | PathLike):
+                    numbers(label, each, None)
 
 
 def _kind(annotation: Any) -> type | None:
-    if annotation == Span | None:
+    kinds = [kind for kind in kinds_of(annotation) if kind is not NoneType]
+    if slice in kinds:
         return slice
-    if annotation == str | Sequence[float] | None:
-        return tuple
-    kinds = [kind for kind in get_args(annotation) or [annotation] if kind is not type(None)]
-    if len(kinds) == 1 and kinds[0] in _KINDS:
-        return kinds[0]
-    return list if int in kinds else None
+    if Sequence in kinds:
+        return tuple if str in kinds else list
+    return kinds[0] if kinds[0] in (bool, int, float, str) else None
 
 
-def _options(stage: str, function: Callable[..., Any], **choices: Any) -> dict[str, Option]:
+def _options(stage: str, function: Callable[..., Any]) -> dict[str, Option]:
     entries = re.findall(r"^(\w[\w, ]*)\n((?: {4}.*\n?)+)", inspect.getdoc(function) or "", re.M)
     helps = {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
     return {
-        name: Option(
-            stage, name, _kind(p.annotation), p.default, helps.get(name, ""), choices.get(name)
-        )
+        name: Option(stage, name, _kind(p.annotation), p.default, helps.get(name, ""), p.annotation)
         for name, p in inspect.signature(function).parameters.items()
         if p.kind is p.KEYWORD_ONLY and name not in ("times", "prior")
     }
 
 
 OPTIONS = {
-    "read": _options("read", ReadOptions, beam=BEAMS, values=VALUES, angle_unit=ANGLE_UNITS),
+    "read": _options("read", ReadOptions),
     "align": _options("align", align),
-    "reconstruct": _options(
-        "reconstruct", frames.reconstruct, method=frames.METHODS, filter=fbp.FILTERS
-    ),
-    "flow": _options(
-        "flow",
-        estimation.estimate_flow,
-        method=estimation.METHODS,
-        motion=estimation.MOTIONS,
-        conserve=correction.CONSERVED,
-    ),
-    "correct": _options(
-        "correct", correction.correct, method=correction.METHODS, conserve=correction.CONSERVED
-    ),
+    "reconstruct": _options("reconstruct", reconstruct),
+    "flow": _options("flow", estimate_flow),
+    "correct": _options("correct", correct),
 }
 
 

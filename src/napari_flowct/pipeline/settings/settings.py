@@ -1,17 +1,17 @@
 """The settings of a run, and the small TOML file that holds them."""
 
+import os
 import re
-import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-import tomli_w
 
-from napari_flowct.compute.runtime.errors import InputError, require_choice, require_count
+from napari_flowct.compute.runtime.arguments import OneOf, check_fields, checked, shown
+from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.io.common.atomic import writing
 from napari_flowct.io.common.limits import require_version
 from napari_flowct.io.common.lists import read_text
@@ -22,6 +22,7 @@ from napari_flowct.pipeline.settings.options import (
     OPTIONS,
     require_known,
 )
+from napari_flowct.pipeline.settings.toml import as_toml, from_toml, is_toml
 
 FORMAT_VERSION = 2
 STAGES = ("reconstruct", "flow", "correct")
@@ -57,21 +58,16 @@ class Settings:
     reconstruct: Mapping[str, Any] = field(default_factory=dict)
     flow: Mapping[str, Any] = field(default_factory=dict)
     correct: Mapping[str, Any] = field(default_factory=dict)
-    times: Sequence[float] | None = None
-    until: str = STAGES[-1]
+    times: Any = None
+    until: Annotated[str, OneOf(STAGES)] = STAGES[-1]
     preview: bool = False
     single_scan: bool = False
     folder: Path | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        require_choice("until", self.until, STAGES)
-        for name in SWITCHES:
-            if not isinstance(value := getattr(self, name), bool):
-                raise InputError(f"{name} cannot be {value!r}. Give true or false.")
+        check_fields(self)
         for stage, options in OPTIONS.items():
-            if not isinstance(given := getattr(self, stage), Mapping):
-                raise InputError(f"{stage} cannot be {given!r}. Give a table of options.")
-            given = {name: value for name, value in given.items() if value is not None}
+            given = {n: value for n, value in getattr(self, stage).items() if value is not None}
             for name, value in given.items():
                 require_known(name, options, f"in [{stage}]")
                 options[name].check(value)
@@ -80,13 +76,14 @@ class Settings:
         if self.times is not None:
             object.__setattr__(self, "times", tuple(_numbers("times", self.times).tolist()))
 
+    @checked
     def located(self, source: Path | None = None) -> "Settings":
         """The same settings with full paths to the files that they name.
 
         A relative path from a settings file is looked for in and beside the `source` that is being
         run, so that each experiment of a batch gets its own, and then beside the settings file.
         """
-        nearby = [source, source.parent] if source else []
+        nearby = [Path(source), Path(source).parent] if source else []
         folders = [*nearby, self.folder] if self.folder else [Path(), *nearby]
 
         def find(stage: str, name: str, value: Any) -> Any:
@@ -94,8 +91,8 @@ class Settings:
                 return tuple(find(stage, name, each) for each in value)
             if OPTIONS[stage][name].kind or not isinstance(value, str | Path):
                 return value
-            paths = (folder / Path(value).expanduser() for folder in folders)
-            return next((path.absolute() for path in paths if path.exists()), value)
+            paths = (Path(folder) / os.path.expanduser(value) for folder in folders)  # noqa: PTH111
+            return next((path.absolute() for path in paths if os.path.exists(path)), value)  # noqa: PTH110 (any text is safe)
 
         return replace(
             self,
@@ -103,7 +100,8 @@ class Settings:
             flow={name: find("flow", name, value) for name, value in self.flow.items()},
         )
 
-    def keywords(self, stage: str) -> dict[str, Any]:
+    @checked
+    def keywords(self, stage: Annotated[str, OneOf(OPTIONS)]) -> dict[str, Any]:
         """All options of a stage, with the defaults filled in."""
         return {name: o.default for name, o in OPTIONS[stage].items()} | getattr(self, stage)
 
@@ -128,11 +126,12 @@ class Settings:
                     entries[name] = _entry(name, value, refer_to, name)
         return table
 
+    @checked
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write a settings file. An image given as an array goes in a file beside it."""
-        path = Path(path)
+        path = Path(path).expanduser()
         with ExitStack() as drafts:
-            text = drafts.enter_context(writing(path, overwrite=overwrite))
+            text = drafts.enter_context(writing(path, overwrite=overwrite, replaceable=is_toml))
 
             def put_beside(name: str, image: np.ndarray) -> str:
                 beside = path.with_name(f"{path.stem}-{name}.npy")
@@ -140,25 +139,27 @@ class Settings:
                     np.save(file, image, allow_pickle=False)
                 return beside.name
 
-            text.write_text(tomli_w.dumps(self._table(put_beside)), encoding="utf-8")
+            text.write_bytes(as_toml(self._table(put_beside)))
 
     @classmethod
+    @checked
     def load(cls, path: str | Path) -> "Settings":
         """Read a settings file."""
         path = Path(path).expanduser()
-        # Mail and web pages bring other line ends, and spaces that only look like spaces.
-        text = re.sub(r"\xa0(?=\s*=)|(?<==)\xa0", " ", "\n".join(read_text(path).splitlines()))
+        text = read_text(path)
         if not text.strip():
             raise InputError(f"{path.name} is empty. Save the settings again.")
         try:
-            return cls(**_fields(tomllib.loads(text)), folder=path.absolute().parent)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path.name} is not valid TOML: {error}. Write text in straight quotes, numbers "
-                "with a decimal point, and Windows paths in 'single quotes'."
-            ) from error
+            return cls(**_fields(from_toml(text)), folder=path.absolute().parent)
         except InputError as error:
             raise InputError(f"{path.name}: {error}") from error
+
+
+def named_files(settings: Settings) -> list[Path]:
+    """Those that `located` has found."""
+    values = [*settings.read.values(), *settings.flow.values()]
+    several = (value if isinstance(value, tuple) else [value] for value in values)
+    return [each for value in several for each in value if isinstance(each, Path)]
 
 
 def _is_several(name: str, value: Any) -> bool:
@@ -203,8 +204,8 @@ def _fields(table: dict[str, Any]) -> dict[str, Any]:
 def _numbers(name: str, values: Any) -> np.ndarray:
     try:
         return np.array(values, float).ravel()
-    except (TypeError, ValueError):
-        raise InputError(f"{name} cannot be {values!r}. Give a list of numbers.") from None
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} cannot be {shown(values)}. Give a list of numbers.") from None
 
 
 def parse_span(text: str) -> tuple[int | None, int | None]:

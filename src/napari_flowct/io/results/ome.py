@@ -1,0 +1,45 @@
+"""What other programs need to show a result's images with their scale."""
+
+from typing import Any
+
+from napari_flowct.io.common import units
+from napari_flowct.io.results.result import Result
+
+# By their length in millimeters.
+_OME_UNITS = {
+    1e3: "meter",
+    10: "centimeter",
+    1: "millimeter",
+    1e-3: "micrometer",
+    1e-6: "nanometer",
+}
+
+
+def axis_names(ndim: int) -> list[str]:
+    return ["t", *"zyx"[1 - ndim :]]
+
+
+def multiscales_of(result: Result, paths: dict[str, str]) -> dict[str, Any]:
+    """OME-Zarr 0.5 metadata. Its scale cannot express uneven times, which are then just counted."""
+    step, seconds = result.time_step, result.seconds_per_scan
+    duration, start = (step, result.times[0]) if step else (1.0, 0.0)
+    time = {"name": "t", "type": "time"}
+    if step and seconds:
+        duration, start, time = duration * seconds, start * seconds, time | {"unit": "second"}
+    unit = _OME_UNITS.get(units.millimeters(1, result.geometry.unit) or 0)
+    space = {"type": "space"} | ({"unit": unit} if unit else {})
+    multiscales = []
+    for name, path in paths.items():
+        names = axis_names(result.images[name].ndim)[1:]
+        transformations = [
+            {"type": "scale", "scale": [duration] + [result.pixel_size] * len(names)},
+            {"type": "translation", "translation": [start] + [0.0] * len(names)},
+        ]
+        multiscales.append(
+            {
+                "name": name,
+                "axes": [time, *({"name": axis} | space for axis in names)],
+                "datasets": [{"path": path, "coordinateTransformations": transformations}],
+            }
+        )
+    return {"version": "0.5", "multiscales": multiscales}

@@ -1,0 +1,87 @@
+"""Finding the experiments of a batch, and naming what is made of each."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_flowct.io.formats.image_folder import is_image
+from napari_flowct.io.formats.zarr_store import is_zarr
+from napari_flowct.io.opening import in_path_order, is_one_scan, is_scan
+from napari_flowct.io.results.folder import is_result
+from napari_flowct.pipeline.execution.source import is_written_by_us
+from napari_flowct.pipeline.exports.outputs import all_paths
+from napari_flowct.pipeline.settings.settings import Settings
+
+RESULT_SUFFIX = ".ome.zarr"
+
+
+def find_experiments(
+    inputs: Sequence[Path], output: Path, settings: Settings, *, batch: bool = False
+) -> list[Path]:
+    """Each input, or the scans in it if it is a folder.
+
+    A scanner's folder, or one of mostly images or folders, is one scan unless `batch` is set.
+    """
+    named = {
+        Path(each).name
+        for value in [*settings.read.values(), *settings.flow.values()]
+        for each in (value if isinstance(value, tuple) else [value])
+        if isinstance(each, str | Path)
+    }
+
+    def is_experiment(entry: Path) -> bool:
+        is_ours = entry == full(output) or is_written_by_us(entry) or entry in exported
+        return not (is_ours or entry.name.startswith(".") or entry.name in named) and is_scan(entry)
+
+    exported = _exports_in(full(output))
+    found = []
+    for path in map(full, inputs):
+        is_folder = path.is_dir() and not is_zarr(path)
+        entries = in_path_order([*filter(is_experiment, path.iterdir())]) if is_folder else []
+        are_whole = 2 * sum(map(_may_be_part, entries)) <= len(entries)
+        is_batch = entries and (batch or (are_whole and not is_one_scan(path)))
+        found += entries if is_batch else [path]
+    return list(dict.fromkeys(found))
+
+
+def _exports_in(folder: Path) -> set[Path]:
+    """The files that belong to the results in a folder. One with a result of its own is a scan."""
+    results = [path for path in folder.glob("*.zarr") if is_result(path)]
+    stems = {stem_of(result) for result in results}
+    files = (path for stem in stems for path in all_paths(folder / stem).values())
+    return {path for path in files if stem_of(path) not in stems}
+
+
+def _may_be_part(scan: Path) -> bool:
+    return not is_zarr(scan) if scan.is_dir() else is_image(scan)
+
+
+def full(path: Path) -> Path:
+    # Not resolve(): a link keeps the name that the user gave it.
+    return Path(os.path.abspath(path.expanduser()))  # noqa: PTH100
+
+
+def stem_of(path: Path) -> str:
+    """A name without its format's suffix. A dot in the name of a plain folder is kept."""
+    plain_folder = path.is_dir() and path.suffix != ".zarr"
+    return path.name if plain_folder else path.stem.removesuffix(".ome")
+
+
+def distinct_stems(experiments: Sequence[Path]) -> list[str]:
+    """A stem for each experiment. Those that would share one are named by their paths."""
+    stems = [stem_of(path) for path in experiments]
+    counts = Counter(stem.casefold() for stem in stems)
+    for index, path in enumerate(experiments):
+        if counts[stems[index].casefold()] > 1:
+            shared = os.path.commonpath([other.parent for other in experiments])
+            stems[index] = "-".join(path.relative_to(shared).parts)
+    return stems
+
+
+def series_stem(paths: Sequence[Path]) -> str:
+    """What the names of a series begin with, or else the name of their folder."""
+    stems = [stem_of(path) for path in paths]
+    shared = re.sub(r"[\W\d_]+$", "", os.path.commonprefix(stems))  # noqa: RUF071
+    return shared or Path(os.path.commonpath(paths)).name or "series"

@@ -1,0 +1,40 @@
+"""The images that settings give to the flow: its static mask and its bodies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.estimation.flow import labels_by_scan
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.io.common.marks import read_labels
+from napari_flowct.pipeline.settings.settings import Settings
+
+
+def flow_options(settings: Settings, whole: Acquisition, rows: slice) -> dict[str, Any]:
+    """All keywords of `estimate_flow`, with files read and cut to the rows that are worked on."""
+    options = settings.keywords("flow")
+    return options | {
+        "static": _mask(options["static"], whole.image_shape, rows),
+        "bodies": _bodies(options["bodies"], whole, rows),
+    }
+
+
+def _mask(static: Any, shape: tuple[int, ...], rows: slice) -> Any:
+    mask = read_labels(Path(static)) != 0 if isinstance(static, str | Path) else static
+    if not np.ndim(mask) or np.shape(mask) == shape[-2:]:
+        return mask
+    if np.shape(mask) != shape:
+        raise InputError(
+            f"The static mask has shape {np.shape(mask)}, and the images have {shape}. "
+            "Draw it on frames made with the same crop and binning."
+        )
+    return np.asarray(mask, bool)[rows]
+
+
+def _bodies(bodies: Any, whole: Acquisition, rows: slice) -> Any:
+    labels = read_labels(Path(bodies)) if isinstance(bodies, str | Path) else bodies
+    if not np.ndim(labels):
+        return labels
+    return labels_by_scan(labels, whole)[:, rows]

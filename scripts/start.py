@@ -2,9 +2,11 @@
 
 python scripts/start.py demo
 python scripts/start.py test [PYTEST ARGUMENTS]
+python scripts/start.py lowest [PYTEST ARGUMENTS]    with the lowest versions that are declared
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,7 +14,6 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TOOLS = ROOT / ".venv" / ("Scripts" if os.name == "nt" else "bin")
 
 # What Qt and OpenGL need on Debian and Ubuntu, and what stands in for a screen.
 WINDOW_PACKAGES = [
@@ -37,11 +38,23 @@ def run(*command, **options):
         sys.exit(status)
 
 
-def install_project(extra):
-    if not (TOOLS / ("pip.exe" if os.name == "nt" else "pip")).exists():
-        venv.create(TOOLS.parent, with_pip=True)
-    print(f"Installing into {TOOLS.parent}. The first time takes a few minutes.", flush=True)
-    run(TOOLS / "python", "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extra}")
+def lowest_versions():
+    import tomllib  # an older Python must get as far as its message
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    bounded = [line for group in groups for line in group if ">=" in line]
+    return [re.sub(r">=([\d.]+)[^;]*", r"==\1", line) for line in bounded]
+
+
+def install_project(name, extra, *pins):
+    """Give the folder of the environment's programs."""
+    tools = ROOT / name / ("Scripts" if os.name == "nt" else "bin")
+    if not (tools / ("pip.exe" if os.name == "nt" else "pip")).exists():
+        venv.create(tools.parent, with_pip=True)
+    print(f"Installing into {tools.parent}. The first time takes a few minutes.", flush=True)
+    run(tools / "python", "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}{extra}", *pins)
+    return tools
 
 
 def install_system_packages(packages):
@@ -72,12 +85,17 @@ def main(action="", *arguments):
     )
     if action == "demo":
         install_system_packages(WINDOW_PACKAGES if screen else [])
-        install_project("[all]" if screen else "")
-        run(TOOLS / "flowct", "demo", *arguments)
-    elif action == "test":
+        tools = install_project(".venv", "[all]" if screen else "")
+        run(tools / "flowct", "demo", *arguments)
+    elif action in ("test", "lowest"):
         install_system_packages(WINDOW_PACKAGES + SCREEN_PACKAGES)
-        install_project("[test]")
-        command, environment = [TOOLS / "python", "-m", "pytest", *arguments], dict(os.environ)
+        environment = dict(os.environ)
+        if action == "lowest":
+            tools = install_project(".venv-lowest", "[test]", *lowest_versions())
+            environment["NUMBA_CACHE_DIR"] = str(tools.parent / "kernels")
+        else:
+            tools = install_project(".venv", "[test]")
+        command = [tools / "python", "-m", "pytest", *arguments]
         if sys.platform == "linux" and shutil.which("xvfb-run"):
             command = ["xvfb-run", "-a", "-s", "-screen 0 1400x900x24", *command]
             for name in "QT_QPA_PLATFORM", "WAYLAND_DISPLAY":

@@ -1,7 +1,15 @@
+import ast
 import subprocess
 import sys
+from importlib.metadata import packages_distributions, requires, version
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import napari_flowct as fct
+from napari_flowct.compute.simd import internals
 
 
 def loaded_by(code):
@@ -31,3 +39,47 @@ def test_the_defaults_work_without_astra():
 
 def test_every_public_name_is_documented():
     assert all(getattr(fct, name).__doc__ for name in fct.__all__)
+
+
+def imported_by(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            names = [node.module] if hasattr(node, "module") else [a.name for a in node.names]
+            yield from (name.partition(".")[0] for name in names)
+
+
+def test_every_library_that_is_imported_is_declared_with_a_lowest_version():
+    needs = map(Requirement, requires("napari-flowct"))
+    declared = {canonicalize_name(need.name) for need in needs if ">=" in str(need.specifier)}
+    modules = {
+        name for file in Path(fct.__file__).parent.rglob("*.py") for name in imported_by(file)
+    }
+    homes = packages_distributions()
+    for module in modules - {*sys.stdlib_module_names, "napari_flowct"}:
+        assert declared & set(map(canonicalize_name, homes.get(module, ["astra-toolbox"]))), module
+
+
+def test_versions_are_the_same_wherever_they_are_stated():
+    assert fct.__version__ == version("napari-flowct")
+    assert Requirement(internals._TRIED) in map(Requirement, requires("napari-flowct"))
+
+
+@pytest.mark.parametrize(
+    ("change", "use", "remedy"),
+    [
+        (
+            "import napari; napari.__version__ = '0.6.6'",
+            "import napari_flowct.plugin.readers",
+            "needs napari 0.9 or newer, and this is 0.6.6",
+        ),
+        (
+            "from numba.core import cgutils; del cgutils.unpack_tuple",
+            "fct.correct",
+            'pip install "numba>=',
+        ),
+    ],
+)
+def test_a_library_that_will_not_do_is_named_with_the_remedy(change, use, remedy):
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        loaded_by(f"{change}; {use}")
+    assert remedy in failure.value.stderr

@@ -138,9 +138,9 @@ def test_views_without_an_object_are_left_alone(data):
 
 
 def test_wrong_arguments_are_named():
-    with pytest.raises(fct.InputError, match="Give True to fit it"):
+    with pytest.raises(fct.InputError, match="Give true or false"):
         fct.align(simulated().acquisition, center=47.5)
-    with pytest.raises(fct.InputError, match="takes an Acquisition"):
+    with pytest.raises(fct.InputError, match="Give an Acquisition"):
         fct.align(np.zeros((9, 9)))
 
 

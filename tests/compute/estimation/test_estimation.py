@@ -268,10 +268,10 @@ def test_mass_conserving_motion_is_recovered():
     [
         ({"method": "lucas"}, "spline, horn-schunck"),
         ({"motion": "fast"}, "auto, steady"),
-        ({"smoothness": -1}, "above 0"),
+        ({"smoothness": -1}, "from 1e-09 to"),
         ({"static": np.ones((3, 3))}, "one value per pixel"),
         ({"binning": 4}, "at least 16 detector columns"),
-        ({"spacing": 1}, "2 or more"),
+        ({"spacing": 1}, "from 2 to"),
     ],
 )
 def test_bad_settings_name_the_remedy(options, message):

@@ -84,7 +84,7 @@ def test_lazy_weights_give_what_loaded_ones_do():
     [
         (np.ones(40), r"each view has shape \(40, 1\)"),
         (-np.ones(16), "negative"),
-        (np.nan, "not finite"),
+        (np.full(1, np.nan), "not finite"),
         (0, "no data are left"),
         ("heavy", "not real numbers"),
     ],

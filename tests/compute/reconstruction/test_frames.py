@@ -104,7 +104,7 @@ def test_memory_stays_flat_over_many_reconstructions():
         ({"filter": "sharp"}, "Choose one of: ramp"),
         ({"times": [3]}, "from 0 to 1"),
         ({"times": "soon"}, "from 0 to 1"),
-        ({"iterations": 0}, "1 or more"),
+        ({"iterations": 0}, "from 1 to"),
     ],
 )
 def test_bad_settings_name_the_remedy(options, message):

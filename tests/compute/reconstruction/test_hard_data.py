@@ -128,4 +128,4 @@ def test_the_gel_from_18_views_predicts_the_others_far_better_than_fbp(measured)
 def test_blank_images_come_with_a_notice():
     simulation = simulated(size=32, scans=2, views=24)
     with pytest.warns(fct.Notice, match="images are blank"):
-        assert not fct.correct(simulation.acquisition, simulation.flow, smoothing=1e9).any()
+        assert not fct.correct(simulation.acquisition, simulation.flow, smoothing=1e6).any()

@@ -36,6 +36,9 @@ _SHARP_MATCH = 0.7
 _SAME_CENTER, _CLEARER = 0.15, 1.1
 # A jolt must leave so many groups alone, and lower the misfit by this factor.
 _UNSHAKEN, _JOLT_GAIN = 2, 1.4
+# Directions with a longer mean than this span too few angles to tell a jolt from noise, as in a
+# short fan scan. Those of a half turn have a mean of 2 / pi, and those of a quarter 0.9.
+_ONE_SIDED = 0.8
 _CLOSE = 0.05  # columns: a match that is this near the fit is as good as any
 
 # Lines `(line, band, column)` and their opposites; NaN where nothing was measured.
@@ -174,7 +177,7 @@ def _from_opposites(pairs: list[Pair], directions: np.ndarray) -> float | None:
     terms = np.c_[directions.sum(axis=1), directions]
     terms, stretches = np.c_[terms.real, terms.imag], np.abs(directions).argmax(axis=1)
     center, misfit = _intercept(*matches, terms, stretches, damping=0.002)
-    if stretches.any():
+    if stretches.any() or abs(directions.mean()) > _ONE_SIDED:
         return center
     # A jolt in the only stretch lies between the opposites of just the first or the last groups.
     firsts = np.tri(len(terms), dtype=bool)[:-_UNSHAKEN]

@@ -29,39 +29,42 @@ contributions:
     - id: napari-flowct.measure
       title: Measure
       python_name: napari_flowct.plugin.widgets.docks:MeasureWidget
+    - id: napari-flowct.plot
+      title: Plot
+      python_name: napari_flowct.plugin.widgets.docks:PlotWidget
     - id: napari-flowct.save
       title: Save
       python_name: napari_flowct.plugin.widgets.docks:SaveWidget
     - id: napari-flowct.read
       title: Open a CT scan or a saved result
-      python_name: napari_flowct.plugin.readers:get_reader
+      python_name: napari_flowct.plugin.contributions.readers:get_reader
     - id: napari-flowct.write_result
       title: Save a result as OME-Zarr
-      python_name: napari_flowct.plugin.writers:write_result
+      python_name: napari_flowct.plugin.contributions.writers:write_result
     - id: napari-flowct.write_tiff
       title: Save images as TIFF
-      python_name: napari_flowct.plugin.writers:write_tiff
+      python_name: napari_flowct.plugin.contributions.writers:write_tiff
     - id: napari-flowct.write_vectors
       title: Save the flow as CSV
-      python_name: napari_flowct.plugin.writers:write_vectors
+      python_name: napari_flowct.plugin.contributions.writers:write_vectors
     - id: napari-flowct.write_tracks
       title: Save tracks as CSV
-      python_name: napari_flowct.plugin.writers:write_tracks
+      python_name: napari_flowct.plugin.contributions.writers:write_tracks
     - id: napari-flowct.write_acquisition
       title: Save an acquisition as HDF5
-      python_name: napari_flowct.plugin.writers:write_acquisition
+      python_name: napari_flowct.plugin.contributions.writers:write_acquisition
     - id: napari-flowct.sample_swirl
       title: Simulate a swirling slice
-      python_name: napari_flowct.plugin.samples:swirl
+      python_name: napari_flowct.plugin.contributions.samples:swirl
     - id: napari-flowct.sample_squeeze
       title: Simulate a squeezed volume
-      python_name: napari_flowct.plugin.samples:squeeze
+      python_name: napari_flowct.plugin.contributions.samples:squeeze
     - id: napari-flowct.sample_shaken
       title: Simulate a scan on a shaking stage
-      python_name: napari_flowct.plugin.samples:shaken
+      python_name: napari_flowct.plugin.contributions.samples:shaken
     - id: napari-flowct.sample_crack
       title: Simulate a foam that cracks
-      python_name: napari_flowct.plugin.samples:crack
+      python_name: napari_flowct.plugin.contributions.samples:crack
 
   widgets:
     - command: napari-flowct.guided_panel
@@ -80,6 +83,8 @@ contributions:
       display_name: Correct
     - command: napari-flowct.measure
       display_name: Measure
+    - command: napari-flowct.plot
+      display_name: Plot
     - command: napari-flowct.save
       display_name: Save
 
@@ -93,6 +98,7 @@ contributions:
       - command: napari-flowct.correct
     napari/layers/measure:
       - command: napari-flowct.measure
+      - command: napari-flowct.plot
 
   readers:
     - command: napari-flowct.read

@@ -1,6 +1,6 @@
 """Make the pictures in docs/images by working the real window.
 
-Without a screen: xvfb-run -a -s '-screen 0 1400x900x24' python scripts/screenshots.py
+Without a screen: xvfb-run -a -s '-screen 0 1440x900x24' python scripts/screenshots.py
 """
 
 import tempfile
@@ -14,11 +14,11 @@ from PIL import Image
 from qtpy.QtTest import QTest
 
 import napari_flowct as fct
-from napari_flowct.plugin import catalog
+from napari_flowct.plugin.model import catalog
 from napari_flowct.plugin.session import PANEL
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
-WINDOW = (1366, 768)
+WINDOW = (1440, 900)
 
 
 class Tour:
@@ -29,14 +29,14 @@ class Tour:
 
     def wait(self):
         QTest.qWait(300)
-        while self.panel.session.runner.busy:
+        while self.panel.session.busy:
             QTest.qWait(300)
 
     def click(self, button):
         button.native.click()
         self.wait()
-        if self.panel.session.error:
-            raise SystemExit(self.panel.session.error)
+        if self.panel.session.messages.error:
+            raise SystemExit(self.panel.session.messages.error)
 
     def section(self, stage):
         if not self.panel.folds[stage].unfolded:
@@ -49,9 +49,9 @@ class Tour:
         self.wait()
         self.click(self.panel.run_all)
 
-    def picture(self, *, canvas_only=False):
+    def picture(self):
         self.wait()
-        return self.viewer.screenshot(canvas_only=canvas_only, flash=False)[..., :3]
+        return self.viewer.screenshot(canvas_only=False, flash=False)[..., :3]
 
 
 def save(name, pixels):
@@ -62,21 +62,20 @@ def show_slice(tour):
     layers = tour.viewer.layers
     tour.open_sample("swirl")
     tour.viewer.dims.set_current_step(0, 2)
-    tour.viewer.scene.camera.zoom *= 1.22
-    tour.panel.results.style.unfold()
     save("screenshot", tour.picture())
-    tour.panel.results.style.unfold(False)
 
-    layers["flow"].visible = False
-    after = tour.picture(canvas_only=True)
-    tour.click(tour.panel.results.compare)
-    save("before-after", np.hstack([tour.picture(canvas_only=True), after]))
-    tour.click(tour.panel.results.compare)
+    views = tour.panel.views
+    views.images.value, views.arrows.value = "side-by-side", False
+    save("before-after", tour.picture())
+    views.images.value = "corrected"
 
-    measure = tour.section(catalog.MEASURE)
+    measure, plot = tour.section(catalog.MEASURE), tour.panel.folds[catalog.PLOT].content
     tour.viewer.dims.set_current_step(0, 0)
     tour.click(measure.buttons["Place points"])
     layers["track points"].add([[0, 96, x] for x in range(44, 156, 12)])
+    tour.click(tour.section(catalog.PLOT).buttons["Draw region"])
+    layers["region"].add([[[50, 80], [62, 100]], [[125, 95], [137, 115]]], shape_type="rectangle")
+    plot.form.fields["quantity"].value = "strain-xy"
     tour.click(measure.buttons["Measure"])
     save("measure", tour.picture())
 
@@ -84,17 +83,20 @@ def show_slice(tour):
 def show_own_scan(tour, folder):
     """A folder of projections with an axis off the middle, and no word of its angles."""
     geometry = fct.ParallelBeam(center=70.5)
-    scan = fct.simulate("porous", "none", rows=16, scans=1, geometry=geometry, noise=0.3)
+    scan = fct.simulate("porous", "none", rows=96, scans=1, geometry=geometry, noise=0.3)
     folder.mkdir()
     for number, view in enumerate(scan.acquisition.data):
         tifffile.imwrite(folder / f"view_{number}.tif", np.uint16(3e4 * np.exp(-view / 60)))
-    tifffile.imwrite(folder / "flat.tif", np.full(view.shape, 3e4, np.uint16))
+    tifffile.imwrite(folder.with_name("flat.tif"), np.full(view.shape, 3e4, np.uint16))
     tour.viewer.layers.clear()
     tour.viewer.open(folder, plugin=PANEL[0])
     tour.wait()
     acquisition = tour.section(catalog.ACQUISITION)
     acquisition.form.fields["step_degrees"].value = "1"
-    tour.click(acquisition.buttons["Find axis"])
+    tour.click(acquisition.buttons["Apply"])
+    tour.click(tour.panel.views.modes["projections"])
+    acquisition.form.fields["rows"].value = "20:76"
+    acquisition.form.fields["columns"].value = "10:124"
     save("acquisition", tour.picture())
 
 
@@ -102,11 +104,8 @@ def show_alignment(tour):
     tour.viewer.layers.clear()
     tour.viewer.open_sample(PANEL[0], "shaken")
     tour.wait()
-    before = tour.picture(canvas_only=True)
     tour.click(tour.section(catalog.ALIGN).buttons["Align"])
-    after = tour.picture()
-    before = np.pad(before, [(0, len(after) - len(before)), (0, 0), (0, 0)])
-    save("align", np.hstack([before, after[:, after.shape[1] // 4 :]]))
+    save("align", tour.picture())
 
 
 def show_bodies(tour):
@@ -129,7 +128,7 @@ if __name__ == "__main__":
         get_settings(path=Path(scratch) / "settings.yaml")
         tour = Tour()
         show_slice(tour)
-        show_own_scan(tour, Path(scratch) / "projections")
+        show_own_scan(tour, Path(scratch) / "foam")
         show_alignment(tour)
         show_bodies(tour)
         show_volume(tour)

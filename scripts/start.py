@@ -15,7 +15,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 
-# What Qt and OpenGL need on Debian and Ubuntu, and what stands in for a screen.
+# What Qt and OpenGL need on Debian and Ubuntu, and what the tests need: a screen, and MP4.
 WINDOW_PACKAGES = [
     "fonts-dejavu-core",
     "libdbus-1-3",
@@ -30,7 +30,7 @@ WINDOW_PACKAGES = [
     "libxcb-shape0",
     "libxkbcommon-x11-0",
 ]
-SCREEN_PACKAGES = ["xauth", "xvfb"]
+TEST_PACKAGES = ["ffmpeg", "xauth", "xvfb"]
 
 
 def run(*command, **options):
@@ -67,7 +67,7 @@ def install_system_packages(packages):
         return subprocess.run(query, capture_output=True, text=True).stdout.startswith("installed")
 
     if missing := [name for name in packages if not installed(name)]:
-        print("A window needs these system packages:", *missing, flush=True)
+        print("These system packages are needed:", *missing, flush=True)
         apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
         if os.geteuid() != 0:
             if not shutil.which("sudo"):
@@ -88,7 +88,7 @@ def main(action="", *arguments):
         tools = install_project(".venv", "[all]" if screen else "")
         run(tools / "flowct", "demo", *arguments)
     elif action in ("test", "lowest"):
-        install_system_packages(WINDOW_PACKAGES + SCREEN_PACKAGES)
+        install_system_packages(WINDOW_PACKAGES + TEST_PACKAGES)
         environment = dict(os.environ)
         if action == "lowest":
             tools = install_project(".venv-lowest", "[test]", *lowest_versions())

@@ -69,7 +69,7 @@ def test_versions_are_the_same_wherever_they_are_stated():
     [
         (
             "import napari; napari.__version__ = '0.6.6'",
-            "import napari_flowct.plugin.readers",
+            "import napari_flowct.plugin.contributions.readers",
             "needs napari 0.9 or newer, and this is 0.6.6",
         ),
         (

@@ -61,6 +61,28 @@ class User:
         return self.panel.status.messages.value
 
     @property
+    def error(self):
+        return self.session.messages.error
+
+    @property
+    def verdict(self):
+        return self.panel.status.verdict.value
+
+    @property
+    def statuses(self):
+        """Of the stages that have one."""
+        remarks = {stage.title: fold.remark.text() for stage, fold in self.panel.folds.items()}
+        return {title: text for title, text in remarks.items() if text}
+
+    @property
+    def in_view(self):
+        return [layer.name for layer in self.viewer.layers if layer.visible]
+
+    @property
+    def caption(self):
+        return self.session.legends.caption.text
+
+    @property
     def names(self):
         return [layer.name for layer in self.viewer.layers]
 
@@ -69,7 +91,7 @@ class User:
 
     def wait(self):
         self.qtbot.wait(10)
-        self.until(lambda: not self.session.runner.busy)
+        self.until(lambda: not self.session.busy)
         self.qtbot.wait(10)
 
     def open(self, path):
@@ -87,7 +109,7 @@ class User:
 
     def run_all(self):
         self.click(self.panel.run_all)
-        assert not self.session.error
+        assert not self.error
 
     def section(self, title):
         fold = next(fold for stage, fold in self.panel.folds.items() if stage.title == title)
@@ -111,11 +133,43 @@ class User:
             else:
                 field.value = entry
 
+    def enter(self, title, **entries):
+        self.fill(self.section(title).form, **entries)
+        self.wait()
+
+    def see(self, **choices):
+        for name, choice in choices.items():
+            getattr(self.panel.views, name).value = choice
+        self.wait()
+
+    def drag(self, start, end):
+        """With the mouse, between two places `(y, x)` in the world."""
+        from qtpy.QtCore import QEvent, QPointF, Qt
+        from qtpy.QtGui import QMouseEvent
+        from qtpy.QtWidgets import QApplication, QOpenGLWidget
+
+        canvas = self.viewer.window.main_menu.window().findChild(QOpenGLWidget)
+        camera, left, none = (
+            self.viewer.scene.camera,
+            Qt.MouseButton.LeftButton,
+            Qt.MouseButton.NoButton,
+        )
+        kinds = QEvent.Type.MouseMove, QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonRelease
+        steps = [(kinds[0], 0, none, none), (kinds[1], 0, left, left)]
+        steps += [(kinds[0], share, none, left) for share in (0.01, 0.5, 1)]
+        for kind, share, button, held in [*steps, (kinds[2], 1, left, none)]:
+            place = np.add(start, share * np.subtract(end, start)) - camera.center[1:]
+            y, x = place * camera.zoom + np.divide([canvas.height(), canvas.width()], 2)
+            at, keys = QPointF(x, y), Qt.KeyboardModifier.NoModifier
+            QApplication.sendEvent(canvas, QMouseEvent(kind, at, at, button, held, keys))
+            self.qtbot.wait(30)
+        self.wait()
+
     def run_copied_script(self):
         from qtpy.QtWidgets import QApplication
 
         self.click(self.panel.copy_script)
-        variables = {"viewer": self.viewer}
+        variables = {"viewer": self.viewer, "flowct": self.session.console.link}
         exec(QApplication.clipboard().text(), variables)
         return variables
 
@@ -133,6 +187,15 @@ def simulation():
 def scan_file(simulation, tmp_path):
     fct.save_acquisition(tmp_path / "scan.h5", simulation.acquisition)
     return tmp_path / "scan.h5"
+
+
+@pytest.fixture
+def done(user, scan_file):
+    """A user who has run all stages."""
+    user.open(scan_file)
+    user.enter("Correct", method="fbp")
+    user.run_all()
+    return user
 
 
 @pytest.fixture

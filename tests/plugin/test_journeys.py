@@ -11,12 +11,7 @@ import tifffile
 
 import napari_flowct as fct
 
-RESULTS = ["frames", "corrected", "equivalent-strain", "confidence", "static", "flow"]
-
-
-def results(user):
-    """The names of the result layers. A flow without still regions has no layer for them."""
-    return sorted({*user.names[1:], "static"})
+RESULTS = ["frames", "corrected", "flow"]
 
 
 def arrows_in_view(user):
@@ -31,7 +26,7 @@ def test_one_click_gives_results_that_line_up_and_a_second_updates_them(
     assert "memory" in user.panel.chooser.summary.value
     user.run_all()
     viewer, layers = user.viewer, user.viewer.layers
-    assert results(user) == sorted(RESULTS)
+    assert user.names[1:] == RESULTS
     assert [layer.name for layer in layers if layer.visible] == ["corrected", "flow"]
     assert (viewer.dims.axis_labels, viewer.dims.nsteps[0]) == (("scan", "y", "x"), 3)
     assert {tuple(layer.scale[-2:]) for layer in layers[1:]} == {(0.25, 0.25)}
@@ -46,9 +41,9 @@ def test_one_click_gives_results_that_line_up_and_a_second_updates_them(
     assert user.section("Estimate flow").report.value.startswith("Used: ")
     assert "neighbors" in user.section("Correct").report.value
 
-    user.click(user.panel.results.compare)
+    user.see(images="frames")
     assert (layers["frames"].visible, layers["corrected"].visible) == (True, False)
-    user.click(user.panel.results.compare)
+    user.see(images="corrected")
     assert (layers["frames"].visible, layers["corrected"].visible) == (False, True)
 
     before, corrected = list(layers), layers["corrected"].data
@@ -91,16 +86,16 @@ def test_arrows_follow_time_and_their_sliders_without_a_new_run(user, scan_file,
     layer.visible = False
     sliders["density"].value = 0.5
     assert len(layer.data) == count / 2
-    assert not user.session.runner.busy
+    assert not user.session.busy
 
 
 def test_a_flow_of_nothing_has_no_arrows_and_a_later_one_has(user, scan_file, monkeypatch):
     user.open(scan_file)
     for speed in 0, 1, 0:
         flow = fct.Flow.steady(np.full((2, 48, 48), speed))
-        monkeypatch.setattr(fct, "estimate_flow", lambda _, flow=flow: flow)
-        user.press("Estimate flow")
-        assert not user.session.error
+        monkeypatch.setattr(fct, "estimate_flow", lambda _, flow=flow, **options: flow)
+        user.press("Estimate flow", rounds=1 + speed)
+        assert not user.error
         assert bool(len(user.viewer.layers["flow"].data)) == bool(speed)
 
 
@@ -116,7 +111,7 @@ def test_the_copied_script_gives_the_arrays_that_were_clicked(user, simulation):
     user.press("Measure", "Place points")
     layers["track points"].add([[0, 20, 22], [2, 25, 26]])
     user.press("Measure", quantity="speed")
-    assert not user.session.error
+    assert not user.error
 
     script = user.run_copied_script()
     for variable, layer in (
@@ -124,7 +119,8 @@ def test_the_copied_script_gives_the_arrays_that_were_clicked(user, simulation):
         ("corrected", "corrected"),
         ("speed", "speed (mm/scan)"),
     ):
-        np.testing.assert_array_equal(script[variable], layers[layer].data)
+        shown = np.isfinite(layers[layer].data)
+        np.testing.assert_array_equal(script[variable][shown], layers[layer].data[shown])
     assert script["flow"].static_mask()[:6].all()
     tracks = layers["tracks"].data[:, 2:].reshape(2, 3, 2)
     np.testing.assert_allclose(script["tracks"].swapaxes(0, 1), tracks)
@@ -145,14 +141,15 @@ def test_a_image_folder_without_metadata_asks_for_angles_and_finds_its_axis(user
     assert user.panel.folds[next(iter(user.panel.folds))].unfolded
 
     user.press("Acquisition", "Apply", step_degrees="three")
-    assert "step (degrees) cannot be 'three'" in user.messages
+    assert "angle step (degrees) cannot be 'three'" in user.messages
     user.press("Acquisition", "Find axis", step_degrees=3, columns="2:", binning=2)
     section = user.section("Acquisition")
     assert "from p_0.tif to p_59.tif" in section.report.value
-    found, preview = float(section.form.fields["center"].value), user.viewer.layers[-1].data
+    found = float(section.form.fields["center"].native.placeholderText())
+    preview = user.viewer.layers[-1].data
     assert found == pytest.approx(26.5, abs=0.6)
     section.centers.slider.value += 3
-    assert float(section.form.fields["center"].value) == pytest.approx(found + 3)
+    assert float(section.form.fields["center"].value) == pytest.approx(found + 3, abs=0.01)
     shown = user.viewer.layers["center preview"].data
     assert not np.array_equal(shown, preview)
 
@@ -173,7 +170,7 @@ def test_a_simulated_volume_is_previewed_and_shows_arrows_in_slices_and_in_3d(us
     assert layers["corrected"].data.shape == (3, 1, 32, 32)
 
     user.run_all()
-    assert results(user) == sorted(RESULTS)
+    assert user.names[1:] == RESULTS
     assert (dims.nsteps[:2], dims.current_step[1]) == ((3, 24), 12)
     for z in range(9, 15):
         dims.set_current_step(1, z)
@@ -206,13 +203,15 @@ def test_scans_in_other_units_share_the_window_without_warnings(user, scan_file,
     layers = user.viewer.layers
     other = user.viewer.add_image(simulation.acquisition.data)
     assert str(layers.units[-1]) == "pixel"
+    user.wait()
+    user.panel.chooser.scan.value = user.session.studies[-1]
     user.press("Acquisition", "Apply", step_degrees=4.5)
     assert user.names == ["scan.h5", "frames (scan.h5)", "static mask", other.name, "frames"]
     assert [layer.name for layer in layers if layer.visible] == ["frames"]
     assert user.section("Estimate flow").form.fields["static"].value is None
     layers.remove(other)
     layers.remove("frames")
-    layers["frames (scan.h5)"].visible = True
+    user.wait()
     assert str(layers.units[-1]) == "millimeter"
     assert user.section("Acquisition").form.fields["step_degrees"].value == ""
 
@@ -229,7 +228,8 @@ def test_apply_notices_an_edited_angle_list_and_otherwise_keeps_the_results(
     assert "flow" in user.names
     np.savetxt(tmp_path / "angles.txt", 9 * np.arange(120))
     user.press("Acquisition", "Apply")
-    assert (user.names[1:], len(user.viewer.layers["frames"].data)) == (["frames"], 6)
+    assert (user.in_view, len(user.viewer.layers["frames"].data)) == (["frames"], 6)
+    assert user.section("Estimate flow").status.value == "Out of date: a file has changed."
 
 
 def test_a_file_of_several_arrays_opens_once_the_user_names_one(user, simulation, tmp_path):
@@ -270,8 +270,8 @@ def test_the_shaken_sample_is_rescued_by_align(user, tmp_path):
     section = user.section("Align")
     assert "shifted the views by" in section.report.value
     assert section.plot.native.isVisible()
-    user.press("Save", what="shifts", path=tmp_path / "shifts")
-    saved = np.loadtxt(tmp_path / "shifts.csv", delimiter=",", skiprows=1)[:, 1:]
+    user.press("Save", what="shifts", folder=tmp_path)
+    saved = np.loadtxt(tmp_path / "shaken-shifts.csv", delimiter=",", skiprows=1)[:, 1:]
     assert np.std(saved - simulation.aligned.shifts) < 0.1
 
 
@@ -281,18 +281,20 @@ def test_the_cracking_sample_shows_its_bodies_and_saves_their_turns(user, tmp_pa
     user.run_all()
     labels = user.viewer.layers["bodies"]
     assert labels.visible and np.unique(labels.data[-1]).tolist() == [0, 1, 2]
-    assert user.viewer.layers["equivalent-strain"].data[-1][labels.data[-1] > 0].max() < 0.01
-    user.press("Save", what="bodies", path=tmp_path / "bodies")
-    table = np.genfromtxt(tmp_path / "bodies.csv", delimiter=",", names=True)
+    assert len(user.names) == 5
+    user.press("Measure")
+    assert np.nanmax(user.viewer.layers["equivalent-strain"].data[-1]) < 0.01
+    user.press("Save", what="bodies", folder=tmp_path)
+    table = np.genfromtxt(tmp_path / "crack-bodies.csv", delimiter=",", names=True)
     turns = np.sort(table["turn_degrees"][table["time_scan"] == 5.5])
     np.testing.assert_allclose(turns, [-3.5, 3.5], atol=0.05)
 
     user.press("Measure", quantity="distance", error=True)
-    assert 0 < np.median(user.viewer.layers["distance error (px)"].data[-1]) < 0.2
+    assert 0 < np.nanmedian(user.viewer.layers["distance error (px)"].data[-1]) < 0.2
     user.press("Measure", error=False)
-    assert np.median(user.viewer.layers["distance (px)"].data[-1]) > 2
+    assert np.nanmedian(user.viewer.layers["distance (px)"].data[-1]) > 2
     user.press("Estimate flow", find_bodies="no")
-    assert "bodies" not in user.names
+    assert "bodies" not in user.panel.views.overlay.choices
 
 
 def test_painted_bodies_are_used_and_the_script_repeats_that(user, tmp_path):

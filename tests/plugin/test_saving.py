@@ -1,6 +1,12 @@
+import threading
+from importlib import import_module
+
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image, ImageSequence
+from qtpy.QtCore import QTimer
+from small_results import contents
 
 import napari_flowct as fct
 from napari_flowct.cli import main
@@ -14,6 +20,7 @@ def finished(user, scan_file):
     user.viewer.layers["track points"].add([0, 20, 22])
     user.fill(user.section("Correct").form, method="fbp")
     user.run_all()
+    user.press("Measure")
     user.viewer.layers.remove("track points")
     return user
 
@@ -26,6 +33,7 @@ def test_a_saved_result_reopens_as_the_same_layers(finished, tmp_path):
     saved = {layer.name: layer for layer in layers[1:]}
     layers.clear()
     finished.open(path)
+    finished.see(overlay="equivalent-strain")
     assert finished.names == list(saved)
     for layer in layers:
         np.testing.assert_array_equal(layer.data, saved[layer.name].data)
@@ -35,7 +43,8 @@ def test_a_saved_result_reopens_as_the_same_layers(finished, tmp_path):
 
     finished.press("Measure", quantity="vorticity")
     script = finished.run_copied_script()
-    np.testing.assert_array_equal(script["vorticity"], layers["vorticity (1/scan)"].data)
+    shown = layers["vorticity (1/scan)"].data
+    np.testing.assert_array_equal(np.where(np.isnan(shown), np.nan, script["vorticity"]), shown)
     finished.press("Correct")
     assert "holds no views" in finished.messages
 
@@ -48,28 +57,28 @@ def test_a_saved_result_reopens_as_the_same_layers(finished, tmp_path):
 
 def test_the_writers_save_what_the_save_stage_saves(finished, simulation, tmp_path):
     kinds = {
-        "corrected": ("corrected", ".tif"),
-        "measure": ("equivalent-strain", ".tif"),
-        "vectors": ("flow", ".csv"),
-        "tracks": ("tracks", ".csv"),
-        "acquisition": ("scan.h5", ".h5"),
+        "corrected": ("corrected", "-corrected.tif"),
+        "measure": ("equivalent-strain", "-equivalent-strain.tif"),
+        "vectors": ("flow", "-vectors.csv"),
+        "tracks": ("tracks", "-tracks.csv"),
+        "acquisition": ("scan.h5", "-acquisition.h5"),
     }
     layers = finished.viewer.layers
     for what, (name, ending) in kinds.items():
-        finished.press("Save", what=what, path=tmp_path / what)
-        clicked, written = tmp_path / f"{what}{ending}", tmp_path / f"written-{what}{ending}"
+        finished.press("Save", what=what)
+        clicked, written = tmp_path / f"scan{ending}", tmp_path / f"written{ending}"
         assert layers[name].save(written, plugin="napari-flowct")
         assert clicked.read_bytes() == written.read_bytes()
-    with tifffile.TiffFile(tmp_path / "corrected.tif") as file:
+    with tifffile.TiffFile(tmp_path / "scan-corrected.tif") as file:
         np.testing.assert_array_equal(file.asarray(), layers["corrected"].data)
         assert file.imagej_metadata["unit"] == "mm"
-    assert np.genfromtxt(tmp_path / "tracks.csv", delimiter=",", names=True)["x_px"][0] == 22
+    assert np.genfromtxt(tmp_path / "scan-tracks.csv", delimiter=",", names=True)["x_px"][0] == 22
     np.testing.assert_array_equal(fct.read(clicked).data, simulation.acquisition.data)
 
-    finished.press("Save", what="picture", path=tmp_path / "corrected.tif")
-    assert (tmp_path / "corrected.png").exists()
+    finished.press("Save", what="picture", folder=tmp_path / "new", name="a/b")
+    assert (tmp_path / "new/a_b.png").exists()
     finished.press("Save")
-    assert "exists" in finished.messages
+    assert "exists. Choose another name, or replace it by ticking “overwrite”" in finished.messages
     finished.press("Save", overwrite=True)
     assert finished.messages.startswith("Saved")
 
@@ -86,8 +95,8 @@ def test_clicked_settings_give_the_same_images_on_the_command_line(user, scan_fi
     user.press("Estimate flow", "Paint mask")
     user.viewer.layers["static mask"].data[:3] = 1
     user.fill(user.section("Correct").form, method="fbp")
-    user.fill(user.section("Save").form, what="settings", path=tmp_path / "setup")
     user.run_all()
+    user.press("Save", what="settings", name="setup")
     output = tmp_path / "batch.ome.zarr"
     assert not main(
         ["run", str(scan_file), "--settings", str(tmp_path / "setup.toml"), "-o", str(output)]
@@ -99,12 +108,73 @@ def test_clicked_settings_give_the_same_images_on_the_command_line(user, scan_fi
 
 def test_a_run_too_large_for_memory_is_sent_to_disk(user, scan_file, tmp_path, monkeypatch):
     user.open(scan_file)
-    monkeypatch.setattr("napari_flowct.plugin.work.correction_bytes", lambda _: 10**15)
+    monkeypatch.setattr("napari_flowct.plugin.jobs.work.correction_bytes", lambda _: 10**15)
     user.click(user.panel.run_all)
     assert "Run to disk" in user.messages
-    user.press("Save", "Run to disk", path=tmp_path / "streamed", memory="2GB")
+    user.press("Save", "Run to disk", name="streamed", memory="2GB")
     shown = user.viewer.layers["corrected"].data
     assert not isinstance(shown, np.ndarray)
     np.testing.assert_array_equal(shown, fct.load(tmp_path / "streamed.ome.zarr").corrected)
     user.press("Measure")
     assert user.viewer.layers["equivalent-strain"].visible
+
+
+def test_each_scan_has_its_own_names_and_a_taken_one_is_refused_before_the_work(
+    done, simulation, tmp_path, monkeypatch
+):
+    done.press("Save", overwrite=True, after_run_all=True)
+    before = contents(tmp_path / "scan.ome.zarr")
+    fct.save_acquisition(tmp_path / "other.h5", simulation.acquisition.select(scans=slice(2)))
+    done.open(tmp_path / "other.h5")
+    done.run_all()
+    assert fct.load(tmp_path / "other.ome.zarr").n_scans == 2
+    monkeypatch.setattr(fct, "read", None)  # any work would now fail
+    done.enter("Acquisition", binning=2)
+    done.enter("Save", name="scan")
+    done.click(done.panel.run_all)
+    assert "scan.ome.zarr exists" in done.error
+    assert contents(tmp_path / "scan.ome.zarr") == before
+
+
+def test_the_scan_itself_is_never_replaced(user, simulation, tmp_path):
+    fct.save_acquisition(tmp_path / "a-acquisition.h5", simulation.acquisition)
+    user.open(tmp_path / "a-acquisition.h5")
+    user.press("Save", what="acquisition", name="a", overwrite=True)
+    assert "it is the input" in user.error
+
+
+def test_a_figure_and_a_movie_are_the_canvas_with_its_time_and_scale_bar(done, tmp_path):
+    done.see(images="side-by-side")
+    done.viewer.dims.set_current_step(0, 1)
+    assert "time 1.5 scans" in done.caption and done.viewer.canvas.overlays.scale_bar.visible
+    for what in "figure", "GIF movie":
+        done.press("Save", what=what)
+    figure = np.asarray(Image.open(tmp_path / "scan-side-by-side.png"))
+    np.testing.assert_array_equal(figure, done.viewer.screenshot(flash=False)[..., :3])
+    with Image.open(tmp_path / "scan-side-by-side.gif") as movie:
+        frames = [
+            np.asarray(frame.convert("RGB"), float) for frame in ImageSequence.Iterator(movie)
+        ]
+    assert np.argmin([abs(frame - figure).mean() for frame in frames]) == 1 and len(frames) == 3
+    assert done.viewer.dims.current_step[0] == 1
+
+
+@pytest.mark.parametrize("slow", ["model.opening.open_scan", "contributions.writers.save"])
+def test_the_window_goes_on_while_the_file_menu_opens_and_saves(
+    done, scan_file, tmp_path, monkeypatch, slow
+):
+    """The work waits for something that only the GUI thread can do."""
+    module, _, name = f"napari_flowct.plugin.{slow}".rpartition(".")
+    function, seen = getattr(import_module(module), name), threading.Event()
+
+    def waiting(*args):
+        assert seen.wait(60)
+        return function(*args)
+
+    monkeypatch.setattr(f"{module}.{name}", waiting)
+    QTimer.singleShot(50, lambda: done.panel.status.progress.visible and seen.set())
+    if name == "save":
+        assert done.viewer.layers.save(tmp_path / "a.ome.zarr", plugin="napari-flowct")
+    else:
+        assert len(done.viewer.open(scan_file, plugin="napari-flowct")) == 1
+    done.wait()

@@ -18,8 +18,8 @@ def running(user, scan_file, held_flow):
     user.fill(user.section("Correct").form, method="fbp")
     user.click(user.panel.run_all, wait=False)
     bar = user.panel.status.bar.native
-    user.until(lambda: user.session.error or bar.text() == "Estimating flow 50%")
-    assert not user.session.error
+    user.until(lambda: user.error or bar.text() == "Estimating flow 50%")
+    assert not user.error
     return user
 
 
@@ -39,7 +39,7 @@ def test_a_run_outlives_the_deletion_of_a_layer(running, held_flow, deleted):
     held_flow.set()
     running.wait()
     assert {"flow", "corrected"} <= set(running.names)
-    assert not running.session.error
+    assert not running.error
 
 
 def test_deleting_all_layers_cancels_the_run(running, held_flow):
@@ -55,7 +55,7 @@ def test_a_run_outlives_its_panel(running, held_flow):
     held_flow.set()
     running.wait()
     assert "corrected" in running.names
-    assert running.panel.results.compare.visible
+    assert running.panel.views.images.value == "corrected"
 
 
 def test_a_second_run_waits_for_the_first_and_widgets_share_their_settings(running, held_flow):
@@ -67,19 +67,20 @@ def test_a_second_run_waits_for_the_first_and_widgets_share_their_settings(runni
     assert "times (scans) cannot be 'soon'" in running.messages
     held_flow.set()
     running.wait()
-    assert {"corrected", "equivalent-strain", "speed (mm/scan)"} <= set(running.names)
+    assert running.session.state.made.keys() >= {"correct", "speed"}
 
 
 def test_a_fault_is_a_message_and_the_panel_goes_on(user, scan_file, monkeypatch, caplog):
     user.open(scan_file)
     with monkeypatch.context() as patch:
-        patch.setattr(fct, "reconstruct", lambda _: 1 / 0)
-        user.press("Reconstruct")
+        patch.setattr(fct, "reconstruct", lambda _, filter: 1 / 0)
+        user.press("Reconstruct", filter="hann")
+    assert user.statuses == {"Acquisition": "done", "Reconstruct": "failed"}
     assert "Unexpected ZeroDivisionError" in user.messages
     assert "Traceback" in caplog.text
     caplog.clear()
     user.press("Reconstruct")
-    assert user.messages == ""
+    assert (user.messages, user.statuses["Reconstruct"]) == ("", "done")
 
 
 def test_a_stage_that_opens_alone_starts_on_the_selected_layer(user):
@@ -88,6 +89,7 @@ def test_a_stage_that_opens_alone_starts_on_the_selected_layer(user):
     chooser = user.widget("Reconstruct")[0].scan.native
     assert chooser.currentText() == "a"
     user.viewer.layers.selection.active = other
+    user.wait()
     assert chooser.currentText() == "b"
 
 

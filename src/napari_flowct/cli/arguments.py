@@ -1,7 +1,6 @@
 """The flags of each command, and the settings and outputs that they stand for."""
 
 import argparse
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,9 +11,17 @@ from typing import Any
 
 from napari_flowct import __version__
 from napari_flowct.compute.motion.measures import SCALARS
+from napari_flowct.io.results.film import FILM_FORMATS
 from napari_flowct.pipeline import paper
+from napari_flowct.pipeline.exports.movie import MOVIES
 from napari_flowct.pipeline.exports.outputs import Outputs
-from napari_flowct.pipeline.settings.options import IMAGE_OPTIONS, LABEL_OPTIONS, OPTIONS, Option
+from napari_flowct.pipeline.settings.options import (
+    IMAGE_OPTIONS,
+    LABEL_OPTIONS,
+    OPTIONS,
+    Option,
+    reworded,
+)
 from napari_flowct.pipeline.settings.settings import STAGES, SWITCHES, Settings, parse_span
 
 # Where a flag takes other input than the keyword does in Python.
@@ -45,12 +52,6 @@ _FLAG_HELP = {
         ("scans", "rows", "columns"), "The part to keep, counted from 0, without STOP."
     ),
 }
-# A keyword of `read` in a message, where it is not part of a path, a quotation or plain speech.
-_KEYWORD = re.compile(
-    r"(?<![^ (])[a-z]+(_[a-z]+)+(?=[,.)]*( |$))"  # needs source_to_axis
-    r"|(?<=\b[Ss]et )\w+"  # set center
-    r"|(?<= \()\w+(?=\))"  # one angle per view (angles)
-)
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -73,7 +74,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 def with_flags(message: str) -> str:
     """Put flags in the place of the keywords of `read` that a message names."""
     flags = {name: f"--{_flag(option)}" for name, option in OPTIONS["read"].items()}
-    return _KEYWORD.sub(lambda match: flags.get(match[0], match[0]), message)
+    return reworded(message, flags)
 
 
 def settings_of(args: argparse.Namespace) -> Settings:
@@ -99,6 +100,8 @@ def outputs_of(args: argparse.Namespace) -> Outputs:
         shifts=args.shifts,
         bodies=args.bodies,
         measures=args.measure,
+        movies=args.movie,
+        movie_format=args.movie_format,
         points=args.track,
         since=args.since,
         acquisition=getattr(args, "save_acquisition", False),
@@ -134,7 +137,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     _add_run_flags(sub)
     _add_output_flags(sub, picture=True)
     _add_stage_flags(sub)
-    sub = command("export", "Write TIFF, CSV or a picture from a result.", "RESULT [options]")
+    sub = command("export", "Write TIFF, CSV, pictures or movies.", "RESULT [options]")
     sub.add_argument("result", type=Path, metavar="RESULT", help="An .ome.zarr folder.")
     _output_flag(sub, help="The folder to write to. By default the one that holds the result.")
     _add_output_flags(sub, picture=False)
@@ -199,6 +202,21 @@ def _add_output_flags(parser: argparse.ArgumentParser, picture: bool) -> None:
         choices=SCALARS,
         metavar="QUANTITY",
         help=f"A quantity as TIFF; may be repeated. One of: {', '.join(SCALARS)}.",
+    )
+    group.add_argument(
+        "--movie",
+        action="append",
+        default=[],
+        choices=MOVIES,
+        metavar="VIEW",
+        help="A movie with scale bar and time; may be repeated. A QUANTITY, or one of: "
+        f"{', '.join(view for view in MOVIES if view not in SCALARS)}.",
+    )
+    group.add_argument(
+        "--movie-format",
+        choices=FILM_FORMATS,
+        default=Outputs.movie_format,
+        help="mp4 needs the program ffmpeg (default: %(default)s).",
     )
     group.add_argument("--track", type=Path, metavar="CSV", help="Follow these ([z,] y, x) pixels.")
     group.add_argument(

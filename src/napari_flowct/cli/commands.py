@@ -30,8 +30,8 @@ def _export(args: argparse.Namespace, terminal: Terminal) -> int:
     stem = full(args.output or source.parent) / stem_of(source)
     if not (paths := outputs.paths(stem)):
         raise InputError(
-            "Say what to export: --tiff, --vectors, --bodies, --shifts, --measure, --track or "
-            "--picture."
+            "Say what to export: --tiff, --vectors, --bodies, --shifts, --measure, --track, "
+            "--picture or --movie."
         )
     outputs.check(result)
     scans = map(Path, result.source.get("paths", ()))

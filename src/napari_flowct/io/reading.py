@@ -43,13 +43,13 @@ def read(source: Any, *, geometry: Geometry | None = None, **options: Any) -> Ac
         close = get_close_matches(name, names) or names
         raise InputError(f"read has no option {name}. Try: {', '.join(close)}.")
     chosen = ReadOptions(**options)
-    raw = _raw(source, chosen.dataset)
+    raw = as_raw(source, chosen.dataset)
     if geometry is not None:
         raw = replace(raw, geometry=checked_geometry(geometry), given=("center", "tilt"))
     return prepare(raw, chosen)
 
 
-def _raw(source: Any, dataset: str | None) -> RawScan:
+def as_raw(source: Any, dataset: str | None) -> RawScan:
     several = source if isinstance(source, list | tuple) else [source]
     if not several:
         raise InputError("The list of scans is empty. Check the folder or the pattern of names.")

@@ -132,7 +132,7 @@ def test_tracks_are_in_pixels_unless_asked_otherwise():
     [
         (lambda flow: fct.measure(flow, "stress", times=[1]), "strain"),
         (lambda flow: fct.measure(flow, "speed"), "Give the times"),
-        (lambda flow: fct.measure(flow, "speed", [1.5]), "times="),
+        (lambda flow: fct.measure(flow, "speed", [1.5]), "Give an Acquisition"),
         (lambda flow: fct.measure(flow, "speed", times=["soon"]), "in scans"),
         (lambda flow: fct.measure(flow, "strain", acquisition(), since=5), "0 to 2"),
         (lambda flow: fct.measure(flow.velocity(0), "speed", times=[1]), "estimate_flow"),

@@ -24,6 +24,12 @@ from napari_flowct.compute.runtime.arguments import (
 from napari_flowct.compute.runtime.errors import InputError, require_choice
 from napari_flowct.compute.runtime.progress import each
 
+# Components by name, each with its quantity and its axes, counted from the last.
+COMPONENTS = {
+    f"{quantity}-{axes}": (quantity, tuple("zyx".index(axis) - 3 for axis in axes))
+    for quantity, names in {"displacement": "x y z", "strain": "xx yy zz xy xz yz"}.items()
+    for axes in names.split()
+}
 # The powers of length and of time in each quantity's unit.
 QUANTITIES = {
     "displacement": (1, 0),
@@ -37,7 +43,8 @@ QUANTITIES = {
     "volumetric-strain": (0, 0),
     "equivalent-strain": (0, 0),
 }
-# One number per pixel, in 2D and in 3D, so that an image can show them.
+QUANTITIES |= {name: QUANTITIES[whole] for name, (whole, _) in COMPONENTS.items()}
+# One number per pixel, so that an image can show them.
 SCALARS = tuple(q for q in QUANTITIES if q not in ("displacement", "velocity", "curl", "strain"))
 GRIDS = ("current", "reference")
 FIRST_IMAGE_TIME = 0.5
@@ -95,6 +102,7 @@ def measure(
         Since a time: "displacement", its length "distance", "strain" (the Green-Lagrange tensor E,
         which rotation leaves at zero), "volumetric-strain" (the relative change of area or volume)
         and "equivalent-strain" (von Mises, of E; in 2D for plane strain).
+        One component, such as "displacement-x" or "strain-xy". x points right and y down.
     acquisition
         Gives the default times, and the units: its geometry's unit of length if that has a name,
         and seconds if it has timestamps. Otherwise the units are pixels and scans.
@@ -116,25 +124,55 @@ def measure(
         `(time, [z,] y, x)`. Vectors have one more axis after time, and "strain" has two. Their
         components are in array-axis order.
     """
-    times = _checked_times(flow, acquisition, times, since)
+    times = _checked_times(acquisition, times, since)
     factor, _ = unit_of(quantity, acquisition)
 
-    def job(time: float) -> np.ndarray:
-        span: tuple[float, float | None]
-        if QUANTITIES[quantity][1]:
-            span, values_of = (time, None), partial(_rate, quantity, step, time)
-        else:
-            ends = (time, since) if grid == "current" else (since, time)
-            span, values_of = ends, partial(_deformation, quantity, step, ends, grid == "current")
-        axes = [np.arange(0, n, step) for n in flow.shape]
-        if error:
-            return _error(quantity, span, flow, axes)
-        # Each body is measured by itself, so that a crack is no strain.
-        return by_body(flow, axes, span[0], values_of, margin=2)
-
+    require_axes(quantity, len(flow.shape))
+    axes = [np.arange(0, n, step) for n in flow.shape]
+    job = partial(measure_on, flow, quantity, axes, step, since=since, grid=grid, error=error)
     values = np.stack(each("Measuring", job, times), dtype=np.float32)
     values *= factor
     return values
+
+
+def has_axes(quantity: str, ndim: int) -> bool:
+    return quantity not in COMPONENTS or min(COMPONENTS[quantity][1]) >= -ndim
+
+
+def require_axes(quantity: str, ndim: int) -> None:
+    if not has_axes(quantity, ndim):
+        raise InputError(f"A slice has no {quantity}. Choose a component along x and y.")
+
+
+def measure_on(
+    flow: Flow,
+    quantity: str,
+    axes: Sequence[np.ndarray],
+    step: int,
+    time: float,
+    *,
+    since: float,
+    grid: str = "current",
+    error: bool = False,
+) -> np.ndarray:
+    """In pixels and scans, at one time, on a grid whose `axes` are `step` pixels apart."""
+    quantity, component = COMPONENTS.get(quantity, (quantity, ()))
+    span: tuple[float, float | None]
+    if QUANTITIES[quantity][1]:
+        span, values_of = (time, None), partial(_rate, quantity, step, time)
+    else:
+        ends = (time, since) if grid == "current" else (since, time)
+        span, values_of = ends, partial(_deformation, quantity, step, ends, grid == "current")
+    if error:
+        return _error(quantity, span, flow, axes)[component]
+    # Each body is measured by itself, so that a crack is no strain.
+    return by_body(flow, axes, span[0], values_of, margin=2)[component]
+
+
+def label_of(quantity: str, acquisition: Experiment | None, *, error: bool = False) -> str:
+    """As on an axis or a color bar: "speed (mm/s)"."""
+    unit = unit_of(quantity, acquisition)[1]
+    return quantity + " error" * error + (f" ({unit})" if unit else "")
 
 
 @checked
@@ -153,7 +191,7 @@ def track(
     `(time, point, component)`, also in pixels, or with `physical` in the unit of length that
     `measure` uses, from the middle of pixel 0. The other arguments are those of `measure`.
     """
-    times = _checked_times(flow, acquisition, times, since)
+    times = _checked_times(acquisition, times, since)
     starts = np.atleast_2d(_numbers(points))
     if starts.shape[1:] != (len(flow.shape),) or not np.isfinite(starts).all():
         raise InputError(
@@ -172,13 +210,7 @@ def _numbers(values: Any) -> np.ndarray:
         return np.array(np.nan)
 
 
-def _checked_times(
-    flow: Flow, acquisition: Experiment | None, times: Any, since: Any
-) -> np.ndarray:
-    if not isinstance(flow, Flow):
-        raise InputError(f"The flow is a {type(flow).__name__}. Give the result of estimate_flow.")
-    if acquisition is not None and not hasattr(acquisition, "n_scans"):
-        raise InputError(f"{acquisition!r} is not an acquisition. Give times by name, as times=.")
+def _checked_times(acquisition: Experiment | None, times: Any, since: Any) -> np.ndarray:
     last = np.inf if acquisition is None else acquisition.n_scans
     if times is None:
         if acquisition is None:

@@ -26,7 +26,7 @@ _WANTED = {
     int: "a whole number",
     float: "a number",
     str: "text",
-    slice: "a range such as slice(2, 5)",
+    slice: "a slice such as slice(2, 5)",
     os.PathLike: "a path",
     Mapping: "a table of options",
     Callable: "a function",

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from napari_flowct.compute.runtime.arguments import checked
@@ -14,13 +14,23 @@ T = TypeVar("T")
 
 
 @dataclass
+class _Front:
+    """Whoever shows the progress, and what they have been told about the wait."""
+
+    on_notice: Callable[[str], None] | None = None
+    told: set[str] = field(default_factory=set)
+
+
+@dataclass
 class _Watcher:
     on_progress: Callable[[str, float], None] | None
     on_notice: Callable[[str], None] | None
+    front: "_Front"
     stage: str = ""
     fraction: float = 0.0
 
 
+_UNWATCHED = _Watcher(None, None, _Front())
 _watcher: ContextVar[_Watcher | None] = ContextVar("watcher", default=None)
 # The stage that the running code belongs to, and its share of it: (name, start, width).
 _span: ContextVar[tuple[str, float, float] | None] = ContextVar("span", default=None)
@@ -45,14 +55,11 @@ def watch(
 
     A callback that is left out stays that of the enclosing block.
     """
-    outer = _watcher.get() or _Watcher(None, None)
+    outer = _watcher.get() or _UNWATCHED
+    on_notice = on_notice or outer.on_notice
+    front = _Front(on_notice) if on_progress else outer.front
     token = _watcher.set(
-        _Watcher(
-            on_progress or outer.on_progress,
-            on_notice or outer.on_notice,
-            outer.stage,
-            outer.fraction,
-        )
+        _Watcher(on_progress or outer.on_progress, on_notice, front, outer.stage, outer.fraction)
     )
     try:
         yield
@@ -67,6 +74,14 @@ def notify(message: str) -> None:
         watcher.on_notice(message)
     else:
         warnings.warn(message, Notice, stacklevel=3)
+
+
+def announce(message: str) -> None:
+    """Explain a wait, once, to whoever shows the progress, past code that drops notices."""
+    watcher = _watcher.get() or _UNWATCHED
+    if message not in watcher.front.told:
+        watcher.front.told.add(message)
+        (watcher.front.on_notice or notify)(message)
 
 
 def checkpoint() -> None:

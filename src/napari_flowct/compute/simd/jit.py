@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-from napari_flowct.compute.runtime.progress import notify
+from napari_flowct.compute.runtime.progress import announce, notify
 from napari_flowct.compute.simd.internals import event
 
 COMPILING = "Compiling kernels for this computer. This happens once and takes a minute."
@@ -80,13 +80,10 @@ def inline(function: Callable[..., Any]) -> Any:
 class _Announcer(event.Listener):
     """Numba sends its compile event only when the cache has no answer."""
 
-    announced = False
-
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("napari_flowct") and not self.announced:
-            self.announced = True
-            notify(COMPILING)
+        if module.startswith("napari_flowct"):
+            announce(COMPILING)
 
     def on_end(self, compilation: Any) -> None:
         pass

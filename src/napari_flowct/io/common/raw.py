@@ -12,6 +12,7 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, given_fie
 from napari_flowct.compute.measurement.geometry import Geometry, ParallelBeam
 from napari_flowct.compute.measurement.weights import lazily_mended
 from napari_flowct.compute.runtime.progress import notify, watch
+from napari_flowct.compute.simd.jit import COMPILING
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +101,13 @@ def noting(notices: list[str]) -> Iterator[None]:
         yield
     for notice in notices:
         notify(notice)
+    notices[:] = [notice for notice in notices if notice != COMPILING]
 
 
 def as_raw_scan(source: Any) -> RawScan:
     """An array, of which nothing is known, or an acquisition, of which all is."""
+    if isinstance(source, RawScan):
+        return source
     if not isinstance(source, Acquisition):
         return RawScan(source if hasattr(source, "dtype") else np.asarray(source))
     return RawScan(

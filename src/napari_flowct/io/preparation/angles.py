@@ -63,12 +63,13 @@ def angles_and_scans(
             if counts is not None and len(angles) not in (sweeps or ()):
                 sweeps = scans.checked_counts(counts, len(views))
             angles = _repeated(angles, views, sweeps, notes)
-        if len(angles) != len(views) and options.angles is None:
+        if len(angles) != len(views):
+            has = f"{raw.name} comes with" if options.angles is None else "There are"
             raise InputError(
-                f"{raw.name} comes with {len(angles)} angles for {len(views)} views. "
+                f"{has} {len(angles)} angles for {len(views)} views.{_in_words(angles)} "
                 f"{HOW_TO_GIVE_ANGLES}"
             )
-    if len(angles) != len(views) or not np.isfinite(angles).all() or raw.is_prepared:
+    if not np.isfinite(angles).all() or raw.is_prepared:
         return angles, counts
     if counts is None and raw.parts:
         return angles, sequence.scans_in_parts(angles, raw.parts)
@@ -226,3 +227,14 @@ def _despite_lost_views(counts: Counts, angles: np.ndarray) -> Counts:
             notify(f"Some views are lost, so the scans have from {min(found)} to {counts} views.")
             return tuple(found)
     return counts
+
+
+def _in_words(angles: np.ndarray) -> str:
+    """Enough to give them again by a first angle and a step."""
+    degrees = np.rad2deg(angles[np.isfinite(angles)])
+    if not (steps := np.diff(degrees)[np.diff(degrees) != 0]).size:
+        return ""
+    return (
+        f" They run from {degrees[0]:.6g} to {degrees[-1]:.6g} degrees, mostly in steps of "
+        f"{np.median(steps):.4g}."
+    )

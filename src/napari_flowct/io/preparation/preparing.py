@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, center_column
 from napari_flowct.compute.measurement.calibration import Calibration
+from napari_flowct.compute.measurement.cleaning import without_faults
 from napari_flowct.compute.measurement.geometry import (
     ConeBeam,
     FanBeam,
@@ -21,7 +22,7 @@ from napari_flowct.compute.measurement.scans import full_turns
 from napari_flowct.compute.measurement.weights import indexed
 from napari_flowct.compute.reconstruction.outside import offset_width
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.lazy import Box, lazy
+from napari_flowct.compute.runtime.lazy import Box, LazyArray, lazy
 from napari_flowct.compute.runtime.progress import notify, watch
 from napari_flowct.io.common import lists, units
 from napari_flowct.io.common.axes import in_order
@@ -36,9 +37,10 @@ from napari_flowct.io.preparation.confirming import (
     with_shown_direction,
     with_shown_shifts,
 )
+from napari_flowct.io.preparation.in_use import column_in_file, values_in_use
 from napari_flowct.io.preparation.loading import kept_part
 from napari_flowct.io.preparation.ordering import with_axes
-from napari_flowct.io.preparation.treating import cleaned, corrected
+from napari_flowct.io.preparation.treating import corrected, faults_in
 
 _LENGTHS = {"pixel_size", "source_to_axis", "axis_to_detector"}
 
@@ -54,6 +56,13 @@ def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
         acquisition = _prepare(raw, options, notes)
     said = [*raw.notes, *notes, *acquisition.notes, *notices]
     return altered(acquisition, notes=tuple(dict.fromkeys(said)))
+
+
+def stored_views(raw: RawScan, options: ReadOptions) -> LazyArray:
+    """`(view, row, column)` as they are in the file, with the axes that `prepare` would find."""
+    listed = listed_angles(raw, options)
+    raw = with_axes(raw, options, listed and len(listed.radians), [])
+    return in_order(lazy(raw.data), raw.axes or ())
 
 
 def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisition:
@@ -93,12 +102,13 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
             f"An image_width of {width * options.binning} shows the whole field."
         )
     found = acquisition.data
-    acquisition = cleaned(acquisition, raw, options, lazily_calibrated(data, calibration)[views])
+    faults = faults_in(acquisition, raw, options, lazily_calibrated(data, calibration)[views])
+    acquisition = without_faults(acquisition, faults)
     if searches:
         if acquisition.data is not found:
             with watch(on_notice=lambda _: None):
                 acquisition = with_shown_center(acquisition, kept.center)
-        in_file = columns.start + (center_column(acquisition) + 0.5) * options.binning - 0.5
+        in_file = column_in_file(center_column(acquisition), columns.start, options.binning)
         if kept.center is None:
             notes.append(f"No center is given, so it is taken to be column {in_file:.2f}.")
         elif acquisition.geometry.center != kept.center:
@@ -108,7 +118,13 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
             )
     given = [name for name in ("center", "tilt") if getattr(options, name) is not None]
     guessed = {"center", "tilt"} - {*given, *raw.given} | ({"center"} if searches else set())
-    return corrected(altered(acquisition, _guessed=tuple(sorted(guessed))), options)
+    acquisition = corrected(altered(acquisition, _guessed=tuple(sorted(guessed))), options)
+    used = values_in_use(acquisition, raw, options, calibration, crop) | {
+        "remove_stripes": faults.stripes is not None,
+        "remove_drift": faults.flicker is not None,
+        "reverse": not np.allclose(acquisition.angles, angles[views]),
+    }
+    return altered(acquisition, _read_as=used)
 
 
 def _cut(

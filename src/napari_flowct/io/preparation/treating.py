@@ -2,7 +2,7 @@
 
 from napari_flowct.compute.estimation.hardening import fit_hardening, straightened
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
-from napari_flowct.compute.measurement.cleaning import Faults, find_faults, without_faults
+from napari_flowct.compute.measurement.cleaning import Faults, find_faults
 from napari_flowct.compute.measurement.geometry import FanBeam, Geometry, image_pixel_size
 from napari_flowct.compute.measurement.phase import fringe_length, phase_retrieved
 from napari_flowct.compute.runtime.errors import InputError
@@ -12,9 +12,9 @@ from napari_flowct.io.common.options import ReadOptions
 from napari_flowct.io.common.raw import RawScan
 
 
-def cleaned(
+def faults_in(
     acquisition: Acquisition, raw: RawScan, options: ReadOptions, surround: LazyArray
-) -> Acquisition:
+) -> Faults:
     """`surround` are the acquisition's views before their crop."""
     faults, asked = Faults(), (options.remove_stripes, options.remove_drift)
     if any(asked) or not raw.is_cleaned:
@@ -24,7 +24,7 @@ def cleaned(
         faults = find_faults(
             acquisition, remove_stripes=stripes, remove_drift=drift, surround=wider
         )
-    return without_faults(acquisition, faults)
+    return faults
 
 
 def corrected(acquisition: Acquisition, options: ReadOptions) -> Acquisition:

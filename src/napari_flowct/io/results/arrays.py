@@ -72,16 +72,16 @@ def _fetch(folder: Path, identity: str, box: Box) -> np.ndarray:
     result = folder.parents[1]
     try:
         array = zarr.open_array(folder, mode="r")
-        block = np.asarray(array[box])
-        _require_chunks(array, box)
-        is_same = _identity(zarr.open_array(folder, mode="r")) == identity
+        if _identity(array) == identity:
+            block = np.asarray(array[box])
+            _require_chunks(array, box)
+            if _identity(zarr.open_array(folder, mode="r")) == identity:
+                return block
     except DAMAGE as error:
         raise (
             damaged(result, error) if result.exists() else changed(result, is_gone=True)
         ) from error
-    if not is_same:
-        raise changed(result)
-    return block
+    raise changed(result)
 
 
 def _require_chunks(array: Any, box: Box | None = None) -> None:

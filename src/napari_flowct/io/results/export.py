@@ -100,7 +100,7 @@ def save_vectors(
                 table["body"] = flow.partition.at(list(points), time)
             yield table
 
-    _save_csv(path, tables(), overwrite)
+    save_table(path, tables(), overwrite)
 
 
 @checked
@@ -116,7 +116,7 @@ def save_tracks(path: str | Path, tracks: Any, result: Result, *, overwrite: boo
         {"track": number} | _columns(result, result.times, positions.T)
         for number, positions in enumerate(tracks.swapaxes(0, 1))
     )
-    _save_csv(path, tables, overwrite)
+    save_table(path, tables, overwrite)
 
 
 @checked
@@ -135,7 +135,7 @@ def save_bodies(path: str | Path, result: Result, *, overwrite: bool = False) ->
                 | {f"{name}_degrees": turn for name, turn in zip(names, turns.T, strict=True)}
             )
 
-    _save_csv(path, tables(), overwrite)
+    save_table(path, tables(), overwrite)
 
 
 @checked
@@ -145,7 +145,7 @@ def save_shifts(path: str | Path, result: Result | Acquisition, *, overwrite: bo
     if shifts is None:
         raise InputError("There are no shifts to save. Align the views first.")
     table = {"view": np.arange(len(shifts)), "row_px": shifts[:, 0], "column_px": shifts[:, 1]}
-    _save_csv(path, [table], overwrite)
+    save_table(path, [table], overwrite)
 
 
 def _columns(result: Result, time: Any, position: Any, velocity: Any = ()) -> dict[str, Any]:
@@ -164,7 +164,7 @@ def _columns(result: Result, time: Any, position: Any, velocity: Any = ()) -> di
     return columns
 
 
-def _save_csv(path: str | Path, tables: Iterable[dict[str, Any]], overwrite: bool) -> None:
+def save_table(path: str | Path, tables: Iterable[dict[str, Any]], overwrite: bool) -> None:
     with writing(path, overwrite=overwrite) as draft, open_csv(draft) as file:
         for index, table in enumerate(tables):
             if not index:

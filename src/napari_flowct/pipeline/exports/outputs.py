@@ -1,4 +1,4 @@
-"""The files that are written beside a result: a picture, TIFFs, measures and tables."""
+"""The files that are written beside a result: a picture, TIFFs, measures, tables and movies."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
-from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, SCALARS, measure, track
+from napari_flowct.compute.motion.measures import (
+    FIRST_IMAGE_TIME,
+    SCALARS,
+    measure,
+    require_axes,
+    track,
+)
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify, part
@@ -23,8 +29,10 @@ from napari_flowct.io.results.export import (
     save_tracks,
     save_vectors,
 )
+from napari_flowct.io.results.film import FILM_FORMATS, require_encoder
 from napari_flowct.io.results.result import IMAGE_PARTS, Result
 from napari_flowct.pipeline.exports.ledger import Ledger, file_digest
+from napari_flowct.pipeline.exports.movie import MOVIES, parts_for, write_movie
 from napari_flowct.pipeline.exports.picture import save_picture
 
 # Derivatives at the edge of a slab reach this many rows beyond it.
@@ -34,32 +42,34 @@ _TABLES: dict[str, Callable[..., None]] = {
     "shifts": save_shifts,
     "bodies": save_bodies,
 }
-_ENDINGS = {
+# A movie is known by its view and its format, as "flow.gif".
+ENDINGS = {
     "picture": ".png",
     **{name: f"-{name}.tif" for name in (*IMAGE_PARTS, *SCALARS)},
     **{name: f"-{name}.csv" for name in (*_TABLES, "tracks")},
     "acquisition": "-acquisition.h5",
+    **{f"{view}.{form}": f"-{view}.{form}" for view in MOVIES for form in FILM_FORMATS},
 }
 
 
 def all_paths(stem: Path) -> dict[str, Path]:
     """Every file that can be written beside a result."""
-    return {name: stem.with_name(stem.name + ending) for name, ending in _ENDINGS.items()}
+    return {name: stem.with_name(stem.name + ending) for name, ending in ENDINGS.items()}
 
 
 def lacking_part(result: Result, name: str) -> str | None:
     if name in ("picture", "acquisition"):
         return None
-    needed = name if name in (*IMAGE_PARTS, "shifts") else "flow"
-    return needed if getattr(result, needed) is None else None
+    needed = ("shifts",) if name == "shifts" else parts_for(name.partition(".")[0])
+    return next((part for part in needed if getattr(result, part) is None), None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outputs:
     """Which files to write. Each is named after a stem, such as `out/foam`.
 
-    `measures` are scalar quantities of `measure`. They and the tracks of the `points` file count
-    from the time `since`.
+    `measures` are scalar quantities of `measure`, and `movies` are views. They and the tracks of
+    the `points` file count from the time `since`.
     """
 
     picture: bool = True
@@ -68,6 +78,8 @@ class Outputs:
     shifts: bool = False
     bodies: bool = False
     measures: Sequence[str] = ()
+    movies: Sequence[str] = ()
+    movie_format: str = FILM_FORMATS[0]
     points: Path | None = None
     since: float = FIRST_IMAGE_TIME
     acquisition: bool = False
@@ -75,6 +87,7 @@ class Outputs:
     def paths(self, stem: Path) -> dict[str, Path]:
         names = [*(IMAGE_PARTS if self.tiff else ()), *self.measures]
         names += [name for name in ("picture", *_TABLES, "acquisition") if getattr(self, name)]
+        names += [f"{view}.{self.movie_format}" for view in self.movies]
         names += ["tracks"] if self.points is not None else []
         return {name: path for name, path in all_paths(stem).items() if name in names}
 
@@ -82,7 +95,7 @@ class Outputs:
         """What a file depends on beside the result."""
         if name == "tracks" and self.points:
             return [self.since, file_digest(self.points)]
-        return [self.since] if name in SCALARS else []
+        return [self.since] if name.partition(".")[0] in SCALARS else []
 
     def check(self, subject: Acquisition | Result) -> None:
         """Refuse before any work what would fail after it."""
@@ -90,6 +103,10 @@ class Outputs:
             raise InputError(
                 f"since cannot be {self.since}. Give a time in scans, from 0 to {subject.n_scans}."
             )
+        if self.movies:
+            require_encoder(self.movie_format)
+        for quantity in *self.measures, *self.movies:
+            require_axes(quantity, len(subject.image_shape) or 3)
         if self.points and subject.image_shape:
             read_points(self.points, len(subject.image_shape))
 
@@ -121,6 +138,8 @@ class Outputs:
     def _write(self, name: str, path: Path, result: Result) -> None:
         if name == "picture":
             save_picture(path, result)
+        elif "." in name:
+            write_movie(path, result, name.partition(".")[0], self.since, self.movie_format)
         elif name in _TABLES:
             _TABLES[name](path, result)
         elif name == "tracks" and self.points:

@@ -130,10 +130,10 @@ def _draw_section(
         axes.set_title(titles[name])
         axes.set_axis_off()
         if name == "flow" and arrows:
-            _draw_arrows(axes, result, arrows, axis)
+            draw_arrows(axes, result, arrows, axis)
 
 
-def _draw_arrows(axes: "Axes", result: Result, arrows: Arrows, axis: int | None) -> None:
+def draw_arrows(axes: "Axes", result: Result, arrows: Arrows, axis: int | None) -> None:
     """Arrows show the motion within the section, and their color the full speed."""
     grid = arrows.confidence.shape
     every = max(1, round(max(grid) / _ARROWS_ACROSS))

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
@@ -29,6 +29,12 @@ from napari_flowct.io.common.options import ReadOptions
 IMAGE_OPTIONS = ("flat", "dark")
 # These take an image or its file, or False for none.
 LABEL_OPTIONS = ("static", "bodies")
+# A keyword in a message, where it is not part of a path, a quotation or plain speech.
+_KEYWORD = re.compile(
+    r"(?<![^ (])[a-z]+(_[a-z]+)+(?=[,.)]*( |$))"  # needs source_to_axis
+    r"|(?<=\b[Ss]et )\w+"  # set center
+    r"|(?<= \()\w+(?=\)(?! cannot))"  # one angle per view (angles)
+)
 
 
 @dataclass(frozen=True)
@@ -110,3 +116,8 @@ def require_known(name: str, known: Collection[str], place: str) -> None:
     else:
         remedy = f"Choose from: {', '.join(known)}."
     raise InputError(f"{name!r} is not known {place}. {remedy}")
+
+
+def reworded(message: str, names: Mapping[str, str]) -> str:
+    """Put the names that the user knows in the place of the keywords that a message names."""
+    return _KEYWORD.sub(lambda match: names.get(match[0], match[0]), message)

@@ -62,7 +62,7 @@ class Settings:
     until: Annotated[str, OneOf(STAGES)] = STAGES[-1]
     preview: bool = False
     single_scan: bool = False
-    folder: Path | None = field(default=None, repr=False)
+    folder: str | Path | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -6,24 +6,31 @@ from typing import TYPE_CHECKING, ClassVar
 from qtpy.QtWidgets import QApplication
 
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.plugin import catalog
-from napari_flowct.plugin.controls import Stage
+from napari_flowct.plugin.jobs.work import Work
+from napari_flowct.plugin.model import catalog
+from napari_flowct.plugin.model.controls import Stage
+from napari_flowct.plugin.model.reports import status_of
+from napari_flowct.plugin.model.state import Status
 from napari_flowct.plugin.session import Session
-from napari_flowct.plugin.widgets.parts import Dock, Fold, button, row
-from napari_flowct.plugin.widgets.results import Results
+from napari_flowct.plugin.widgets.actions import run_all
+from napari_flowct.plugin.widgets.parts import BAD, DOUBTFUL, GOOD, Dock, Fold, button, row
+from napari_flowct.plugin.widgets.results import Results, Views
 from napari_flowct.plugin.widgets.sections import Section
-from napari_flowct.plugin.widgets.status import ScanChooser, Status
-from napari_flowct.plugin.work import Work
+from napari_flowct.plugin.widgets.status import News, ScanChooser
 
 if TYPE_CHECKING:
     from napari import Viewer
+
+_COLORS = {Status.DONE: GOOD, Status.FAILED: BAD}
 
 
 class GuidedPanel(Dock):
     def __init__(self, napari_viewer: "Viewer") -> None:
         self.session = session = Session.of(napari_viewer)
-        self.chooser, self.status = ScanChooser(session), Status(session)
-        self.run_all = button("Run all", "Run all stages.", partial(session.run, Work.run_all))
+        self.chooser, self.status = ScanChooser(session), News(session)
+        self.run_all = button(
+            "Run all", "Run all stages.", partial(session.attempt, partial(run_all, session))
+        )
         self.run_all.native.setStyleSheet(
             "QPushButton {background: #2f6fd0; color: white; font-weight: bold;}"
             "QPushButton:hover {background: #4585e6;}"
@@ -47,28 +54,32 @@ class GuidedPanel(Dock):
             stage: Fold(f"{number}  {stage.title}", Section(session, stage), "Show this stage.")
             for number, stage in enumerate(catalog.PIPELINE, 1)
         }
-        self.results = Results(session)
+        self.views, self.results = Views(session), Results(session)
         super().__init__(
             [
                 self.chooser,
                 row(self.run_all, self.preview, self.copy_script),
                 self.status,
                 self.correct_scan,
+                self.views,
             ],
             [*self.folds.values(), self.results],
         )
-        session.docks.add(self.native)
+        session.messages.docks.add(self.native)
         for stage, fold in self.folds.items():
             fold.heading.native.clicked.connect(lambda _, stage=stage: self._fold_all_but(stage))
         for starter in self.run_all, self.preview:  # which leaves room for the results
             starter.native.clicked.connect(lambda: self._fold_all_but(None))
-        session.failed.connect(self._lead_to_acquisition)
-        session.changed.connect(self._offer_correction)
-        self._offer_correction()
+        session.messages.failed.connect(self._lead_to_acquisition)
+        session.changed.connect(self._follow_session)
+        self._follow_session()
 
-    def _offer_correction(self) -> None:
-        state = self.session.study.state if self.session.study else None
-        self.correct_scan.visible = bool(state and state.moved and not state.has("corrected"))
+    def _follow_session(self) -> None:
+        state = self.session.state
+        self.correct_scan.visible = bool(state.value("motion")) and "correct" not in state.fitting
+        for stage, fold in self.folds.items():
+            status, _ = status_of(stage, state, self.session.request)
+            fold.note(status.value, _COLORS.get(status, DOUBTFUL))
 
     def _fold_all_but(self, kept: Stage | None) -> None:
         for stage, fold in self.folds.items():
@@ -76,17 +87,16 @@ class GuidedPanel(Dock):
                 fold.unfold(False)
 
     def _lead_to_acquisition(self) -> None:
-        study = self.session.study
-        if study and study.scan is not None and "acquisition" not in study.state.record.values:
+        if self.session.state.status("read", self.session.request) is Status.FAILED:
             self.folds[catalog.ACQUISITION].unfold()
             self._fold_all_but(catalog.ACQUISITION)
 
 
 def _copy_script(session: Session) -> None:
-    if not (session.study and session.study.state.record.steps):
+    if not session.state.record.steps:
         raise InputError("There is nothing to copy yet. Run a stage first.")
-    QApplication.clipboard().setText(session.study.state.record.script())  # type: ignore[union-attr]
-    session.notice("The script is on the clipboard.")
+    QApplication.clipboard().setText(session.state.record.script())  # type: ignore[union-attr]
+    session.messages.notice("The script is on the clipboard.")
 
 
 class StageWidget(Dock):
@@ -94,11 +104,12 @@ class StageWidget(Dock):
 
     def __init__(self, napari_viewer: "Viewer") -> None:
         self.session = session = Session.of(napari_viewer)
-        self.status, self.section = Status(session), Section(session, self.stage)
+        self.status, self.section = News(session), Section(session, self.stage)
         chooser = [] if self.stage is catalog.SIMULATE else [ScanChooser(session)]
         results = [Results(session)] if self.stage in (catalog.FLOW, catalog.CORRECT) else []
-        super().__init__([*chooser, self.status], [self.section, *results])
-        session.docks.add(self.native)
+        views = [] if self.stage is catalog.SIMULATE else [Views(session)]
+        super().__init__([*chooser, self.status, *views], [self.section, *results])
+        session.messages.docks.add(self.native)
 
 
 class SimulateWidget(StageWidget):
@@ -131,3 +142,7 @@ class MeasureWidget(StageWidget):
 
 class SaveWidget(StageWidget):
     stage = catalog.SAVE
+
+
+class PlotWidget(StageWidget):
+    stage = catalog.PLOT

@@ -4,13 +4,17 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox, Container, FileEdit, LineEdit, Widget
-from napari.layers import Image, Labels, Layer, Points
+from napari.layers import Image, Labels, Points, Shapes
 
-from napari_flowct.plugin.controls import Control, Kind, Stage
+from napari_flowct.plugin.model import catalog, guides
+from napari_flowct.plugin.model.controls import Control, Kind, Stage
+from napari_flowct.plugin.model.reports import in_use
+from napari_flowct.plugin.model.saving import default_folder
+from napari_flowct.plugin.model.study import tag_of
 from napari_flowct.plugin.session import Session
-from napari_flowct.plugin.widgets.parts import Fold, column, menu, named_choices
+from napari_flowct.plugin.widgets.parts import Fold, Menu, column, named_choices
 
-_LAYER_TYPES = {Kind.IMAGE: Image, Kind.LABELS: Labels, Kind.POINTS: Points}
+_LAYER_TYPES = {Kind.IMAGE: Image, Kind.LABELS: Labels, Kind.POINTS: Points, Kind.SHAPES: Shapes}
 
 
 class Form(Container):
@@ -28,55 +32,67 @@ class Form(Container):
         self.margins = (0, 0, 0, 0)
         self._follow_session()
         for name, field in self.fields.items():
-            _editor(field).changed.connect(partial(session.enter, stage, name), max_args=1)
-        session.edited.connect(self._follow_session)
+            edited = field.picked if isinstance(field, Menu) else _editor(field).changed
+            edited.connect(partial(session.enter, stage, name), max_args=1)
+        session.changed.connect(self._follow_session)
 
     def _field(self, control: Control) -> Widget:
         options: dict[str, Any] = {"name": control.name, "label": control.label}
         options["tooltip"] = control.tooltip
-        default = self.stage.default(control)
         if control.kind is Kind.FLAG:
             return CheckBox(**options)
-        if control.kind is Kind.SWITCH:
-            return menu(choices=[(control.blank, None), ("yes", True), ("no", False)], **options)
-        if control.kind is Kind.CHOICE:
-            automatic = [(control.blank, None)] if default is None else []
-            return menu(choices=automatic + [(c, c) for c in control.choices], **options)
-        if control.kind in _LAYER_TYPES:
-            return menu(choices=partial(self._layers, _LAYER_TYPES[control.kind]), **options)
-        if control.kind in (Kind.FILE, Kind.NEW_FILE):
-            options["mode"] = "r" if control.kind is Kind.FILE else "w"
-            field: Any = FileEdit(**options)
-            field.choose_btn.text, field.choose_btn.tooltip = "…", "Browse."
-            field.line_edit.min_width = 60
-        else:
-            field = LineEdit(**options)
-        _editor(field).native.setPlaceholderText(control.blank if default is None else str(default))
+        if control.kind in (Kind.SWITCH, Kind.CHOICE, *_LAYER_TYPES):
+            return Menu(**options)
+        if control.kind not in (Kind.FILE, Kind.FOLDER):
+            return LineEdit(**options)
+        options["mode"] = "r" if control.kind is Kind.FILE else "d"
+        field: Any = FileEdit(**options)
+        field.choose_btn.text, field.choose_btn.tooltip = "…", "Browse."
+        field.line_edit.min_width = 60
         return field
 
-    def _layers(self, kind: type[Layer], _menu: Widget) -> list[tuple[str, Any]]:
-        layers = self.session.viewer.layers
-        return named_choices(
-            [("none", None), *((x.name, x) for x in layers if isinstance(x, kind))]
-        )
+    def _blank(self, control: Control) -> str:
+        """What holds while nothing is entered."""
+        study, default = self.session.study, self.stage.default(control)
+        used = {}
+        if self.stage is catalog.ACQUISITION and study:
+            asked = study.state.settings.read
+            used = {name: value for name, value in study.in_use.items() if name not in asked}
+        elif self.stage is catalog.SAVE:
+            used = {"folder": default_folder(study), "name": study.stem if study else ""}
+        if control.name not in used:
+            return control.blank if default is None else str(default)
+        is_list = control.kind in (Kind.SWITCH, Kind.CHOICE)
+        return in_use(used[control.name]) + " (found)" * is_list
+
+    def _choices(self, control: Control) -> list[tuple[str, Any]]:
+        if kind := _LAYER_TYPES.get(control.kind):
+            layers = [x for x in self.session.viewer.layers if isinstance(x, kind)]
+            layers = [x for x in layers if getattr(tag_of(x), "role", None) != guides.ROLE]
+            return named_choices([("none", None), *((x.name, x) for x in layers)])
+        automatic = [(self._blank(control), None)] if self.stage.default(control) is None else []
+        if control.kind is Kind.SWITCH:
+            return [*automatic, ("yes", True), ("no", False)]
+        return [*automatic, *((c, c) for c in self.stage.choices(control, self.session.facts))]
 
     def _follow_session(self) -> None:
         entries = self.session.entries(self.stage)
         applicable = self.stage.applicable(entries, self.session.facts)
         for control in self.stage.controls:
             field = self.fields[control.name]
-            editor = _editor(field)
-            entry = entries.get(control.name)
+            editor, entry = _editor(field), entries.get(control.name)
             if isinstance(editor, LineEdit):
                 entry = entry or ""
+                editor.native.setPlaceholderText(self._blank(control))
             elif entry is None:
                 entry = self.stage.default(control)
-            with editor.changed.blocked():
-                if control.kind in _LAYER_TYPES:
-                    editor.reset_choices()
-                if editor.value != entry:
+            if isinstance(editor, Menu):
+                editor.offer(self._choices(control), entry)
+            elif editor.value != entry:
+                with editor.changed.blocked():
                     editor.value = entry
-            field.visible = control in applicable
+            if field.native.isHidden() == (control in applicable):
+                field.visible = control in applicable
         self.advanced.visible = any(control.advanced for control in applicable)
 
 

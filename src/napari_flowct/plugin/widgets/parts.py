@@ -3,9 +3,15 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from psygnal import Signal
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy
+from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QComboBox, QFrame, QHBoxLayout, QLabel, QScrollArea, QSizePolicy
+
+# These read on both of napari's themes.
+GOOD, DOUBTFUL, BAD = "#3fae5a", "#e0961f", "#f05a5a"
 
 _LEAST_WIDTH = 350
 
@@ -22,8 +28,36 @@ class Note(Label):
         policy.setHeightForWidth(True)
         self.native.setSizePolicy(policy)
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, color: str = "") -> None:
         self.value, self.visible = text, bool(text)
+        _tint(self.native, color)
+
+
+class Picture(Label):
+    """An RGBA array, stretched to the width that there is. It hides while there is none."""
+
+    def __init__(self, tooltip: str, height: int) -> None:
+        super().__init__(tooltip=tooltip)
+        self.native.setScaledContents(True)
+        self.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        self.native.setMinimumWidth(1)
+        self.native.setFixedHeight(height)
+        self._pixels: np.ndarray | None = None
+
+    def draw(self, pixels: np.ndarray | None) -> None:
+        self.visible = pixels is not None
+        if pixels is not None and pixels is not self._pixels:
+            height, width, _ = pixels.shape
+            buffer = pixels.tobytes()  # a QImage does not keep its buffer alive
+            image = QImage(buffer, width, height, QImage.Format.Format_RGBA8888)
+            self.native.setPixmap(QPixmap.fromImage(image.copy()))
+        self._pixels = pixels
+
+
+def _tint(label: QLabel, color: str) -> None:
+    style = f"QLabel {{background: transparent; {f'color: {color};' if color else ''}}}"
+    if label.styleSheet() != style:
+        label.setStyleSheet(style)
 
 
 class Fold(Container):
@@ -34,6 +68,12 @@ class Fold(Container):
         self.heading = button(title, tooltip, lambda: self.unfold(not self.unfolded))
         clear = "background: transparent;" if flat else ""
         self.heading.native.setStyleSheet(f"QPushButton {{text-align: left; {clear}}}")
+        self.remark = QLabel()
+        self.remark.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+        _tint(self.remark, "")
+        inside = QHBoxLayout(self.heading.native)
+        inside.setContentsMargins(0, 0, 8, 0)
+        inside.addWidget(self.remark, alignment=Qt.AlignmentFlag.AlignRight)
         super().__init__(widgets=[self.heading, content], labels=False)
         _tighten(self)
         self.unfold(False)
@@ -41,6 +81,10 @@ class Fold(Container):
     @property
     def unfolded(self) -> bool:
         return not self.content.native.isHidden()
+
+    def note(self, text: str, color: str) -> None:
+        self.remark.setText(text)
+        _tint(self.remark, color)
 
     def unfold(self, unfolded: bool = True) -> None:
         self.content.visible = unfolded
@@ -53,14 +97,32 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     return widget
 
 
-def menu(**options: Any) -> ComboBox:
-    """A drop-down list that a long name does not widen."""
-    widget = ComboBox(**options)
-    widget.native.setSizeAdjustPolicy(
-        QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-    )
-    widget.native.setMinimumContentsLength(8)
-    return widget
+class Menu(ComboBox):
+    """A drop-down list that a long name does not widen. `picked` also tells of a choice of None."""
+
+    picked = Signal(object)
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        policy = QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        self.native.setSizeAdjustPolicy(policy)
+        self.native.setMinimumContentsLength(8)
+        self.native.currentIndexChanged.connect(
+            lambda _: self.picked.emit(self.native.currentData())
+        )
+
+    def offer(self, choices: list[tuple[str, Any]], value: Any) -> None:
+        """Set the entries and the value, as no doing of the user's."""
+        native = self.native
+        with self.picked.blocked():
+            if [(native.itemText(k), native.itemData(k)) for k in range(native.count())] != choices:
+                native.clear()
+                self.choices = choices
+            if value in self.choices and self.value != value:
+                self.value = value
+
+    def reset_choices(self, *_: Any) -> None:
+        """napari calls this whenever its layers change."""
 
 
 def named_choices(choices: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
@@ -76,7 +138,7 @@ def named_choices(choices: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
 def column(*widgets: Widget, labels: bool = False) -> Container:
     container = Container(widgets=widgets, labels=labels)
     if labels:  # magicgui measures them before napari's font applies
-        container.native.setStyleSheet("QLabel {min-width: 9em;}")
+        container.native.setStyleSheet("QLabel {min-width: 10em;}")
     return _tighten(container)
 
 

@@ -1,19 +1,30 @@
-"""Looking at a result: before and after, the arrows and their legend, and the plots."""
+"""Looking at a scan: which view, what is drawn over it, and the plots behind the verdict."""
 
 from functools import partial
 
 import numpy as np
-from magicgui.widgets import Container, FloatSlider, Label
-from qtpy.QtGui import QImage, QPixmap
+from magicgui.widgets import CheckBox, Container, FloatSlider, Label
 from qtpy.QtWidgets import QSizePolicy
 
-from napari_flowct.compute.motion.measures import unit_of
-from napari_flowct.plugin.layers import TAG
-from napari_flowct.plugin.scene import compare
+from napari_flowct.plugin.jobs.work import Work
+from napari_flowct.plugin.model.layers import TAG
+from napari_flowct.plugin.model.look import OVERLAYS, VIEWS, Look, at_hand, image_choices, settled
 from napari_flowct.plugin.session import Session
-from napari_flowct.plugin.widgets.parts import Fold, Note, button, column, row
+from napari_flowct.plugin.widgets.parts import Fold, Menu, Note, Picture, button, column, row
 
 _LEGEND_HEIGHT = 16
+_MODES = {
+    "projections": "The views as they are stored, with the axis and the crop to drag.",
+    "sinogram": "One row of all views, with the axis and the crop to drag.",
+    "slice": "The reconstructed images.",
+}
+_IMAGES = {
+    "corrected": "after",
+    "frames": "before",
+    "side-by-side": "side by side",
+    "wipe": "wipe",
+    "difference": "difference",
+}
 # Fields of `ArrowStyle`, each with its label, range and tooltip.
 _SLIDERS = {
     "density": ("density (factor)", 0.3, 3.0, "How closely the arrows stand."),
@@ -22,33 +33,73 @@ _SLIDERS = {
 }
 
 
-class Picture(Label):
-    """An RGBA array, stretched to the width that there is."""
-
-    def __init__(self, tooltip: str, height: int) -> None:
-        super().__init__(tooltip=tooltip)
-        self.native.setScaledContents(True)
-        self.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
-        self.native.setMinimumWidth(1)
-        self.native.setFixedHeight(height)
-
-    def draw(self, pixels: np.ndarray) -> None:
-        height, width, _ = pixels.shape
-        buffer = pixels.tobytes()  # a QImage does not keep its buffer alive
-        image = QImage(buffer, width, height, QImage.Format.Format_RGBA8888)
-        self.native.setPixmap(QPixmap.fromImage(image.copy()))
-
-
-class Results(Container):
+class Views(Container):
     """Each part shows only while there is something for it to act on."""
 
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.compare = button("", "Switch between the frames and the corrected images.", self._flip)
-        self.colors, self.fastest = (
-            Picture("The speed that an arrow's color means.", _LEGEND_HEIGHT),
-            Note(),
+        self.modes = {
+            mode: button(mode.capitalize(), tooltip, partial(self._turn_to, mode))
+            for mode, tooltip in _MODES.items()
+        }
+        for one in self.modes.values():
+            one.native.setCheckable(True)
+        self.images = Menu(tooltip="The images before or after correction, or both.")
+        self.overlay = Menu(tooltip="A map over the images. Measure adds more.")
+        self.arrows = CheckBox(text="arrows", tooltip="Show the flow.")
+        self.wipe = FloatSlider(
+            max=1, step=0.01, readout=False, tooltip="Before on the left, after on the right."
         )
+        self.images.max_width = 115
+        self.choices = row(self.images, self.overlay, self.arrows)
+        super().__init__(widgets=[row(*self.modes.values()), self.choices, self.wipe], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._follow_session()
+        for name, signal in {
+            "images": self.images.picked,
+            "overlay": self.overlay.picked,
+            "arrows": self.arrows.changed,
+            "wipe": self.wipe.changed,
+        }.items():
+            signal.connect(partial(self._choose, name), max_args=1)
+        session.changed.connect(self._follow_session)
+
+    def _turn_to(self, mode: str) -> None:
+        if mode in VIEWS:
+            self.session.run(partial(Work.look_at_views, mode=mode))
+        elif image_choices(self.session.state):
+            self.session.look(mode=mode)
+        else:
+            self.session.run(Work.reconstruct)
+        self._follow_session()
+
+    def _choose(self, name: str, value: object) -> None:
+        self.session.look(**{name: value})
+
+    def _follow_session(self) -> None:
+        study, state = self.session.study, self.session.state
+        look, known = settled(study.look if study else Look(), state), at_hand(state)
+        has_views = bool(study and study.scan is not None)
+        offered = {"projections": has_views and self.session.facts["volume"]}
+        for mode, one in self.modes.items():
+            one.visible = offered.get(mode, has_views)
+            one.native.setChecked(mode == look.mode)
+        self.images.offer([(_IMAGES[name], name) for name in image_choices(state)], look.images)
+        maps = [(known[role][1]["name"], role) for role in OVERLAYS if role in known]
+        self.overlay.offer([("no map", None), *maps], look.overlay)
+        for field, value in (self.arrows, look.arrows), (self.wipe, look.wipe):
+            with field.changed.blocked():
+                field.value = value
+        self.choices.visible = look.mode == "slice" and "flow" in known
+        self.wipe.visible = look.mode == "slice" and look.images == "wipe"
+        self.visible = study is not None
+
+
+class Results(Container):
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.colors = Picture("The speed that an arrow's color means.", _LEGEND_HEIGHT)
+        self.fastest = Note()
         self.fastest.native.setWordWrap(False)
         self.fastest.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.sliders = {
@@ -64,37 +115,25 @@ class Results(Container):
             "Left: the misfit should drop with the flow, toward the noise. Right: the mean speed.",
             150,
         )
-        super().__init__(widgets=[self.compare, self.arrows, self.plot], labels=False)
+        super().__init__(widgets=[self.arrows, self.plot], labels=False)
         self.margins = (0, 6, 0, 0)
         self._follow_session()
         for name, slider in self.sliders.items():
             slider.changed.connect(partial(self._restyle, name), max_args=1)
         session.changed.connect(self._follow_session)
 
-    def _flip(self) -> None:
-        if study := self.session.study:
-            compare(study, after=not study.layers["corrected"].visible)
-
     def _restyle(self, name: str, value: float) -> None:
         self.session.restyle_arrows(**{name: value})
 
     def _follow_session(self) -> None:
         study = self.session.study
-        layers = study.layers if study else {}
-        self.compare.visible = comparable = "frames" in layers and "corrected" in layers
-        if comparable:
-            after = layers["corrected"].visible
-            self.compare.text = "Show before correction" if after else "Show after correction"
-        self.arrows.visible = "flow" in layers
-        if (arrows := layers.get("flow")) is not None:
+        arrows = study.layers.get("flow") if study else None
+        self.arrows.visible = arrows is not None and arrows.visible
+        if arrows is not None:
             colors = arrows.edge_colormap.map(np.linspace(0, 1, 256))
             self.colors.draw(np.tile(255 * colors, (_LEGEND_HEIGHT, 1, 1)).astype(np.uint8))
-            _, unit = unit_of("speed", arrows.metadata[TAG].result)
-            self.fastest.say(f"{arrows.edge_contrast_limits[1]:.3g} {unit}")
+            self.fastest.say(arrows.metadata[TAG].legend)
         for name, slider in self.sliders.items():
             with slider.changed.blocked():
                 slider.value = getattr(self.session.arrow_style, name)
-        plot = study.state.plot if study else None
-        self.plot.visible = plot is not None
-        if plot is not None:
-            self.plot.draw(plot)
+        self.plot.draw(self.session.state.value("flow"))

@@ -1,127 +1,23 @@
 """One section per stage: its form, its buttons, and what it reports."""
 
-from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
-import numpy as np
 from magicgui.widgets import Container, Slider
-from napari.layers import Labels, Layer, Points
 
-from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.io.common.options import BEAMS
-from napari_flowct.plugin import catalog
-from napari_flowct.plugin.controls import Stage
-from napari_flowct.plugin.layers import TAG, Tag
-from napari_flowct.plugin.record import call
-from napari_flowct.plugin.reports import report
-from napari_flowct.plugin.samples import simulated_layers
+from napari_flowct.plugin.model import catalog
+from napari_flowct.plugin.model.controls import Stage
+from napari_flowct.plugin.model.reports import offers_for, report, status_of
+from napari_flowct.plugin.model.saving import destination
 from napari_flowct.plugin.session import Session
-from napari_flowct.plugin.study import from_layer
+from napari_flowct.plugin.widgets.actions import ACTIONS
 from napari_flowct.plugin.widgets.form import Form
-from napari_flowct.plugin.widgets.parts import Note, button, row
-from napari_flowct.plugin.widgets.results import Picture
-from napari_flowct.plugin.work import Outcomes, Work
+from napari_flowct.plugin.widgets.parts import DOUBTFUL, Note, Picture, button, row
 
-Action = tuple[str, Callable[[Session], object]]
-
-
-def _running(stages: Callable[[Work], Outcomes]) -> Callable[[Session], None]:
-    return partial(Session.run, stages=stages)
-
-
-def _simulate(session: Session) -> None:
-    options = session.keywords(catalog.SIMULATE)
-    if "image" in options:
-        options["phantom"] = from_layer(options.pop("image"))
-    if faults := {name: options.pop(name) for name in catalog.FAULTS if name in options}:
-        options["faults"] = faults
-    beam, names = options.pop("beam"), ("source_to_axis", "axis_to_detector", "center")
-    geometry = {name: options.pop(name) for name in names if name in options}
-    if beam != "parallel" and not set(names[:2]) <= set(geometry):
-        raise InputError(f"A {beam} beam needs both distances. Give them in pixels.")
-    if geometry:
-        options["geometry"] = call(f"fct.{BEAMS[beam].__name__}", **geometry)
-    session.add(partial(simulated_layers, "simulation", options))
-
-
-def _paint_mask(session: Session) -> None:
-    frames = _frames(session)
-    placement = {name: getattr(frames, name)[1:] for name in ("scale", "units", "axis_labels")}
-    layer = Labels(np.zeros(frames.data.shape[1:], np.uint8), name="static mask", **placement)
-    _offer(session, layer, catalog.FLOW, "static")
-    layer.mode, layer.n_edit_dimensions = "paint", layer.ndim
-
-
-def _paint_bodies(session: Session) -> None:
-    frames = _frames(session)
-    if session.keywords(catalog.RECONSTRUCT).get("times"):
-        raise InputError(
-            "Bodies are painted on one frame a scan. Clear the times, and reconstruct."
-        )
-    names = "scale", "translate", "units", "axis_labels"
-    placement = {name: getattr(frames, name) for name in names}
-    layer = Labels(np.zeros(frames.data.shape, np.uint16), name="painted bodies", **placement)
-    _offer(session, layer, catalog.FLOW, "bodies")
-    layer.mode, layer.n_edit_dimensions = "paint", layer.ndim - 1
-
-
-def _place_points(session: Session) -> None:
-    frames = _frames(session)
-    names = "ndim", "scale", "translate", "units", "axis_labels"
-    looks = {"size": frames.data.shape[-1] / 50, "face_color": "cyan", "border_width": 0}
-    layer = Points(name="track points", **{name: getattr(frames, name) for name in names}, **looks)
-    _offer(session, layer, catalog.MEASURE, "points")
-    layer.mode = "add"
-
-
-def _frames(session: Session) -> Layer:
-    if not (session.study and "frames" in session.study.layers):
-        raise InputError("There are no frames to draw on. Reconstruct first.")
-    return session.study.layers["frames"]
-
-
-def _offer(session: Session, layer: Layer, stage: Stage, control: str) -> None:
-    """Add a layer to draw in, and choose it in a control."""
-    assert session.study is not None
-    layer.metadata[TAG] = Tag(units=_frames(session).metadata[TAG].units[-layer.ndim :])
-    session.study.drawn.append(layer)
-    session.viewer.add_layer(layer)
-    session.enter(stage, control, layer)
-
-
-# The buttons of each stage: their text, tooltip and effect.
-ACTIONS: dict[Stage, dict[str, Action]] = {
-    catalog.SIMULATE: {"Simulate": ("Scan an object while it moves.", _simulate)},
-    catalog.ACQUISITION: {
-        "Apply": ("Prepare the views with these settings, and look.", _running(Work.glance)),
-        "Find axis": ("Slide through centers around the likeliest.", _running(Work.find_axis)),
-    },
-    catalog.ALIGN: {
-        "Align": ("Fit the axis and the shift of each view, and look.", _running(Work.align))
-    },
-    catalog.RECONSTRUCT: {
-        "Reconstruct": ("Reconstruct each scan as if nothing moved.", _running(Work.reconstruct))
-    },
-    catalog.FLOW: {
-        "Estimate flow": ("Find how matter moves.", _running(Work.estimate_flow)),
-        "Paint mask": ("Add a Labels layer, to paint what does not move.", _paint_mask),
-        "Paint bodies": ("Add a Labels layer, to paint parts that move apart.", _paint_bodies),
-    },
-    catalog.CORRECT: {
-        "Correct": ("Reconstruct again, following the flow.", _running(Work.correct))
-    },
-    catalog.MEASURE: {
-        "Measure": ("Show the quantity, and track the points.", _running(Work.measure)),
-        "Place points": ("Add a Points layer, to click on what to track.", _place_points),
-    },
-    catalog.SAVE: {
-        "Save": ("Write what has been made.", _running(Work.save)),
-        "Run to disk": (
-            "Run all stages chunk by chunk into the path, for data larger than memory. "
-            "An interrupted run resumes.",
-            _running(Work.run_to_disk),
-        ),
-    },
+# The tooltip and the height of a stage's plot.
+_PLOTS = {
+    catalog.ALIGN: ("How far each view lay out of place. Save has them as CSV.", 150),
+    catalog.PLOT: ("Each region's mean and its standard error. Save has it as PNG and CSV.", 195),
 }
 
 
@@ -130,30 +26,59 @@ class Section(Container):
 
     def __init__(self, session: Session, stage: Stage) -> None:
         self.session, self.stage = session, stage
-        self.form, self.report = Form(session, stage), Note()
+        self.form, self.status, self.report = Form(session, stage), Note(), Note()
         self.buttons = {
             text: button(text, tooltip, partial(session.attempt, partial(action, session)))
             for text, (tooltip, action) in ACTIONS[stage].items()
         }
-        super().__init__(
-            widgets=[self.form, row(*self.buttons.values()), self.report], labels=False
-        )
+        self.plot = Picture(*_PLOTS.get(stage, ("A plot.", 0)))
+        widgets = [self.form, row(*self.buttons.values()), self.status, self.report, self.plot]
+        if stage is catalog.ACQUISITION:  # whose form is too long to have them below it
+            self.centers, self.nearby = CenterSlider(session), Nearby(session)
+            widgets[:3] = widgets[1], self.status, self.centers, self.nearby, self.form
+        super().__init__(widgets=widgets, labels=False)
         self.margins = (8, 2, 0, 6)
-        if stage is catalog.ACQUISITION:
-            self.centers = CenterSlider(session)
-            self.insert(2, self.centers)
-        self.plot = Picture("How far each view lay out of place. Save has them as CSV.", 150)
-        self.append(self.plot)
         self._follow_session()
         session.changed.connect(self._follow_session)
 
     def _follow_session(self) -> None:
+        study, state, request = self.session.study, self.session.state, self.session.request
+        self.status.say(status_of(self.stage, state, request)[1], DOUBTFUL)
+        text = report(self.stage, study) if study else ""
+        if self.stage is catalog.SAVE and study and "what" in request.save:
+            path = destination(study, request, request.save["what"], is_preview=state.is_preview)
+            text = f"This writes {path.name}."
+        self.report.say(text)
+        plot = state.value("align") if self.stage is catalog.ALIGN else None
+        if self.stage is catalog.PLOT and (plotted := state.value("plot")):
+            plot = plotted.image
+        self.plot.draw(plot)
+
+
+class Nearby(Container):
+    """Offers the flats, darks and angles that lie beside a scan which has none."""
+
+    def __init__(self, session: Session) -> None:
+        self.session, self.found = session, Note()
+        self.use = button("Use", "Enter these files below.", self._use)
+        self.use.max_width = 50
+        super().__init__(widgets=[self.found, self.use], layout="horizontal", labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._follow_session()
+        session.changed.connect(self._follow_session)
+
+    def _offers(self) -> dict[str, Path]:
         study = self.session.study
-        self.report.say(report(self.stage, study.state) if study else "")
-        plot = study.state.shift_plot if study and self.stage is catalog.ALIGN else None
-        self.plot.visible = plot is not None
-        if plot is not None:
-            self.plot.draw(plot)
+        return offers_for(study, self.session.request) if study else {}
+
+    def _use(self) -> None:
+        for name, path in self._offers().items():
+            self.session.enter(catalog.ACQUISITION, name, str(path))
+
+    def _follow_session(self) -> None:
+        names = [path.name for path in self._offers().values()]
+        self.found.say(f"Beside the scan: {', '.join(names)}.")
+        self.visible = bool(names)
 
 
 class CenterSlider(Container):
@@ -170,17 +95,15 @@ class CenterSlider(Container):
         session.changed.connect(self._follow_session)
 
     def _follow_session(self) -> None:
-        study = self.session.study
-        centers = study.state.centers if study and "center preview" in study.layers else {}
-        self.visible = bool(centers)
-        if study and centers:
-            entered = study.entries[catalog.ACQUISITION].get("center")
-            index = next((k for k, c in enumerate(centers) if str(c) == entered), len(centers) // 2)
+        study, centers = self.session.study, self.session.state.value("centers")
+        self.visible = is_shown = bool(study and centers and study.look.mode == "centers")
+        if study and is_shown:
             with self.slider.changed.blocked():
-                self.slider.max, self.slider.value = len(centers) - 1, index
-            self.hint.say(f"Center {list(centers)[index]:g} px. Slide to the sharpest, then Apply.")
+                self.slider.max, self.slider.value = len(centers) - 1, study.look.center
+            center = centers[study.look.center]
+            self.hint.say(f"Center {center:g} px. Slide to the sharpest, then Apply.")
 
     def _pick(self, index: int) -> None:
-        if study := self.session.study:
-            center, study.layers["center preview"].data = list(study.state.centers.items())[index]
-            self.session.enter(catalog.ACQUISITION, "center", str(center))
+        center = self.session.state.value("centers")[index]
+        self.session.look(center=index)
+        self.session.enter(catalog.ACQUISITION, "center", str(center))

@@ -7,11 +7,21 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QTextCursor
 from qtpy.QtWidgets import QFileDialog, QMenu
 
-from napari_flowct.plugin.readers import open_layers
-from napari_flowct.plugin.reports import summary
-from napari_flowct.plugin.samples import SAMPLES, simulated_layers
+from napari_flowct.compute.simd.jit import COMPILING
+from napari_flowct.plugin.contributions.samples import sample_layers
+from napari_flowct.plugin.model.opening import open_layers
+from napari_flowct.plugin.model.reports import summary, verdict_of
+from napari_flowct.plugin.model.wording import in_panel_words
 from napari_flowct.plugin.session import JOIN, Session
-from napari_flowct.plugin.widgets.parts import Note, button, menu, named_choices, row
+from napari_flowct.plugin.widgets.parts import (
+    DOUBTFUL,
+    GOOD,
+    Menu,
+    Note,
+    button,
+    named_choices,
+    row,
+)
 
 _STEPS = 1000
 _MESSAGE_LINES = 5
@@ -22,8 +32,7 @@ _SAMPLE_TITLES = {"swirl": "2D sample", "squeeze": "3D sample"}
 class ScanChooser(Container):
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.scan = menu(
-            choices=lambda _: named_choices((study.name, study) for study in session.studies),
+        self.scan = Menu(
             tooltip="The scan to work on. Any Image layer will do.",
         )
         self.open = button("Open…", "Open a scan, a saved result or a sample.", lambda: None)
@@ -37,14 +46,14 @@ class ScanChooser(Container):
         )
         choices.addAction(JOIN, lambda: session.attempt(session.join))
         for name, title in _SAMPLE_TITLES.items():
-            add = partial(session.add, partial(simulated_layers, name, SAMPLES[name]))
+            add = partial(session.add, partial(sample_layers, name))
             choices.addAction(title, lambda add=add: session.attempt(add))
         self.open.native.setMenu(choices)
         self.summary = Note()
         super().__init__(widgets=[row(self.scan, self.open), self.summary], labels=False)
         self.margins = (0, 0, 0, 0)
         self._follow_session()
-        self.scan.changed.connect(session.choose)
+        self.scan.picked.connect(session.choose)
         session.changed.connect(self._follow_session)
 
     def _open(self, paths: str | list[str]) -> None:
@@ -53,45 +62,51 @@ class ScanChooser(Container):
 
     def _follow_session(self) -> None:
         study = self.session.study
-        with self.scan.changed.blocked():
-            self.scan.reset_choices()
-            if study:
-                self.scan.value = study
+        self.scan.offer(named_choices((each.name, each) for each in self.session.studies), study)
         self.summary.say(summary(study))
 
 
-class Status(Container):
-    """The progress bar with its Cancel button while work goes on, and the messages."""
+class News(Container):
+    """The progress bar with its Cancel button while work goes on, the verdict and the messages."""
 
     def __init__(self, session: Session) -> None:
         self.session = session
         self.bar = ProgressBar(max=_STEPS, tooltip="How much of this stage is done.")
         self.cancel = button("Cancel", "Stop. Finished stages are kept.", session.cancel)
         self.progress = row(self.bar, self.cancel)
-        self.messages = TextEdit(tooltip="Messages about the last run.")
+        self.messages = TextEdit(tooltip="Messages about these results, and the last click.")
+        self.verdict = Note()
         self.messages.read_only = True
-        super().__init__(widgets=[self.progress, self.messages], labels=False)
+        super().__init__(widgets=[self.progress, self.verdict, self.messages], labels=False)
         self.margins = (0, 0, 0, 0)
         self._follow_session()
-        session.runner.progressed.connect(self._show_progress)
-        for signal in session.told, session.runner.started, session.runner.finished:
-            signal.connect(self._follow_session)
+        for runner in session.runner, session.errands:
+            runner.progressed.connect(self._show_progress)
+            runner.started.connect(self._follow_session)
+            runner.finished.connect(self._follow_session)
+        session.messages.told.connect(self._follow_session)
+        session.changed.connect(self._follow_session)
 
     def _show_progress(self, stage: str, fraction: float) -> None:
         self.bar.value = round(_STEPS * min(max(fraction, 0), 1))
         self.bar.native.setFormat(f"{stage.replace('%', '')} %p%" if stage else "Working")
 
     def _follow_session(self) -> None:
-        session, box = self.session, self.messages.native
-        if not session.runner.busy:
+        session, box, error = self.session, self.messages.native, self.session.messages.error
+        if not session.busy:
             self._show_progress("", 0)
-        self.progress.visible = session.runner.busy
-        text = "\n".join(filter(None, [*session.notices, session.error]))
+        self.progress.visible = session.busy
+        verdict, is_doubtful = verdict_of(session.state, session.request)
+        self.verdict.say(verdict, DOUBTFUL if is_doubtful else GOOD)
+        told = [*map(in_panel_words, session.state.notices), *session.messages.notices, error]
+        text = "\n".join(n for n in dict.fromkeys(told) if n and (session.busy or n != COMPILING))
+        self.visible = bool(text or verdict) or session.busy
+        self.messages.visible = bool(text)
+        if text == box.toPlainText():
+            return
         box.setPlainText(text)
-        box.setStyleSheet("QTextEdit {border: 1px solid #e05555;}" if session.error else "")
+        box.setStyleSheet("QTextEdit {border: 1px solid #e05555;}" if error else "")
         metrics, width = box.fontMetrics(), max(_LEAST_TEXT_WIDTH, self.native.width() - 50)
         needed = metrics.boundingRect(0, 0, width, 0, Qt.TextFlag.TextWordWrap, text).height()
         box.setFixedHeight(min(needed, _MESSAGE_LINES * metrics.lineSpacing()) + 26)
-        self.messages.visible = bool(text)
-        self.visible = bool(text) or session.runner.busy
         box.moveCursor(QTextCursor.MoveOperation.End)

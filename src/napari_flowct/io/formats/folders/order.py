@@ -18,7 +18,7 @@ _TIME_STAMP = 1e7
 # Decimals that span a half or a full turn to within this share are angles.
 _TURN_TOLERANCE = 0.05
 _COMPARED = 6
-HOW_TO_CHOOSE = "give read a list of them in the order taken"
+HOW_TO_CHOOSE = "open them as a series, in the order taken"
 
 
 class Field(NamedTuple):

@@ -78,7 +78,7 @@ def with_lists(
     degrees: np.ndarray | None,
 ) -> RawScan:
     """Add the angles of one list for all views, or of a list for each scan."""
-    found = [file for file in contents.others if _is_list(file)]
+    found = [file for file in contents.others if is_list(file)]
     chosen = _chosen(
         [file for file in found if _is_for_views(file, contents, spans)], contents, spans
     )
@@ -98,7 +98,7 @@ def with_lists(
     return replace(raw, notes=(*raw.notes, *notes))
 
 
-def _is_list(file: Path) -> bool:
+def is_list(file: Path) -> bool:
     if file.suffix.lower() not in _TEXT:
         return file.suffix.lower() in _ONLY_ANGLES
     if _LIST_NAME.search(file.stem):

@@ -5,6 +5,7 @@ from functools import partial
 from napari_flowct.compute.estimation import flow as estimation
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.motion import measures
+from napari_flowct.compute.motion.region import GRAY
 from napari_flowct.compute.projection.rays import CONSERVED
 from napari_flowct.compute.reconstruction import correction, fbp, frames
 from napari_flowct.compute.simulation.motions import MOTIONS, TIMINGS
@@ -13,24 +14,32 @@ from napari_flowct.compute.simulation.phantoms import PHANTOMS
 from napari_flowct.compute.simulation.scanner import DEFAULT_SIZE, simulate
 from napari_flowct.io.common.options import ANGLE_UNITS, BEAMS, VALUES, ReadOptions
 from napari_flowct.pipeline.run import run
-from napari_flowct.plugin.controls import Control, Kind, Stage
+from napari_flowct.plugin.model.controls import Control, Kind, Stage
 
-# What the Save stage can write, and the ending of its name.
-SAVED = {
-    "result": ".ome.zarr",
-    "settings": ".toml",
-    "picture": ".png",
-    "corrected": ".tif",
-    "frames": ".tif",
-    "measure": ".tif",
-    "vectors": ".csv",
-    "tracks": ".csv",
-    "bodies": ".csv",
-    "shifts": ".csv",
-    "acquisition": ".h5",
-}
+# What the Save stage can write.
+SAVED = (
+    "result",
+    "figure",
+    "GIF movie",
+    "MP4 movie",
+    "settings",
+    "picture",
+    "corrected",
+    "frames",
+    "measure",
+    "plot",
+    "plot table",
+    "vectors",
+    "tracks",
+    "bodies",
+    "shifts",
+    "acquisition",
+)
+_QUANTITIES = tuple(dict.fromkeys(("equivalent-strain", *measures.SCALARS)))
 # The quantities that add up since a time, rather than hold at an instant.
 DEFORMATIONS = [q for q in measures.SCALARS if not measures.QUANTITIES[q][1]]
+
+WITH_MATTER = "with the matter"
 
 _folded = partial(Control, advanced=True)
 _DIVERGENT = {"beam": ("fan", "cone")}
@@ -125,12 +134,13 @@ ACQUISITION = Stage(
             "A text or CSV list of angles, or the name of an array in the scan's file.",
             unit="degrees",
             blank="from the scan",
+            when={"step_degrees": (None, "")},
         ),
         Control(
             "start_degrees",
             Kind.NUMBER,
             "The first of evenly spaced angles, instead of a list.",
-            title="or start",
+            title="first angle",
             unit="degrees",
             blank="",
         ),
@@ -138,7 +148,7 @@ ACQUISITION = Stage(
             "step_degrees",
             Kind.NUMBER,
             "The turn from one view to the next; negative for the other direction.",
-            title="and step",
+            title="angle step",
             unit="degrees",
             blank="",
         ),
@@ -158,6 +168,18 @@ ACQUISITION = Stage(
             "The detector column of the rotation axis, counted from 0 before crop and binning.",
             unit="px",
         ),
+        Control("flat", Kind.FILE, "Images of the open beam: a file, a folder or an array's name."),
+        Control("dark", Kind.FILE, "Images without beam: a file, a folder or an array's name."),
+        Control("scans", Kind.SPAN, "Keep these scans, such as 0:4.", blank="all"),
+        Control(
+            "rows",
+            Kind.SPAN,
+            "Keep these detector rows, such as 100:164.",
+            unit="px",
+            blank="all",
+            when={"volume": (True,)},
+        ),
+        Control("columns", Kind.SPAN, "Keep these columns, such as 8:504.", unit="px", blank="all"),
         _folded(
             "center_row",
             Kind.NUMBER,
@@ -191,8 +213,6 @@ ACQUISITION = Stage(
             unit="s",
         ),
         _folded("values", Kind.CHOICE, "What the stored numbers are.", choices=VALUES),
-        _folded("flat", Kind.FILE, "Images of the open beam: a file, a folder or an array's name."),
-        _folded("dark", Kind.FILE, "Images without beam: a file, a folder or an array's name."),
         _folded("remove_stripes", Kind.SWITCH, "Even out detector gains, which draw rings."),
         _folded("remove_drift", Kind.SWITCH, "Follow the beam's brightness from view to view."),
         _folded(
@@ -224,16 +244,6 @@ ACQUISITION = Stage(
             "fit, for one material; or the coefficients of b, b², ... such as 1 0.2.",
             blank="off",
         ),
-        _folded("scans", Kind.SPAN, "Keep these scans, such as 0:4.", blank="all"),
-        _folded(
-            "rows",
-            Kind.SPAN,
-            "Keep these detector rows, such as 100:164.",
-            unit="px",
-            blank="all",
-            when={"volume": (True,)},
-        ),
-        _folded("columns", Kind.SPAN, "Keep these columns, such as 8:504.", unit="px", blank="all"),
         _folded("binning", Kind.WHOLE, "Average square blocks of detector pixels.", unit="px"),
     ),
 )
@@ -325,11 +335,13 @@ FLOW = Stage(
             Kind.LABELS,
             "What is painted in this layer, at any time, is held still.",
             title="static mask",
+            own=True,
         ),
         Control(
             "bodies",
             Kind.LABELS,
             "Each label in this layer moves by itself. Paint them on one scan.",
+            own=True,
             when=_SPLINE,
         ),
         _folded(
@@ -415,7 +427,7 @@ MEASURE = Stage(
             "quantity",
             Kind.CHOICE,
             "Strains and distance count from a time. The others hold at an instant.",
-            choices=measures.SCALARS[::-1],
+            choices=_QUANTITIES,
         ),
         Control(
             "since",
@@ -429,6 +441,7 @@ MEASURE = Stage(
             Kind.POINTS,
             "Follow the matter under these points, from the time at which each was placed.",
             title="track points",
+            own=True,
         ),
         Control(
             "error",
@@ -453,6 +466,34 @@ MEASURE = Stage(
     ),
 )
 
+PLOT = Stage(
+    "Plot",
+    measures.measure,
+    (
+        Control("region", Kind.SHAPES, "Each shape in this layer gets a curve.", own=True),
+        Control(
+            "quantity",
+            Kind.CHOICE,
+            "Its mean in the region is plotted against time, with its standard error.",
+            choices=(GRAY, *_QUANTITIES),
+        ),
+        Control(
+            "since",
+            Kind.NUMBER,
+            "The time that strain and displacement count from.",
+            unit="scans",
+            when={"quantity": DEFORMATIONS},
+        ),
+        Control(
+            "stays",
+            Kind.CHOICE,
+            "Follow the matter that was in the region when it was drawn, or keep the same pixels.",
+            choices=(WITH_MATTER, "in place"),
+            title="region stays",
+        ),
+    ),
+)
+
 SAVE = Stage(
     "Save",
     run,
@@ -460,14 +501,19 @@ SAVE = Stage(
         Control(
             "what",
             Kind.CHOICE,
-            "The result holds the images and the flow, and opens here again. The settings are "
-            "for flowct run. The others are TIFF, CSV, PNG and HDF5 files for other programs.",
+            "The result holds the images and the flow, and opens here again. A figure or a movie "
+            "is the canvas as it is now. The settings are for flowct run.",
             choices=SAVED,
         ),
+        Control("folder", Kind.FOLDER, "Where to save.", blank=""),
+        Control("name", Kind.TEXT, "What the names of this scan's files begin with.", own=True),
+        Control("overwrite", Kind.FLAG, "Replace an earlier file of this name.", own=True),
         Control(
-            "path", Kind.NEW_FILE, "Where to save. With a path here, Run all saves too.", blank=""
+            "after_run_all",
+            Kind.FLAG,
+            "Save the result as the last stage of Run all.",
+            title="Run all saves the result",
         ),
-        Control("overwrite", Kind.FLAG, "Replace an earlier file of this name."),
         _folded(
             "memory",
             Kind.TEXT,
@@ -484,4 +530,4 @@ SAVE = Stage(
     ),
 )
 
-PIPELINE = (ACQUISITION, ALIGN, RECONSTRUCT, FLOW, CORRECT, MEASURE, SAVE)
+PIPELINE = (ACQUISITION, ALIGN, RECONSTRUCT, FLOW, CORRECT, MEASURE, PLOT, SAVE)

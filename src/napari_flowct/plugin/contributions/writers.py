@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,14 @@ import npe2
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.formats.acquisition_file import save_acquisition
+from napari_flowct.io.results.export import save_tiff
 from napari_flowct.io.results.store import save
-from napari_flowct.plugin.layers import TAG, LayerData, Tag
-from napari_flowct.plugin.record import call
-from napari_flowct.plugin.saving import save_part, whole_acquisition
+from napari_flowct.pipeline.exports.views import COMPARISONS, compared
+from napari_flowct.plugin.contributions.errands import errand
+from napari_flowct.plugin.model.layers import TAG, LayerData, Tag
+from napari_flowct.plugin.model.look import VIEWS
+from napari_flowct.plugin.model.record import call
+from napari_flowct.plugin.model.saving import save_part, whole_acquisition
 
 
 @contextmanager
@@ -27,21 +32,29 @@ def _explained() -> Iterator[None]:
 @_explained()
 def write_result(path: str, layers: list[LayerData]) -> list[str]:
     """Save the whole result that the layers are part of."""
-    results = {tag.result for _, state, _ in layers if (tag := _tag(state)).result}
+    tags = (_tag(state).origin for _, state, _ in layers)
+    results = {result for tag in tags if tag.result and (result := tag.state.result)}
     if len(results) != 1:
         raise InputError(
             f"These layers belong to {len(results)} results. Select the layers of one, such as "
             "frames, flow and corrected."
         )
-    save(path, results.pop())
+    errand(partial(save, path, results.pop()))
     return [path]
 
 
 @_explained()
 def write_tiff(path: str, data: Any, state: dict[str, Any]) -> list[str]:
-    if _tag(state).role in (None, "confidence", "center preview"):
+    if _tag(state).role in (None, "confidence", "centers", *VIEWS):
         return _leave_to_napari(path, (data, state, "image"))
-    return _write_part(path, _tag(state))
+    if (tag := _tag(state)).role in COMPARISONS and tag.result:
+        frames, corrected = (
+            each.result and getattr(each.result, each.name) for each in tag.made_of
+        )
+        images = compared(frames, corrected, tag.role, tag.variant or 0)
+        errand(partial(save_tiff, path, images, tag.result))
+        return [path]
+    return _write_part(path, tag)
 
 
 @_explained()
@@ -58,10 +71,11 @@ def write_tracks(path: str, data: Any, state: dict[str, Any]) -> list[str]:
 def write_acquisition(path: str, data: Any, state: dict[str, Any]) -> list[str]:
     """Save the acquisition of a scan's layer, or the one that a result was made from."""
     tag = _tag(state)
-    acquisition = whole_acquisition(tag.record.values)
+    acquisition = whole_acquisition(tag.origin.state)
     if acquisition is None and tag.source is None:
         raise InputError(f"{state['name']!r} is not an acquisition. Apply the Acquisition stage.")
-    save_acquisition(path, acquisition or tag.record.evaluate(call("fct.read", tag.source)))
+    read = partial(tag.state.record.evaluate, call("fct.read", tag.source))
+    errand(lambda: save_acquisition(path, acquisition or read()))
     return [path]
 
 
@@ -72,7 +86,7 @@ def _tag(state: dict[str, Any]) -> Tag:
 def _write_part(path: str, tag: Tag, what: str | None = None) -> list[str]:
     if tag.role is None:
         raise InputError("This writer saves only the layers that napari-flowct has made.")
-    save_part(what or tag.role, Path(path), tag.record.values, tag.result, overwrite=False)
+    errand(partial(save_part, what or tag.role, Path(path), tag.origin.state, overwrite=False))
     return [path]
 
 

@@ -9,6 +9,8 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
+from napari_flowct.compute.motion.measures import has_axes
+from napari_flowct.compute.runtime.arguments import check_argument
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.pipeline.settings.settings import parse_span
 
@@ -26,13 +28,14 @@ class Kind(Enum):
     SPAN = "start:stop, counted from 0, such as 100:164"
     TEXT = "text"
     FILE = "a file"
-    NEW_FILE = "a file to write"
+    FOLDER = "a folder"
     FLAG = "yes or no"
     SWITCH = "yes, no, or as the data suggest"
     CHOICE = "a choice"
     IMAGE = "an Image layer"
     LABELS = "a Labels layer"
     POINTS = "a Points layer"
+    SHAPES = "a Shapes layer"
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class Control:
     """One keyword of a stage.
 
     `blank` says what an empty field means. `when` maps other controls to the values for which this
-    one applies; otherwise it is hidden and its entry is ignored.
+    one applies; otherwise it is hidden and its entry is ignored. An entry that is `own` belongs to
+    one scan, and the others are shared.
     """
 
     name: str
@@ -53,11 +57,15 @@ class Control:
     advanced: bool = False
     when: Mapping[str, Collection[Any]] | None = None
     title: str = ""
+    own: bool = False
+
+    @property
+    def words(self) -> str:
+        return self.title or self.name.replace("_", " ")
 
     @property
     def label(self) -> str:
-        title = self.title or self.name.replace("_", " ")
-        return f"{title} ({self.unit})" if self.unit else title
+        return f"{self.words} ({self.unit})" if self.unit else self.words
 
     def parse(self, entry: Any) -> Any:
         if not isinstance(entry, str) or self.kind is Kind.CHOICE:
@@ -78,12 +86,23 @@ class Stage:
 
     def default(self, control: Control) -> Any:
         """The function's default. A choice that it has none for starts at the first."""
-        return self._defaults.get(control.name, next(iter(control.choices), None))
+        return self._defaults.get(control.name, next(iter(control.choices), self.unasked(control)))
+
+    @cached_property
+    def _parameters(self) -> Mapping[str, inspect.Parameter]:
+        return inspect.signature(self.function).parameters
 
     @cached_property
     def _defaults(self) -> dict[str, Any]:
-        parameters = inspect.signature(self.function).parameters.values()
-        return {p.name: p.default for p in parameters if p.default is not p.empty}
+        return {n: p.default for n, p in self._parameters.items() if p.default is not p.empty}
+
+    def unasked(self, control: Control) -> Any:
+        """What the function takes without the keyword. A box of the panel's own starts unticked."""
+        return self._defaults.get(control.name, False if control.kind is Kind.FLAG else None)
+
+    def choices(self, control: Control, facts: Mapping[str, Any]) -> list[str]:
+        """A slice has no components along z."""
+        return [c for c in control.choices if has_axes(c, 3 if facts.get("volume") else 2)]
 
     def applicable(self, entries: Entries, facts: Mapping[str, Any]) -> list[Control]:
         """The controls that apply. `facts` stand in for what the controls leave open."""
@@ -100,7 +119,12 @@ class Stage:
         keywords = {}
         for control in self.applicable(entries, facts):
             value = control.parse(entries.get(control.name, self.default(control)))
-            if value is not None and value != self._defaults.get(control.name):
+            if control.choices and value not in self.choices(control, facts):
+                value = self.default(control)  # the entry was made for a volume
+            if value is not None and value != self.unasked(control):
+                if control.kind in (Kind.NUMBER, Kind.WHOLE) and control.name in self._parameters:
+                    annotation = self._parameters[control.name].annotation
+                    check_argument(control.label, value, annotation)
                 keywords[control.name] = value
         return keywords
 

@@ -3,6 +3,7 @@
 The script cannot drift from what the widgets do, because they do nothing else.
 """
 
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
@@ -42,19 +43,44 @@ def call(function: str, /, *args: Any, **keywords: Any) -> Call:
     return Call(function, args, {k: value for k, value in keywords.items() if value is not None})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class FromLayer:
-    """A value taken from a layer. `form` says how, with {} for the layer's data."""
+    """A value taken from a layer. `form` says how, with {} for the layer.
 
-    layer: Any
-    value: Any
-    form: str = "{}"
+    Two are equal if the layer held the same when they were taken, which `mark` stands for.
+    """
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, FromLayer) and self.value is other.value
+    layer: Any = field(compare=False)
+    value: Any = field(compare=False)
+    mark: Any
+    form: str = "{}.data"
 
     def __repr__(self) -> str:
-        return self.form.format(f"viewer.layers[{self.layer.name!r}].data")
+        return self.form.format(f"viewer.layers[{self.layer.name!r}]")
+
+
+def mark_of(data: Any) -> Any:
+    """What changes when an array does. One that is on disk can only be replaced by another."""
+    if isinstance(data, np.ndarray) and not isinstance(data, np.memmap):
+        return data.shape, data.dtype.str, zlib.crc32(np.ascontiguousarray(data).data)
+    return id(data)
+
+
+def from_layer(layer: Any) -> FromLayer:
+    """The data of an Image or Labels layer, at its finest scale."""
+    data, form = (layer.data[0], "{}.data[0]") if layer.multiscale else (layer.data, "{}.data")
+    return FromLayer(layer, data, mark_of(data), form)
+
+
+@dataclass(frozen=True)
+class FromConsole:
+    """The `number`th value that was passed to `flowct.show`."""
+
+    number: int
+    value: Any = field(compare=False)
+
+    def __repr__(self) -> str:
+        return f"flowct.shown[{self.number}]"
 
 
 @dataclass(frozen=True)
@@ -74,7 +100,7 @@ class Record:
                 named = self.evaluate(keywords)
                 more = named.pop("**", {})
                 return self.evaluate(Name(function))(*self.evaluate(list(args)), **named, **more)
-            case FromLayer():
+            case FromLayer() | FromConsole():
                 return expression.value
             case list():
                 return [self.evaluate(item) for item in expression]
@@ -83,20 +109,14 @@ class Record:
         return expression
 
     def define(self, name: str, expression: Any) -> "Record":
-        """Evaluate a step. It replaces the one of that name, and all that was made from that."""
-        value, kept = self.evaluate(expression), self.without(name)
-        return Record({**kept.steps, name: expression}, {**kept.values, name: value})
+        return self | Record({name: expression}, {name: self.evaluate(expression)})
 
-    def without(self, *names: str) -> "Record":
-        """Forget variables, and all that was made from them."""
-        gone = set(names)
-        for name, expression in self.steps.items():
-            if any(
-                isinstance(p, Name) and p.path.split(".")[0] in gone for p in _parts(expression)
-            ):
-                gone.add(name)
-        kept = [name for name in self.steps if name not in gone]
+    def only(self, *names: str) -> "Record":
+        kept = [name for name in self.steps if name in names]
         return Record({k: self.steps[k] for k in kept}, {k: self.values[k] for k in kept})
+
+    def __or__(self, other: "Record") -> "Record":
+        return Record({**self.steps, **other.steps}, {**self.values, **other.values})
 
     def keywords(self, name: str) -> dict[str, Any]:
         """The keywords of the call that made a variable, if a call did."""
@@ -109,8 +129,8 @@ class Record:
             lines.insert(0, "import numpy as np")
         if any(isinstance(part, Call) and part.function == "replace" for part in parts):
             lines.insert(0, "from dataclasses import replace")
-        if any(isinstance(part, FromLayer) for part in parts):
-            lines.append("# This takes data from layers, so run it in napari's console.")
+        if any(isinstance(part, FromLayer | FromConsole) for part in parts):
+            lines.append("# This takes data from the window, so run it in napari's console.")
         lines += [f"{name} = {expression!r}" for name, expression in self.steps.items()]
         return "\n".join(lines) + "\n"
 

@@ -2,17 +2,21 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from functools import partial
 from queue import SimpleQueue
+from typing import TypeVar
 
 from psygnal import Signal
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QEventLoop, QObject, QTimer
 
 from napari_flowct.compute.runtime.errors import Cancelled
-from napari_flowct.compute.runtime.progress import watch
+from napari_flowct.compute.runtime.progress import checkpoint, watch
 
-# A job runs on its own thread, and yields what the GUI thread is to call for it.
-Job = Iterator[Callable[[], object]]
+T = TypeVar("T")
+# A job runs on its own thread, from which it may `post` to the GUI thread or `ask` it.
+Job = Callable[[], object]
 
 _POLL_MILLISECONDS = 20
 
@@ -33,9 +37,7 @@ class _Worker(threading.Thread):
             self.after = None
         try:
             with watch(self._report, on_notice=self.outbox.put):
-                for call in self.job:
-                    self.outbox.put(call)
-                    self._report(*self.progress)
+                self.job()
         except Cancelled:
             pass
         except Exception as error:
@@ -45,6 +47,30 @@ class _Worker(threading.Thread):
         if self.cancelled or not threading.main_thread().is_alive():
             raise Cancelled
         self.progress = (stage, fraction)
+
+
+def post(action: Callable[[], object]) -> None:
+    """From a job: have the GUI thread do something, unless the job is cancelled before that."""
+    worker = threading.current_thread()
+    assert isinstance(worker, _Worker)
+    worker.outbox.put(action)
+    checkpoint()
+
+
+def ask(question: Callable[[], T]) -> T:
+    """The same, and wait for the answer."""
+    answer: Future[T] = Future()
+    post(partial(_fulfill, answer, question))
+    while not wait([answer], _POLL_MILLISECONDS / 1000).done:
+        checkpoint()
+    return answer.result()
+
+
+def _fulfill(future: Future[T], function: Callable[[], T]) -> None:
+    try:
+        future.set_result(function())
+    except Exception as error:
+        future.set_exception(error)
 
 
 class Runner:
@@ -62,7 +88,8 @@ class Runner:
         self._timer = QTimer(owner)
         self._timer.setInterval(_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
-        owner.destroyed.connect(lambda: self.cancel())
+        self._waits: list[QEventLoop] = []
+        owner.destroyed.connect(lambda: self._close())
 
     @property
     def busy(self) -> bool:
@@ -74,6 +101,16 @@ class Runner:
         if not self.busy:
             self._timer.start()
             self.started.emit()
+
+    def wait_for(self, function: Callable[[], T]) -> T:
+        """Run a job for a caller that needs its answer. The window goes on meanwhile."""
+        answer: Future[T] = Future()
+        self._waits.append(loop := QEventLoop())
+        self.submit(lambda: partial(_fulfill, answer, function))
+        loop.exec()
+        if not answer.done():
+            raise Cancelled
+        return answer.result()
 
     def cancel(self) -> None:
         """Drop all jobs at once. The thread stops at its next checkpoint, unheard."""
@@ -95,7 +132,16 @@ class Runner:
             self._deliver(self._start_next)
         else:
             self._timer.stop()
+            self._release()
             self.finished.emit()
+
+    def _release(self) -> None:
+        while self._waits:
+            self._waits.pop().quit()
+
+    def _close(self) -> None:
+        self.cancel()
+        self._release()
 
     def _start_next(self) -> None:
         self._worker = _Worker(self._waiting.popleft()(), after=self._worker)

@@ -1,10 +1,11 @@
 """Sample data, which are simulated when they are asked for."""
 
+from functools import partial
 from typing import Any
 
-from napari_flowct.plugin.layers import LayerData, simulation_layer
-from napari_flowct.plugin.readers import attend_viewer
-from napari_flowct.plugin.record import Record, call
+from napari_flowct.plugin.contributions.errands import errand
+from napari_flowct.plugin.model.layers import LayerData
+from napari_flowct.plugin.model.opening import simulated_layers
 
 SAMPLES: dict[str, dict[str, Any]] = {
     "swirl": {
@@ -36,26 +37,21 @@ SAMPLES: dict[str, dict[str, Any]] = {
 }
 
 
-def simulated_layers(name: str, options: dict[str, Any]) -> list[LayerData]:
-    record = Record().define("simulation", call("fct.simulate", **options))
-    return [simulation_layer(record, name)]
+def sample_layers(name: str) -> list[LayerData]:
+    return simulated_layers(name, SAMPLES[name])
 
 
 def swirl() -> list[LayerData]:
-    attend_viewer()
-    return simulated_layers("swirl", SAMPLES["swirl"])
+    return errand(partial(sample_layers, "swirl"))
 
 
 def squeeze() -> list[LayerData]:
-    attend_viewer()
-    return simulated_layers("squeeze", SAMPLES["squeeze"])
+    return errand(partial(sample_layers, "squeeze"))
 
 
 def shaken() -> list[LayerData]:
-    attend_viewer()
-    return simulated_layers("shaken", SAMPLES["shaken"])
+    return errand(partial(sample_layers, "shaken"))
 
 
 def crack() -> list[LayerData]:
-    attend_viewer()
-    return simulated_layers("crack", SAMPLES["crack"])
+    return errand(partial(sample_layers, "crack"))

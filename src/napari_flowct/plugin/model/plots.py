@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_flowct.io.results.result import Result
+from napari_flowct.pipeline.exports.curves import Curves, plot_curves
 from napari_flowct.pipeline.exports.picture import plot_misfit, plot_shifts, plot_speed
 
 
@@ -23,12 +24,21 @@ def shift_image(shifts: np.ndarray | None) -> np.ndarray | None:
     return _drawn(partial(plot_shifts, shifts=shifts))
 
 
-def _drawn(*plots: Callable[[Any], None]) -> np.ndarray:
+class Plotted(NamedTuple):
+    curves: Curves
+    image: np.ndarray
+
+
+def plotted(curves: Curves) -> Plotted:
+    return Plotted(curves, _drawn(partial(plot_curves, curves=curves), height=3.0))
+
+
+def _drawn(*plots: Callable[[Any], None], height: float = 2.3) -> np.ndarray:
     """RGBA rows of plots side by side."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure((5.2, 2.3), dpi=140, layout="constrained")
+    figure = Figure((5.2, height), dpi=140, layout="constrained")
     for place, plot in enumerate(plots, 1):
         plot(figure.add_subplot(1, len(plots), place))
     canvas = FigureCanvasAgg(figure)

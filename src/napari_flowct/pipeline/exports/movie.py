@@ -1,0 +1,137 @@
+"""A view of a result as a movie, with a scale bar and the time. It needs no window."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_flowct.compute.motion.arrows import sample_arrows
+from napari_flowct.compute.motion.measures import SCALARS, label_of, measure_on, unit_of
+from napari_flowct.compute.runtime.progress import each, report
+from napari_flowct.io.common import units
+from napari_flowct.io.results.export import flow_of
+from napari_flowct.io.results.film import write_film
+from napari_flowct.io.results.result import IMAGE_PARTS, Result
+from napari_flowct.pipeline.exports import views
+from napari_flowct.pipeline.exports.picture import draw_arrows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOVIES = (*IMAGE_PARTS, *views.COMPARISONS, "flow", *SCALARS)
+
+_STAGE = "Drawing the movie"
+_DPI, _SIDE = 100, 600  # the side of a slice in the movie's pixels
+_TITLE, _COLOR_BAR = 36, 130  # the room that these take
+_UNITS = {"mm": 1.0, "µm": 1e-3, "nm": 1e-6}
+
+
+def parts_for(view: str) -> tuple[str, ...]:
+    """The parts of a result that a view shows."""
+    if view in views.COMPARISONS:
+        return IMAGE_PARTS
+    return (view,) if view in IMAGE_PARTS else ("flow",)
+
+
+def write_movie(path: Path, result: Result, view: str, since: float, form: str) -> None:
+    """It runs through time, in the middle slice of a volume; of one volume, through its slices."""
+    shape = result.image_shape
+    places: list[tuple[int, ...]] = [
+        (index, *(n // 2 for n in shape[:-2])) for index in range(len(result.times))
+    ]
+    if len(places) == 1 and len(shape) == 3 and view != "flow":
+        places = [(0, z) for z in range(shape[0])]
+    write_film(path, _pictures(result, view, since, places), len(places), form)
+
+
+def _pictures(
+    result: Result, view: str, since: float, places: list[tuple[int, ...]]
+) -> Iterator[np.ndarray]:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    images, looks, label = _backdrop(result, view)
+    arrows = (
+        sample_arrows(flow_of(result), result.times, result.n_scans) if view == "flow" else None
+    )
+    maps = np.empty(0)
+    if view in SCALARS:
+        maps = np.stack(each("Measuring", lambda at: _map(result, view, since, at), places))
+        colors = views.colors_of(maps, signed=views.is_signed(view, len(result.image_shape)))
+    width = round(_SIDE * images.shape[-1] / images.shape[-2])
+    size = width + _COLOR_BAR * bool(label or arrows or maps.size), _SIDE + _TITLE
+    for done, place in enumerate(places):
+        report(_STAGE, done / len(places))
+        figure = Figure((size[0] / _DPI, size[1] / _DPI), dpi=_DPI)
+        axes = figure.add_axes((0, 0, width / size[0], _SIDE / size[1]))
+        axes.set_axis_off()
+        drawn = axes.imshow(np.asarray(images[place]), **looks)
+        if maps.size:
+            label, (low, high) = label_of(view, result), colors.limits
+            drawn = axes.imshow(
+                maps[done], cmap=colors.colormap, vmin=low, vmax=high, alpha=views.MAP_OPACITY
+            )
+        if label:
+            bar = figure.colorbar(drawn, cax=axes.inset_axes((1.02, 0.1, 0.03, 0.8)))
+            bar.set_label(label, parse_math=False)
+        if arrows:
+            now = replace(arrows, velocity=arrows.velocity[place[0] :])
+            draw_arrows(axes, result, now, 0 if place[1:] else None)
+        _draw_scale_bar(axes, result)
+        title = [views.TITLES.get(view, view), views.time_label(result, place[0])]
+        axes.set_title(", ".join([*title, *(f"z = {z}" for z in place[1:])]))
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        yield np.array(canvas.buffer_rgba())[..., :3]
+
+
+def _backdrop(result: Result, view: str) -> tuple[Any, dict[str, Any], str]:
+    """The images, how they are drawn, and what their color bar says if they have one."""
+    if not result.images:
+        blank = np.broadcast_to(0, (len(result.times), *result.image_shape))
+        return blank, {"cmap": "gray"}, ""
+    images = result.images.get(view, next(iter(result.images.values())))
+    if view in views.COMPARISONS:
+        images = views.compared(result.frames, result.corrected, view)
+    colors, label = views.Colors("gray", views.gray_limits(result)), ""
+    if view == "difference":
+        colors, label = views.colors_of(views.sample_of(images), signed=True), "gray value"
+    low, high = colors.limits
+    return images, {"cmap": colors.colormap, "vmin": low, "vmax": high}, label
+
+
+def _map(result: Result, quantity: str, since: float, place: tuple[int, ...]) -> np.ndarray:
+    """One slice, measured with those beside it that its slopes need."""
+    flow, (index, *depth) = flow_of(result), place
+    axes = [np.arange(n) for n in flow.shape]
+    axes[: len(depth)] = [axes[0][max(0, z - 1) : z + 2] for z in depth]
+    values = measure_on(flow, quantity, axes, 1, float(result.times[index]), since=since)
+    values = unit_of(quantity, result)[0] * (values[min(depth[0], 1)] if depth else values)
+    images = next(iter(result.images.values()), None)
+    return values if images is None else views.without_air(values, images[place])
+
+
+def _draw_scale_bar(axes: "Axes", result: Result) -> None:
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    pixels, text = scale_bar(result)
+    bar = AnchoredSizeBar(axes.transData, pixels, text, "lower right", color="white", sep=4)
+    bar.patch.set(facecolor="black", edgecolor="none", alpha=0.6)
+    bar.size_bar.get_children()[0].set_linewidth(3)
+    bar.txt_label.get_children()[0].set_parse_math(False)
+    axes.add_artist(bar)
+
+
+def scale_bar(result: Result) -> tuple[float, str]:
+    """A round length of about a fifth of the image: its pixels, and its text."""
+    pixel, unit = unit_of("distance", result)
+    rough = pixel * result.image_shape[-1] / 4
+    if millimeters := units.millimeters(rough, result.geometry.unit):
+        unit = next((name for name, size in _UNITS.items() if millimeters >= size), "nm")
+        pixel, rough = pixel * millimeters / rough / _UNITS[unit], millimeters / _UNITS[unit]
+    decade = 10 ** math.floor(math.log10(rough))
+    length = max(first * decade for first in (1, 2, 5) if first * decade <= rough)
+    return length / pixel, f"{length:g} {unit}"

@@ -1,0 +1,1 @@
+"""The work behind a click, which runs off the GUI thread."""

@@ -1,0 +1,132 @@
+"""Saving from the panel. The place is checked first, and what is saved is brought up to date."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from PIL import Image
+
+from napari_flowct.compute.motion.measures import SCALARS
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify, report
+from napari_flowct.io.common.atomic import require_room, writing
+from napari_flowct.io.results.film import require_encoder, write_film
+from napari_flowct.io.results.folder import is_replaceable
+from napari_flowct.pipeline.execution.source import require_apart
+from napari_flowct.pipeline.execution.stages import collected_notices
+from napari_flowct.pipeline.settings.toml import is_toml
+from napari_flowct.plugin.jobs import measuring
+from napari_flowct.plugin.jobs.runner import ask
+from napari_flowct.plugin.jobs.work import Work
+from napari_flowct.plugin.model.record import Name, call
+from napari_flowct.plugin.model.saved import stages_of
+from napari_flowct.plugin.model.saving import CAPTURED, save_part
+
+# The fields of the settings that belong to a stage, beside the one of its name.
+_ALSO_USED = {"reconstruct": ("times",), "flow": ("single_scan",), "correct": ("times",)}
+
+
+class Camera(Protocol):
+    """The canvas, to be asked on the GUI thread."""
+
+    def steps(self) -> int: ...
+    def picture(self, step: int | None = None) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Export:
+    """One of `SAVED`, where it goes, and the files of the scan, which it must not replace."""
+
+    what: str
+    path: Path
+    overwrite: bool
+    inputs: list[Path]
+    camera: Camera
+
+    def check(self) -> None:
+        require_apart(self.inputs, [self.path])
+        replaceable = {"result": is_replaceable, "settings": is_toml}.get(self.what, Path.is_file)
+        require_room(self.path, self.overwrite, replaceable)
+        require_encoder(CAPTURED.get(self.what, ""))
+
+
+def save(export: Export, work: Work) -> None:
+    export.check()
+    what, path, overwrite = export.what, export.path, export.overwrite
+    if what in CAPTURED:
+        _capture(export)
+    elif what == "settings":
+        work.acquire()
+        work.state.record.evaluate(work.settings_call()).save(path, overwrite=overwrite)
+    else:
+        _update(what, work)
+        role = work.request.measure["quantity"] if what == "measure" else what
+        save_part(role, path, work.state, overwrite=overwrite)
+    notify(f"Saved {path}.")
+
+
+def run_and_save(export: Export, work: Work) -> None:
+    export.check()
+    work.run_all()
+    save(export, work)
+
+
+def _update(what: str, work: Work) -> None:
+    if what.startswith("plot"):
+        measuring.plot(work)
+        return
+    if what == "acquisition":
+        work.acquire()
+    work.update(flow=what in ("measure", "tracks", "vectors", "bodies"))
+    if what == "measure":
+        measuring.update_measure(work, work.request.measure["quantity"])
+    if what == "result":
+        for quantity in work.state.made.keys() & SCALARS:
+            measuring.update_measure(work, quantity)
+    if what in ("result", "tracks") and "flow" in work.state.fitting:
+        measuring.update_tracks(work)
+    work.show()
+
+
+def _capture(export: Export) -> None:
+    form, camera = CAPTURED[export.what], export.camera
+    with writing(export.path, overwrite=export.overwrite) as draft:
+        if export.what == "figure":
+            Image.fromarray(ask(camera.picture)).save(draft, "PNG")
+            return
+        if (count := ask(camera.steps)) < 2:
+            raise InputError("This view has no slider for a movie to run along. Save a figure.")
+
+        def pictures() -> Iterator[np.ndarray]:
+            for step in range(count):
+                report("Recording", step / count)
+                yield ask(partial(camera.picture, step))
+
+        write_film(draft, pictures(), count, form)
+
+
+def run_to_disk(export: Export, work: Work) -> None:
+    if work.request.flow_given:
+        raise InputError("Run to disk estimates a flow of its own. Press Estimate flow first.")
+    export.check()
+    work.acquire()
+    work.known["preview"] = {"preview": False}
+    options = {name: work.request.save.get(name) for name in ("memory", "scheduler")}
+    settings = work.settings_call()
+    arguments = Name("acquisition"), str(export.path), settings
+    pose = {name: Name(f"saved.{name}") for name in ("geometry", "shifts", "notes")}
+    with collected_notices() as notices:
+        record = work.defined(
+            saved=call("fct.run", *arguments, **options, overwrite=export.overwrite or None),
+            aligned=call("replace", Name("acquisition"), **pose),
+        )
+    used, stages = vars(work.state.record.evaluate(settings)), stages_of(record)
+    stages["align"] = replace(stages["align"], record=record, notices=tuple(notices))
+    for name, made in stages.items():
+        own = {key: used[key] for key in (name, *_ALSO_USED.get(name, ())) if key in used}
+        work.state = work.state.having(name, replace(made, basis=work.basis(name), settings=own))
+    work.show(mode="slice", images="corrected")
+    notify(f"Saved {export.path}.")

@@ -1,0 +1,101 @@
+"""Maps, tracks and plots, from a flow that is up to date."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.motion.arrows import step_within
+from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME
+from napari_flowct.compute.motion.region import GRAY
+from napari_flowct.compute.runtime.errors import InputError, require_choice
+from napari_flowct.io.results.export import flow_of
+from napari_flowct.pipeline.exports.curves import curves_of
+from napari_flowct.plugin.jobs.work import Work
+from napari_flowct.plugin.model import layers
+from napari_flowct.plugin.model.catalog import WITH_MATTER
+from napari_flowct.plugin.model.drawn import region_pixels, track_seeds
+from napari_flowct.plugin.model.plots import plotted
+from napari_flowct.plugin.model.record import Name, call
+from napari_flowct.plugin.model.state import MEASURES, Made, plot_inputs
+
+_MEASURED_PIXELS = 2**21
+
+
+def measure(work: Work) -> None:
+    quantity = work.request.measure["quantity"]
+    work.update(flow=True)
+    update_measure(work, quantity)
+    update_tracks(work)
+    work.show(mode="slice", overlay=quantity)
+
+
+def update_measure(work: Work, quantity: str) -> None:
+    """With the options in the form if that names this quantity, and else with its earlier ones."""
+    asked = work.request.asks(quantity)
+    asked = work.state.made[quantity].basis[quantity] if asked is None else asked
+    work.ensure(quantity, partial(_measured, work, quantity, dict(asked)), **{quantity: asked})
+
+
+def update_tracks(work: Work) -> None:
+    earlier = work.state.made.get("tracks")
+    if asked := work.request.asks("tracks") or (earlier and earlier.basis.get("tracks")):
+        seeds = track_seeds(np.array(asked["points"]), work.result)
+        work.ensure("tracks", partial(_tracked, work, seeds), tracks=asked)
+
+
+def remeasure(work: Work) -> None:
+    """Make again the measures and tracks that a saved result was shown with."""
+    chosen = work.value("saved").chosen
+    for quantity, options in chosen.get("measure", {}).items():
+        require_choice("quantity", quantity, MEASURES)
+        asked = {n: options[n] for n in ("since", "grid", "error") if options.get(n) is not None}
+        stepped = asked | {"every": options.get("step") or 1}
+        work.ensure(quantity, partial(_measured, work, quantity, stepped), **{quantity: asked})
+    if seeds := chosen.get("tracks"):
+        work.ensure("tracks", partial(_tracked, work, seeds))
+    work.show()
+
+
+def _measured(work: Work, quantity: str, options: dict[str, Any]) -> Made:
+    step = options.pop("every", step_within(flow_of(work.result).shape, _MEASURED_PIXELS))
+    options |= {"step": step} if step > 1 else {}
+    arguments, variable = (Name("flow"), quantity, work.state.subject), MEASURES[quantity]
+    record = work.defined(
+        **{variable: call("fct.measure", *arguments, **options, times=work.times)}
+    )
+    layer = layers.measure_layer(work.result, quantity, record.values[variable], options)
+    return Made(record, layers={quantity: layer})
+
+
+def _tracked(work: Work, seeds: list[dict[str, Any]]) -> Made:
+    flow, subject = Name("flow"), work.state.subject
+    calls = [
+        call("fct.track", flow, seed["points"], subject, since=seed["since"], times=work.times)
+        for seed in seeds
+    ]
+    record = work.defined(tracks=call("np.concatenate", calls, axis=1) if calls[1:] else calls[0])
+    return Made(record, layers={"tracks": layers.track_layer(work.result, record.values["tracks"])})
+
+
+def plot(work: Work) -> None:
+    options = work.request.plot
+    if not options.get("region"):
+        raise InputError("There is no region to plot. Press Draw region, and drag on the image.")
+    work.update(flow=options["quantity"] != GRAY)
+    replot(work)
+
+
+def replot(work: Work) -> None:
+    """From the images and the flow that there are."""
+    options, result = work.request.plot, work.result
+
+    def make() -> Made:
+        if not result.images and options["quantity"] == GRAY:
+            raise InputError("This result has no images. Choose another quantity.")
+        regions = [region_pixels(one, options["drawn_at"], result) for one in options["region"]]
+        since, follows = options.get("since", FIRST_IMAGE_TIME), options["stays"] == WITH_MATTER
+        return Made(value=plotted(curves_of(result, options["quantity"], regions, since, follows)))
+
+    work.ensure("plot", make, **plot_inputs(work.state))
+    work.show()

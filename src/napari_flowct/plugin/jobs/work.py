@@ -1,0 +1,347 @@
+"""The stages as they run off the GUI thread. Each first brings those before it up to date."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.estimation.center import center_previews, matched_center
+from napari_flowct.compute.estimation.comparison import notice_worse_images, shows_motion
+from napari_flowct.compute.measurement.acquisition import center_column, center_row
+from napari_flowct.compute.reconstruction.correction import correction_bytes
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.progress import notify, watch
+from napari_flowct.io.common.options import ReadOptions
+from napari_flowct.io.preparation.in_use import column_in_file
+from napari_flowct.io.preparation.preparing import stored_views
+from napari_flowct.io.reading import as_raw
+from napari_flowct.io.results.result import Result
+from napari_flowct.pipeline.execution.planning import plan
+from napari_flowct.pipeline.execution.source import identity_of
+from napari_flowct.pipeline.settings.options import LABEL_OPTIONS
+from napari_flowct.pipeline.settings.settings import Settings
+from napari_flowct.plugin.jobs.making import Maker
+from napari_flowct.plugin.model import layers
+from napari_flowct.plugin.model.drawn import body_labels, static_mask
+from napari_flowct.plugin.model.plots import plot_image, shift_image
+from napari_flowct.plugin.model.record import Name, call
+from napari_flowct.plugin.model.request import UNALIGNED
+from napari_flowct.plugin.model.state import Made
+
+_PREVIEW_SCANS = 4
+_CENTER_OFFSETS = np.arange(-8, 8.5, 0.5)
+# A center that is found this near to the one in use, in pixels, is that one.
+_SAME_CENTER = 0.25
+# A scan that has just been opened is reconstructed unasked if that takes no longer.
+_QUICK_SECONDS = 20
+
+
+class Work(Maker):
+    """Each public method is what a button does."""
+
+    def glance(self) -> None:
+        """Read, and reconstruct if that is quick."""
+        self.acquire()
+        self._look()
+
+    def look_at_views(self, mode: str) -> None:
+        """The "projections" or the "sinogram", which need no angles."""
+
+        def make() -> Made:
+            options = ReadOptions(**self.request.read)
+            with watch(on_notice=lambda _: None):  # reading gives the same
+                raw = as_raw(self.state.record.evaluate(self._source), options.dataset)
+                return Made(layers={mode: layers.view_layer(stored_views(raw, options), mode)})
+
+        self.ensure(mode, make)
+        self.show(mode=mode)
+
+    def find_axis(self) -> None:
+        """Search, whatever center is given."""
+        self.acquire()
+        acquisition, options = self.value("acquisition"), ReadOptions(**self.request.read)
+        used, found = center_column(acquisition), matched_center(acquisition)
+        if found is None:
+            notify(
+                "The views do not tell where the axis is. These centers lie around the one in use."
+            )
+            found = used
+        is_same = abs(found - used) < _SAME_CENTER
+        tried = (used if is_same else found) + _CENTER_OFFSETS
+        layer = layers.center_layer(Result.of(acquisition), center_previews(acquisition, tried))
+        first = (self.request.read.get("columns") or [0])[0] or 0
+        centers = column_in_file(tried, first, options.binning).round(2).tolist()
+        made = Made(layers={"centers": layer}, value=centers, basis=self.basis("centers"))
+        self.state = self.state.having("centers", made)
+        middle = len(centers) // 2
+        self.show(mode="centers", center=middle, entered=None if is_same else centers[middle])
+
+    def align(self) -> None:
+        """Align, and show the frames that this gives."""
+        self.acquire()
+        self._choose(preview=False)
+        self._align()
+        self._look()
+
+    def reconstruct(self) -> None:
+        self._begin("reconstruct")
+        if "align" in self.state.made:
+            self._align()
+        self._reconstruct()
+        self.show(mode="slice", images="frames")
+
+    def estimate_flow(self) -> None:
+        self._begin("flow")
+        self._through_flow()
+        self.show(mode="slice", arrows=True)
+
+    def correct(self) -> None:
+        self._begin("correct")
+        self._through_flow()
+        self._correct()
+        self.show(mode="slice", images="corrected")
+
+    def run_all(self) -> None:
+        self._begin("correct")
+        self._all_stages()
+
+    def preview(self) -> None:
+        """All stages on the first scans, and on the middle slice of a volume."""
+        self.acquire()
+        self._choose(preview=True)
+        self._all_stages()
+
+    def update(self, *, flow: bool = False) -> None:
+        """Bring up to date the stages that have been run, and with `flow` at least that one."""
+        if self.request.source is None:
+            return
+        made = self.state.made
+        self.acquire()
+        self._choose(preview=self.state.is_preview)
+        if not self.state.is_preview and (flow or "reconstruct" in made):
+            self._require_room("correct" if "correct" in made else "reconstruct")
+        if flow or "flow" in made:
+            self._through_flow()
+        elif "align" in made:
+            self._align()
+        if "reconstruct" in made:
+            self._reconstruct()
+        if "correct" in made:
+            self._correct()
+
+    def acquire(self) -> None:
+        """Read, unless the options and the files are as they were."""
+        source, options = self._source, self.request.read
+        texts = source if isinstance(source, list) else [source]
+        paths = [Path(text) for text in texts if isinstance(text, str)]
+        files = identity_of(paths, Settings(read=options).located())
+        self.known["files"] = {"files": files}
+        step = call("fct.read", source, **options)
+        self.ensure("read", lambda: Made(self.defined(acquisition=step), {"read": options}))
+        try:
+            estimate = str(plan(self.value("acquisition"), self._planned()))
+        except InputError as refusal:
+            estimate = str(refusal)
+        self.state = replace(self.state, estimate=estimate)
+        self.show()
+
+    def value(self, name: str) -> Any:
+        return self.state.record.values[name]
+
+    def settings_call(self) -> Any:
+        """The settings that the controls ask for."""
+        request = self.request
+        tables = {
+            "read": request.read,
+            "align": request.align,
+            "reconstruct": request.reconstruct,
+            "flow": self._flow_options(),
+            "correct": request.correct,
+            "times": request.times,
+            "single_scan": self.state.settings.single_scan,
+        }
+        return call("fct.Settings", **{stage: table for stage, table in tables.items() if table})
+
+    @property
+    def times(self) -> Any:
+        """As an expression."""
+        if self.request.source is None:
+            return Name("saved.times")
+        return self.known.get("times", {"times": self.request.times})["times"]
+
+    @property
+    def _source(self) -> Any:
+        if self.request.source is None:
+            raise InputError("A saved result holds no views. Open the scan that it was made from.")
+        return self.request.source
+
+    def _choose(self, *, preview: bool) -> None:
+        """A preview has an image for each of its scans."""
+        self.known["preview"] = {"preview": preview}
+        if preview:
+            self.known["times"] = {"times": None}
+
+    def _look(self) -> None:
+        self._choose(preview=False)
+        need = plan(self.value("acquisition"), self._planned("reconstruct"))
+        if need.seconds["reconstruct"] < _QUICK_SECONDS and need.disk < need.budget / 4:
+            self._reconstruct()
+            self.show(mode="slice", images="frames")
+        else:
+            notify("This scan is large. Try Preview before a long run.")
+
+    def _begin(self, until: str) -> None:
+        self.acquire()
+        self._choose(preview=False)
+        self._require_room(until)
+
+    def _require_room(self, until: str) -> None:
+        acquisition = self.value("acquisition")
+        need = plan(acquisition, self._planned(until))
+        needed = need.disk + (correction_bytes(acquisition) if "correct" in need.seconds else 0)
+        is_on_disk = self.has("align") and "saved" in self.state.made["align"].record.values
+        if needed > need.budget and not (is_on_disk and self.has(until)):
+            raise InputError(
+                f"This needs about {needed / 1e9:.1f} GB of memory at once, and "
+                f"{need.budget / 1e9:.1f} GB can be spared. Use Run to disk under Save, or crop "
+                "or bin under Acquisition."
+            )
+
+    def _all_stages(self) -> None:
+        is_single = self.value("acquisition").n_scans == 1
+        if is_single and not ("flow" in self.state.made or self.request.flow_given):
+            self._align()
+            self._reconstruct()
+            self.ensure("motion", self._looked_for_motion)
+            self.show(mode="slice", images="frames")
+            return
+        self._through_flow()
+        self._correct()
+        has_bodies = self.value("flow").partition is not None
+        self.show(mode="slice", images="corrected", overlay="bodies" if has_bodies else None)
+
+    def _looked_for_motion(self) -> Made:
+        moved = shows_motion(self.value(self.state.subject.path))
+        told = "The object seems to have moved." if moved else "It shows no motion."
+        notify(f"This is a single scan, so it is only reconstructed. {told}")
+        return Made(value=moved)
+
+    def _align(self) -> None:
+        options = self.request.align
+
+        def make() -> Made:
+            steps = {"aligned": call("fct.align", Name("acquisition"), **options)}
+            if self.state.is_preview:
+                steps = self._preview_steps()
+            record = self.defined(**steps)
+            return Made(
+                record, {"align": options}, value=shift_image(record.values["aligned"].shifts)
+            )
+
+        self.ensure("align", make)
+        self.show()
+
+    def _preview_steps(self) -> dict[str, Any]:
+        whole = self.value("acquisition")
+        count = min(_PREVIEW_SCANS, whole.n_scans)
+        part, told = {}, f"the first {count} of {whole.n_scans} scans"
+        if len(whole.image_shape) == 3:
+            row = min(max(round(center_row(whole)), 0), whole.image_shape[0] - 1)
+            part["rows"], told = slice(row, row + 1), f"slice {row} in {told}"
+        notify(f"This preview shows {told}.")
+        first = call("acquisition.select", scans=slice(0, count))
+        aligned = call("fct.align", first, **self.request.align)
+        return {"aligned": aligned, "preview": call("aligned.select", **part)}
+
+    def _reconstruct(self) -> None:
+        """From the aligned views if those are up to date, and else from the views as read."""
+        options = self.request.reconstruct
+
+        def make() -> Made:
+            step = call("fct.reconstruct", self.state.subject, **options, times=self.times)
+            made = Made(self.defined(frames=step), {"reconstruct": options, "times": self.times})
+            return self._with_image("reconstruct", made, "frames")
+
+        is_new = self.ensure(
+            "reconstruct", make, **{} if self.has("align") else {"align": UNALIGNED}
+        )
+        if "flow" in self.state.fitting:  # the times may be new
+            self._draw_arrows()
+        if is_new:
+            self.show(mode="slice", images="frames")
+
+    def _with_image(self, name: str, made: Made, role: str) -> Made:
+        return replace(made, layers={role: layers.image_layer(self.result_with(name, made), role)})
+
+    def _through_flow(self) -> None:
+        self._align()
+        self._reconstruct()
+        self.ensure("flow", self._flow)
+        self._draw_arrows()
+        self.show()
+
+    def _flow(self) -> Made:
+        subject, step, options = self.state.subject, self.request.flow_given, {}
+        if step:
+            notify("The flow was made in the console.")
+        else:
+            options = self._flow_options(is_preview=self.state.is_preview)
+            step = call("fct.estimate_flow", subject, **options)
+        check = call("fct.assess", subject, Name("flow"), conserve=options.get("conserve"))
+        used = {"flow": self.state.record.evaluate(options)}
+        used["single_scan"] = self.value("acquisition").n_scans == 1
+        made = Made(self.defined(flow=step, assessment=check), used)
+        return replace(made, value=plot_image(self.result_with("flow", made)))
+
+    def _draw_arrows(self) -> None:
+        """Of the flow that there is, even if the controls now ask for another."""
+
+        def make() -> Made:
+            return Made(layers=layers.flow_layers(self.result, self.value("flow")))
+
+        self.ensure("arrows", make, **self.state.made["flow"].basis)
+
+    def _correct(self) -> None:
+        options, inputs = self.request.correct, (self.state.subject, Name("flow"))
+
+        def make() -> Made:
+            steps, keywords = {}, options
+            if "method" not in options:  # the default one chooses weights, which are worth telling
+                steps["weights"] = call("fct.correction_settings", *inputs, **options)
+                keywords = {"conserve": options.get("conserve"), "**": Name("weights")}
+            steps["corrected"] = call("fct.correct", *inputs, times=self.times, **keywords)
+            made = Made(self.defined(**steps), {"correct": options, "times": self.times})
+            subject, flow = self.state.record.evaluate(list(inputs))
+            used = options | made.record.values.get("weights", {})
+            notice_worse_images(subject, flow, used, self.state.settings.reconstruct)
+            return self._with_image("correct", made, "corrected")
+
+        if self.ensure("correct", make):
+            self.show(mode="slice", images="corrected")
+
+    def _flow_options(self, *, is_preview: bool = False) -> dict[str, Any]:
+        options = dict(self.request.flow)
+        rows = self.state.record.keywords("preview").get("rows") if is_preview else None
+        if options.pop("find_static", None) == "no":
+            options["static"] = False
+        elif painted := options.get("static"):
+            options["static"] = static_mask(painted, self.value("acquisition"), rows)
+        if options.pop("find_bodies", None) == "no":
+            options["bodies"] = False
+        elif painted := options.get("bodies"):
+            count = self.value("preview").n_scans if is_preview else None
+            options["bodies"] = body_labels(painted, self.value("acquisition"), count, rows)
+        return options
+
+    def _planned(self, until: str = "correct") -> Settings:
+        request = self.request
+        flow = {n: v for n, v in request.flow.items() if not n.endswith(LABEL_OPTIONS)}
+        return Settings(
+            reconstruct=request.reconstruct,
+            flow=flow,
+            correct=request.correct,
+            times=request.times,
+            until=until,
+            single_scan=True,
+        )

@@ -1,0 +1,360 @@
+"""Scans and results as layer data. This needs no viewer, so it also runs off the GUI thread."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pint
+
+from napari_flowct.compute.motion.arrows import LEAST_CONFIDENCE, Arrows, sample_arrows, step_within
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME, QUANTITIES, label_of, unit_of
+from napari_flowct.compute.motion.sampling import sample_map
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.lazy import Box, LazyArray, from_fetch
+from napari_flowct.compute.runtime.progress import each, notify
+from napari_flowct.io.common.options import beam_name
+from napari_flowct.io.common.raw import RawScan, as_raw_scan
+from napari_flowct.io.results.result import Result
+from napari_flowct.pipeline.exports import views
+from napari_flowct.pipeline.exports.views import limits_of
+from napari_flowct.plugin.model.record import Record, mark_of
+from napari_flowct.plugin.model.state import State
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+# The key of a `Tag` in a layer's metadata.
+TAG = "flowct"
+
+# Maps of larger flows are shown at every so many pixels.
+_MOST_MAP_PIXELS = 2**26
+# A sinogram cuts across all files, so it is read beforehand: so many views and values of it.
+_SINOGRAM_VIEWS, _SINOGRAM_VALUES = 4096, 2**24
+# Neither dark nor pale, so that arrows stand out on both air and matter.
+_ARROW_COLORS = {"name": "flowct speed", "colors": ["#1e90ff", "#a94dff", "#ff2060", "#ff9400"]}
+# Arrows across an image, a slice of a volume, and a volume in the 3D view, where they overlap.
+_ACROSS_IMAGE, _ACROSS_SLICE, _ACROSS_VOLUME = 24, 16, 7
+# A pixel that is a smaller share of its unit gets a smaller unit, or napari's sliders round it off.
+_SMALLEST_SCALE = 0.01
+
+
+@dataclass(eq=False)
+class Tag:
+    """What a layer carries for the widgets and the writers.
+
+    Attributes
+    ----------
+    state
+        All that was made with it, when it was last up to date.
+    source, raw, mark, facts
+        For a scan: what `read` is to open, what that holds, the `mark_of` its data when it was
+        opened, and what is known of it before it is read.
+    role, result
+        For a result: which part the layer shows, and of what.
+    name, legend
+        What it is called, and what its colors stand for.
+    made_of, variant
+        For a layer that is derived from others: their tags, and how.
+    is_touched
+        Whether the user has moved it, so that it must be drawn again.
+    units
+        The layer's true units. In the viewer it may have to take those of other layers.
+    """
+
+    state: State = field(default_factory=State)
+    source: Any = None
+    raw: RawScan | None = None
+    mark: Any = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    role: str | None = None
+    result: Result | None = None
+    arrows: Arrows | None = None
+    name: str = ""
+    legend: str = ""
+    made_of: tuple["Tag", ...] = ()
+    variant: Any = None
+    is_touched: bool = False
+    units: tuple[str, ...] = ()
+
+    @property
+    def origin(self) -> "Tag":
+        return self.made_of[-1] if self.made_of else self
+
+    def shows_the_same(self, other: "Tag") -> bool:
+        mine, theirs = ((tag.made_of or (tag,), tag.variant) for tag in (self, other))
+        return mine == theirs and not self.is_touched
+
+    def __deepcopy__(self, memo: object) -> None:
+        """A duplicated layer is an ordinary layer, not a second copy of every result."""
+
+
+def tag_in(layer: LayerData) -> Tag:
+    return layer[1]["metadata"][TAG]
+
+
+@dataclass(frozen=True)
+class ArrowStyle:
+    """`density` and `length` are factors on what reads well."""
+
+    density: float = 1.0
+    length: float = 1.0
+    least_confidence: float = LEAST_CONFIDENCE
+    in_3d_view: bool = False
+
+
+def scan_layer(raw: RawScan, name: str, source: Any, start: Record) -> LayerData:
+    """The stored views as they are."""
+    shape, data = raw.data.shape, _forgiving(raw.data)
+    beam = beam_name(raw.geometry)
+    facts = {"beam": beam, "volume": "row" in raw.axes if raw.axes else len(shape) > 2}
+    whole, units = replace(raw, members=()), ("pixel",) * len(shape)
+    options = {
+        "name": name,
+        "rgb": False,
+        "contrast_limits": limits_of(raw.data[tuple(n // 2 for n in shape[:-2])]),
+        "axis_labels": raw.axes,
+        "metadata": {TAG: Tag(State(start), source, whole, mark_of(data), facts, units=units)},
+    }
+    return data, options, "image"
+
+
+def acquisition_layer(start: Record, source: Any, name: str) -> LayerData:
+    """`source` is an expression. Scans of one length get a slider of their own."""
+    acquisition = start.evaluate(source)
+    raw = replace(as_raw_scan(acquisition), data=acquisition.data)
+    are_even = {scan.stop - scan.start for scan in acquisition.scans} == {
+        len(raw.data) / acquisition.n_scans
+    }
+    if isinstance(raw.data, np.ndarray) and are_even:
+        scans = raw.data.reshape(acquisition.n_scans, -1, *raw.data.shape[1:])
+        raw = replace(raw, data=scans, axes=("scan", *(raw.axes or ())))
+    return scan_layer(raw, name, source, start)
+
+
+def view_layer(stored: LazyArray, role: str) -> LayerData:
+    """The "projections" or the "sinogram" of `(view, row, column)`, in the file's pixels."""
+    data: Any = _forgiving(stored)
+    labels, scale = ["view", "row", "column"], [1, 1, 1]
+    if role == "sinogram":
+        some = stored[:_SINOGRAM_VIEWS]
+        step = math.ceil(some.size / _SINOGRAM_VALUES)
+        data = np.asarray(some[:, ::step]).swapaxes(0, 1)
+        data = data[0] if stored.shape[1] == 1 else data
+        labels, scale = ["row", "view", "column"], [step, 1, 1]
+    options: dict[str, Any] = {
+        "name": role,
+        "rgb": False,
+        "contrast_limits": limits_of(data[len(data) // 2] if data.ndim == 3 else data),
+        "axis_labels": tuple(labels[-data.ndim :]),
+        "scale": tuple(scale[-data.ndim :]),
+        "translate": (0,) * data.ndim,
+        "metadata": {TAG: Tag(role=role, name=role, units=("pixel",) * data.ndim)},
+    }
+    return data, options, "image"
+
+
+def image_layer(result: Result, role: str) -> LayerData:
+    """The frames or the corrected images. Both get the same contrast limits."""
+    images = _forgiving(result.images[role])
+    looks: dict[str, Any] = {"contrast_limits": views.gray_limits(result), "rgb": False}
+    return _layer(result, role, images, "image", images.ndim, rendering="attenuated_mip", **looks)
+
+
+def comparison_layer(frames: LayerData, corrected: LayerData, how: str, share: float) -> LayerData:
+    """Side by side, the corrected images keep their place, so that what is drawn on them fits."""
+    data = views.compared(frames[0], corrected[0], how, share)
+    tag = replace(
+        tag_in(corrected), role=how, name=how, made_of=(tag_in(frames), tag_in(corrected))
+    )
+    options: dict[str, Any] = corrected[1] | {"name": how, "metadata": {TAG: tag}}
+    if how == "side-by-side":
+        *others, left = options["translate"]
+        options["translate"] = *others, left - frames[0].shape[-1] * options["scale"][-1]
+    elif how == "wipe":
+        tag.variant = share
+    else:
+        colors = views.colors_of(views.sample_of(data), signed=True)
+        options |= {"colormap": colors.colormap, "contrast_limits": colors.limits}
+        tag.legend = "after minus before (gray value)"
+    return data, options, "image"
+
+
+def one_of(layer: LayerData, index: int) -> LayerData:
+    """One image of a stack that has no slider on the canvas."""
+    tag = replace(tag_in(layer), made_of=(tag_in(layer),), variant=index)
+    return layer[0][index], layer[1] | {"metadata": {TAG: tag}}, layer[2]
+
+
+def flow_layers(result: Result, flow: Flow) -> dict[str, LayerData]:
+    """The arrows, and confidence, static regions and bodies where the flow has them."""
+    step, ndim = step_within(flow.shape, _MOST_MAP_PIXELS), len(flow.shape)
+    axes = [np.arange(0, n, step) for n in flow.shape]
+    timeless: dict[str, Any] = {"ndim": ndim, "step": step, "timed": False, "opacity": 0.6}
+    layers = [arrow_layer(result, sample_arrows(flow, result.times, result.n_scans), ArrowStyle())]
+    if flow.confidence is not None:
+        values = sample_map(flow, flow.confidence, axes)
+        looks: dict[str, Any] = {"rgb": False, "colormap": "viridis", "contrast_limits": (0, 1)}
+        layers.append(_layer(result, "confidence", values, "image", **timeless, **looks))
+        tag_in(layers[-1]).legend = "confidence (0 to 1)"
+    if flow.static is not None:
+        values = sample_map(flow, flow.static, axes).astype(np.uint8)
+        layers.append(_layer(result, "static", values, "labels", **timeless))
+    if flow.partition:
+        step = step_within(flow.shape, _MOST_MAP_PIXELS / len(result.times))
+        places = np.ix_(*(np.arange(0, n, step) for n in flow.shape))
+        values = np.stack([flow.partition.matter(places, float(time)) for time in result.times])
+        layers.append(_layer(result, "bodies", values, "labels", 1 + ndim, step=step, opacity=0.25))
+    return {layer[1]["name"]: layer for layer in layers}
+
+
+def restyled(layer: LayerData, style: ArrowStyle) -> LayerData:
+    tag = tag_in(layer)
+    if style == ArrowStyle():
+        return layer
+    assert tag.result and tag.arrows
+    made = arrow_layer(tag.result, tag.arrows, style)
+    tag_in(made).made_of, tag_in(made).variant = (tag,), style
+    return made
+
+
+def arrow_layer(result: Result, arrows: Arrows, style: ArrowStyle) -> LayerData:
+    import pandas as pd  # or napari would import it on the GUI thread
+
+    grid = arrows.confidence.shape
+    across = (
+        _ACROSS_IMAGE if len(grid) == 2 else _ACROSS_VOLUME if style.in_3d_view else _ACROSS_SLICE
+    )
+    every = max(1, round(max(grid) / (across * style.density)))
+    data, apart = arrows.thinned(every, style.least_confidence), every * arrows.step
+    factor, speed_unit = unit_of("speed", result)
+    speeds = factor * np.linalg.norm(data[:, 1], axis=1)
+    # A slice shows the arrows within half a data unit of it. With the distance between arrows as
+    # that unit, every slice of a volume shows the nearest ones.
+    unit = apart if len(grid) == 3 else 1
+    data[..., 1:] /= unit
+    layer = _layer(
+        result,
+        "flow",
+        data,
+        "vectors",
+        1 + len(grid),
+        step=unit,
+        features=pd.DataFrame({"speed": speeds}),
+        feature_defaults={"speed": 0.0},
+        edge_color="speed",
+        edge_colormap=_ARROW_COLORS,
+        edge_contrast_limits=(0, factor * arrows.fastest),
+        edge_width=(0.08 if style.in_3d_view else 0.13) * apart / unit,
+        length=1.2 * style.length * apart / arrows.fastest,
+        vector_style="arrow",
+        blending="translucent_no_depth",
+        opacity=1.0,
+    )
+    tag_in(layer).arrows = arrows
+    tag_in(layer).legend = f"{factor * arrows.fastest:.3g} {speed_unit}"
+    return layer
+
+
+def measure_layer(
+    result: Result, quantity: str, values: np.ndarray, options: dict[str, Any]
+) -> LayerData:
+    """`options` are those that `measure` was given. Air is left clear, and sets no colors."""
+    step, error = options.get("step") or 1, bool(options.get("error"))
+    since = options.get("since", FIRST_IMAGE_TIME)
+    if (images := next(iter(result.images.values()), None)) is not None:
+        sparse = (slice(None, None, step),) * (values.ndim - 1)
+        is_fixed = options.get("grid") == "reference"
+        first = int(np.argmin(abs(result.times - since)))
+
+        def masked(index: int) -> np.ndarray:
+            return views.without_air(values[index], images[first if is_fixed else index, *sparse])
+
+        values = np.stack(each("Finding the matter", masked, range(len(values))))
+    is_signed = views.is_signed(quantity, values.ndim - 1) and not error
+    colors = views.colors_of(values, signed=is_signed)
+    looks: dict[str, Any] = {"colormap": colors.colormap, "contrast_limits": colors.limits}
+    looks |= {"step": step, "rgb": False, "opacity": views.MAP_OPACITY}
+    label = label_of(quantity, result, error=error)
+    layer = _layer(result, quantity, values, "image", values.ndim, name=label, **looks)
+    tag_in(layer).legend = label + " (no unit)" * (QUANTITIES[quantity] == (0, 0))
+    return layer
+
+
+def track_layer(result: Result, tracks: np.ndarray) -> LayerData:
+    """`tracks` is `(time, point, component)`."""
+    n_times, _, ndim = tracks.shape
+    point, time = np.indices(tracks.shape[1::-1]).reshape(2, -1)
+    data = np.column_stack([point, time, tracks[time, point]])
+    looks: dict[str, Any] = {"tail_length": 2 * n_times, "tail_width": 4, "colormap": "hsv"}
+    return _layer(
+        result, "tracks", data, "tracks", 1 + ndim, **looks, blending="translucent_no_depth"
+    )
+
+
+def center_layer(result: Result, previews: np.ndarray) -> LayerData:
+    """The slices that were reconstructed at candidate centers, for `one_of`."""
+    looks: dict[str, Any] = {
+        "rgb": False,
+        "contrast_limits": limits_of(previews[len(previews) // 2]),
+    }
+    return _layer(
+        result, "centers", previews, "image", 2, timed=False, name="center preview", **looks
+    )
+
+
+def slider_times(result: Result) -> np.ndarray:
+    """Where the images are on the time slider. It cannot show uneven times, and counts those."""
+    return result.times if result.time_step else np.arange(len(result.times), dtype=float)
+
+
+def _layer(
+    result: Result,
+    role: str,
+    data: Any,
+    kind: str,
+    ndim: int,
+    *,
+    step: int = 1,
+    timed: bool = True,
+    **options: Any,
+) -> LayerData:
+    """A layer in the space and time of the result, with a data unit of `step` pixels."""
+    space, (pixel, unit) = ndim - timed, world_pixel(result)
+    placement = {
+        "scale": [result.time_step or 1.0] + [pixel * step] * space,
+        "translate": [slider_times(result)[0]] + [0.0] * space,
+        "units": ["pixel"] + [unit] * space,
+        "axis_labels": ["scan" if result.time_step else "image", *"zyx"[-space:]],
+    }
+    options |= {name: tuple(values[-ndim:]) for name, values in placement.items()}
+    name = options.setdefault("name", role)
+    tag = Tag(role=role, result=result, name=name, units=options["units"])
+    return data, options | {"metadata": {TAG: tag}}, kind
+
+
+def world_pixel(result: Result) -> tuple[float, str]:
+    """The side of a pixel on the canvas, and its unit. Without one that napari knows, a pixel."""
+    registry, name = pint.get_application_registry(), result.geometry.unit or ""
+    if not (name.isalpha() and name in registry and registry.Quantity(1, name).check("[length]")):
+        return 1.0, "pixel"
+    side = registry.Quantity(result.pixel_size, name)
+    side = side.to_compact() if side.magnitude < _SMALLEST_SCALE else side
+    return float(side.magnitude), str(side.units)
+
+
+def _forgiving(data: Any) -> Any:
+    """An error in the middle of drawing upsets napari. A file that has changed is blank instead."""
+    if isinstance(data, np.ndarray):
+        return data
+    return from_fetch(partial(_or_blank, data), data.shape, data.dtype)
+
+
+def _or_blank(data: Any, box: Box) -> np.ndarray:
+    try:
+        return np.asarray(data[box])
+    except InputError as error:
+        notify(str(error))
+        blank = np.nan if data.dtype.kind == "f" else 0
+        return np.full([span.stop - span.start for span in box], blank, data.dtype)

@@ -1,0 +1,149 @@
+"""What the widgets say about a scan, its stages and the values that were chosen from its data."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.motion.region import GRAY
+from napari_flowct.io.common.options import beam_name
+from napari_flowct.io.results.result import verdict
+from napari_flowct.plugin.model import catalog
+from napari_flowct.plugin.model.controls import Stage
+from napari_flowct.plugin.model.look import maker_of
+from napari_flowct.plugin.model.request import Request
+from napari_flowct.plugin.model.state import State, Status, plot_inputs
+from napari_flowct.plugin.model.study import Study
+from napari_flowct.plugin.model.wording import changes_in_words, in_panel_words
+
+_MAKES = {
+    catalog.ACQUISITION: "read",
+    catalog.ALIGN: "align",
+    catalog.RECONSTRUCT: "reconstruct",
+    catalog.FLOW: "flow",
+    catalog.CORRECT: "correct",
+    catalog.PLOT: "plot",
+}
+
+
+def summary(study: Study | None) -> str:
+    if study is None:
+        return "Drop a scan on the window, or start from a sample under Open."
+    values = study.state.record.values
+    if "acquisition" not in values:
+        if study.scan is None:
+            return f"A saved result of {_count(values['saved'].n_scans, 'scan')}."
+        return "Not prepared yet. If the scan has no angles, give them under Acquisition."
+    acquisition = values["acquisition"]
+    beam = beam_name(acquisition.geometry)
+    views = _count(acquisition.scans[0].stop - acquisition.scans[0].start, "view")
+    size = "\N{MULTIPLICATION SIGN}".join(map(str, acquisition.image_shape))
+    scans = _count(acquisition.n_scans, "scan")
+    return f"{scans} of {views}, {beam} beam, {size} px.\n{in_panel_words(study.state.estimate)}"
+
+
+def status_of(stage: Stage, state: State, request: Request) -> tuple[Status, str]:
+    """With the reason, if it is out of date."""
+    name = request.measure.get("quantity") if stage is catalog.MEASURE else _MAKES.get(stage)
+    status = state.status(name or "", request)
+    if name and status is Status.OUT_OF_DATE:
+        return status, f"Out of date: {why_outdated(name, state, request)}."
+    return status, "This stage failed." if status is Status.FAILED else ""
+
+
+def why_outdated(name: str, state: State, request: Request) -> str:
+    """Empty if it is not."""
+    changes = state.changes(state.made[name].basis, request)
+    changes = [each for each in changes if (name, each) != ("centers", "center")]  # it tries them
+    return changes_in_words(changes) if changes else ""
+
+
+def outdated_roles(study: Study, request: Request) -> dict[str, str]:
+    """Why, for each of its layers that is out of date."""
+    makers = {role: maker_of(study.state, role) for role in study.layers}
+    whys = {role: why_outdated(name, study.state, request) for role, name in makers.items() if name}
+    return {role: why for role, why in whys.items() if why}
+
+
+def plot_is_due(state: State, request: Request) -> bool:
+    """Whether a region's plot is not up to date, though all that it is made from is."""
+    inputs = plot_inputs(state)
+    needs_flow = request.plot.get("quantity") != GRAY
+    if not (request.plot.get("region") and state.result) or state.changes(inputs, request):
+        return False
+    if (needs_flow and "flow" not in state.fitting) or state.status(
+        "plot", request
+    ) is Status.FAILED:
+        return False
+    return "plot" not in state.made or state.made["plot"].basis != inputs | {"plot": request.plot}
+
+
+def verdict_of(state: State, request: Request) -> tuple[str, bool]:
+    """Whether to trust what is shown, and whether that is a warning."""
+    for name in "correct", "flow", "reconstruct":
+        if name in state.made and (why := why_outdated(name, state, request)):
+            return f"The results are out of date: {why}. Press Run all.", True
+    if (result := state.result) is None or result.flow is None:
+        return "", False
+    text, seen = verdict(result).capitalize(), result.assessment
+    if seen and text.startswith("The flow"):
+        misfits = np.array([seen.without_flow, seen.with_flow]) / (seen.noise or np.nan)
+        before, after = np.sqrt(np.square(misfits).mean(axis=1))
+        text += f": the misfit goes from {before:.2f} to {after:.2f} times the noise"
+    is_doubtful = bool(state.fitting["flow"].notices) or not (seen and seen.helped)
+    return f"{'Preview. ' * state.is_preview}{text}.", is_doubtful
+
+
+def offers_for(study: Study, request: Request) -> dict[str, Path]:
+    """Of the files beside a scan, one for each option that it lacks and that is not entered."""
+    if (raw := study.tag.raw) is None:
+        return {}
+    is_counted = study.in_use.get("values", raw.values or "counts") == "counts"
+    lacks = {
+        "flat": is_counted and raw.flats is None,
+        "dark": is_counted and raw.darks is None,
+        "angles": raw.angles is None and "step_degrees" not in request.read,
+    }
+    found = study.nearby.items()
+    return {name: paths[0] for name, paths in found if lacks[name] and name not in request.read}
+
+
+def report(stage: Stage, study: Study) -> str:
+    """What was read, guessed or chosen in a stage."""
+    values, result = study.state.record.values, study.state.result
+    if stage is catalog.ACQUISITION:
+        notes = getattr(values.get("acquisition", values.get("saved")), "notes", ())
+        return "\n".join(f"\N{BULLET} {in_panel_words(note)}" for note in notes)
+    if stage is catalog.ALIGN and "aligned" in values:
+        told = values["aligned"].notes[len(values["acquisition"].notes) :]
+        return in_panel_words(" ".join(told)) or "The views were in place: nothing was changed."
+    if stage is catalog.FLOW and study.flow_given:
+        return "The flow is the one from the console, until you press Estimate flow."
+    plotted = study.state.value("plot")
+    if stage is catalog.PLOT and plotted and (time := plotted.curves.followed_from) is not None:
+        return f"The curves follow the matter that is in the shapes at time {time:g}."
+    key = {catalog.FLOW: "flow", catalog.CORRECT: "correct"}.get(stage, "")
+    if result and key in result.chosen:
+        return f"Used: {_told(result.chosen[key])}."
+    return ""
+
+
+def _told(value: Any) -> str:
+    if isinstance(value, Mapping):
+        known = {name: item for name, item in value.items() if item is not None and item != []}
+        return ", ".join(f"{name.replace('_', ' ')} {_told(item)}" for name, item in known.items())
+    if isinstance(value, list | tuple):
+        return " / ".join(dict.fromkeys(map(_told, value)))
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def in_use(value: Any) -> str:
+    """As it could be typed."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

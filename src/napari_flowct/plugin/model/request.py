@@ -1,0 +1,74 @@
+"""What the controls ask for, in a form that can be held against what a result was made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari_flowct.compute.motion.measures import SCALARS
+
+# Everything that something was made from, under the keys of `Request.asks`.
+Basis = Mapping[str, Mapping[str, Any]]
+
+# In the place of the options of Align, for frames of views that it has not seen.
+UNALIGNED: Mapping[str, Any] = {"alignment": None}
+
+_READ = "read", "files"
+_ALIGNED = *_READ, "align", "preview"
+_FLOW = *_ALIGNED, "flow"
+# The keys of the basis of each thing that can be made, in the order of making.
+DEPENDS = {
+    "projections": ("stored",),
+    "sinogram": ("stored",),
+    "read": _READ,
+    "centers": _READ,
+    "align": _ALIGNED,
+    "motion": _ALIGNED,
+    "reconstruct": (*_ALIGNED, "times", "reconstruct"),
+    "flow": _FLOW,
+    "arrows": (*_FLOW, "times"),
+    "correct": (*_FLOW, "times", "correct"),
+    **{quantity: (*_FLOW, "times", quantity) for quantity in SCALARS},
+    "tracks": (*_FLOW, "times", "tracks"),
+    "plot": ("plot",),  # and the `plot_inputs`
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of each stage at one moment.
+
+    `source` is what `read` is to open, as an expression; a saved result has none. `points` are
+    world coordinates, and `flow_given` is one from the console.
+    """
+
+    source: Any
+    read: dict[str, Any] = field(default_factory=dict)
+    align: dict[str, Any] = field(default_factory=dict)
+    reconstruct: dict[str, Any] = field(default_factory=dict)
+    flow: dict[str, Any] = field(default_factory=dict)
+    correct: dict[str, Any] = field(default_factory=dict)
+    measure: dict[str, Any] = field(default_factory=dict)
+    plot: dict[str, Any] = field(default_factory=dict)
+    save: dict[str, Any] = field(default_factory=dict)
+    times: list[float] | None = None
+    points: list[list[float]] | None = None
+    flow_given: Any = None
+
+    def asks(self, key: str) -> Mapping[str, Any] | None:
+        """None where the controls have no say, so that whatever was made will do."""
+        if key in SCALARS:
+            options = {name: value for name, value in self.measure.items() if name != "quantity"}
+            return options if key == self.measure.get("quantity") else None
+        if key == "tracks":
+            return {"points": self.points} if self.points else None
+        if key == "plot":
+            return self.plot
+        if self.source is None or key in ("files", "preview"):
+            return None
+        if key == "stored":
+            return {"scan": self.source} | {n: self.read.get(n) for n in ("dataset", "axes")}
+        if key == "read":
+            return {"scan": self.source, **self.read}
+        if key == "flow" and self.flow_given:
+            return {"flow": self.flow_given}
+        return {"times": self.times} if key == "times" else getattr(self, key)

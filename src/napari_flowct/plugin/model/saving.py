@@ -1,0 +1,94 @@
+"""Naming and saving one part of what was made, for the Save stage and for napari's writers."""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from napari_flowct.compute.motion.measures import SCALARS
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.io.formats.acquisition_file import save_acquisition
+from napari_flowct.io.results.export import (
+    save_bodies,
+    save_shifts,
+    save_tiff,
+    save_tracks,
+    save_vectors,
+)
+from napari_flowct.io.results.store import save
+from napari_flowct.pipeline.experiments import RESULT_SUFFIX
+from napari_flowct.pipeline.exports.curves import save_curve_picture, save_curves
+from napari_flowct.pipeline.exports.outputs import ENDINGS
+from napari_flowct.pipeline.exports.picture import save_picture
+from napari_flowct.plugin.model.look import settled
+from napari_flowct.plugin.model.request import Request
+from napari_flowct.plugin.model.state import MEASURES, State
+from napari_flowct.plugin.model.study import Study
+
+# What is taken from the canvas, and its suffix.
+CAPTURED = {"figure": "png", "GIF movie": "gif", "MP4 movie": "mp4"}
+
+_NO_NAME = re.compile(r'[<>:"/\\|?*\x00-\x1f]')
+
+
+def default_folder(study: Study | None) -> Path:
+    """Beside the scan, or else the working folder, or else the user's own."""
+    folders = [*(path.absolute().parent for path in (study.paths[:1] if study else ())), Path.cwd()]
+    return next((folder for folder in folders if os.access(folder, os.W_OK)), Path.home())
+
+
+def destination(study: Study, request: Request, what: str, *, is_preview: bool) -> Path:
+    """Each scan and each kind of file has a name of its own, as on the command line."""
+    options = request.save
+    folder = Path(options.get("folder") or default_folder(study)).expanduser().absolute()
+    stem = options.get("name", study.stem) + "-preview" * is_preview
+    return folder / _NO_NAME.sub("_", stem + _ending(study, request, what))
+
+
+def _ending(study: Study, request: Request, what: str) -> str:
+    if what in CAPTURED:
+        look = settled(study.look, study.state)
+        view = (look.overlay or look.images) if look.mode == "slice" else look.mode
+        return f"-{view}.{CAPTURED[what]}"
+    if what == "measure":
+        return f"-{request.measure.get('quantity')}{'-error' * ('error' in request.measure)}.tif"
+    if what.startswith("plot"):
+        quantity = str(request.plot.get("quantity")).replace(" ", "-")
+        return f"-plot-{quantity}.{'csv' if 'table' in what else 'png'}"
+    return {"result": RESULT_SUFFIX, "settings": ".toml", **ENDINGS}[what]
+
+
+def whole_acquisition(state: State) -> Any:
+    """The aligned one, unless there is none or it is only that of a preview."""
+    values = state.record.values
+    return values.get("aligned" if "aligned" in values and not state.is_preview else "acquisition")
+
+
+def save_part(what: str, path: Path, state: State, *, overwrite: bool) -> None:
+    """`what` is one of `SAVED` that the state holds, or a measured quantity."""
+    values, result = state.record.values, state.result
+    whole = {
+        "result": save,
+        "picture": save_picture,
+        "vectors": save_vectors,
+        "bodies": save_bodies,
+    }
+    plots = {"plot": save_curve_picture, "plot table": save_curves}
+    part: Any = state.value("plot") if what in plots else values.get(MEASURES.get(what, what))
+    if what == "acquisition":
+        save_acquisition(path, whole_acquisition(state), overwrite=overwrite)
+    elif what == "shifts" and (subject := values.get("aligned", result)):
+        save_shifts(path, subject, overwrite=overwrite)
+    elif result is None or (what not in whole and part is None):
+        raise InputError(f"There is no {what} to save yet. Run its stage, then save.")
+    elif what in whole:
+        whole[what](path, result, overwrite=overwrite)
+    elif what in plots:
+        plots[what](path, part.curves, overwrite=overwrite)
+    elif what == "tracks":
+        save_tracks(path, part, result, overwrite=overwrite)
+    else:
+        step = result.chosen["measure"][what].get("step", 1) if what in SCALARS else 1
+        geometry = replace(result.geometry, pixel_size=result.geometry.pixel_size * step)
+        save_tiff(path, part, replace(result, geometry=geometry), overwrite=overwrite)

@@ -1,0 +1,133 @@
+"""One scan in the viewer: what is asked and made of it, and how it is looked at."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from napari_flowct.io.formats.folders.nearby import found_beside
+from napari_flowct.pipeline.experiments import series_stem, stem_of
+from napari_flowct.plugin.model.controls import Entries, Stage
+from napari_flowct.plugin.model.layers import TAG, Tag, tag_in
+from napari_flowct.plugin.model.look import Look
+from napari_flowct.plugin.model.record import FromConsole, FromLayer, call, from_layer
+from napari_flowct.plugin.model.state import State
+
+Layer = Any
+
+
+@dataclass(eq=False)
+class Study:
+    """It lasts as long as any of its layers is in the viewer.
+
+    Attributes
+    ----------
+    scan
+        The layer of the views. A result that was opened from disk has none.
+    entries
+        The settings that belong to this scan alone: its Acquisition stage, its name, what is drawn.
+    drawn
+        The layers that were added to draw a mask, points or a region in.
+    drawn_at
+        Where the sliders stood when the region was last changed.
+    layers
+        The layers that show it, by role.
+    """
+
+    state: State
+    scan: Layer = None
+    title: str = ""
+    look: Look = field(default_factory=Look)
+    entries: dict[Stage, Entries] = field(default_factory=lambda: defaultdict(dict))
+    flow_given: FromConsole | None = None
+    drawn: list[Layer] = field(default_factory=list)
+    drawn_at: tuple[float, ...] = ()
+    layers: dict[str, Layer] = field(default_factory=dict)
+    _taken: dict[Layer, FromLayer] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.title if self.scan is None else self.scan.name
+
+    @property
+    def tag(self) -> Tag:
+        return (self.scan is not None and tag_of(self.scan)) or Tag()
+
+    def take(self, layer: Layer) -> FromLayer:
+        """A layer's data, as they were at the first call since `look_again`."""
+        if layer not in self._taken:
+            self._taken[layer] = from_layer(layer)
+        return self._taken[layer]
+
+    def look_again(self, *layers: Layer) -> None:
+        """At these layers, or at all."""
+        self._taken = {x: taken for x, taken in self._taken.items() if layers and x not in layers}
+
+    @property
+    def source(self) -> Any:
+        """What `read` is to open, as an expression. Edited views keep what their file says."""
+        if self.scan is None:
+            return None
+        tag, taken = self.tag, self.take(self.scan)
+        if tag.source is None:
+            return taken
+        if taken.mark == tag.mark:
+            return tag.source
+        raw = FromLayer(self.scan, tag.raw, None, f"{{}}.metadata[{TAG!r}].raw")
+        return call("replace", raw, data=taken)
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that it was opened from."""
+        source = self.tag.source
+        if self.scan is None:
+            source = getattr(self.state.record.steps.get("saved"), "args", [None])[0]
+        several = source if isinstance(source, list) else [source]
+        return [Path(each) for each in several if isinstance(each, str)]
+
+    @property
+    def stem(self) -> str:
+        """What its files are named after."""
+        if len(paths := self.paths) > 1:
+            return series_stem(paths)
+        return stem_of(paths[0]) if paths else self.name
+
+    @cached_property
+    def nearby(self) -> dict[str, list[Path]]:
+        return found_beside(self.paths[0]) if self.paths and self.scan is not None else {}
+
+    @property
+    def in_use(self) -> dict[str, Any]:
+        """What `read` took its options to be."""
+        return getattr(self.state.record.values.get("acquisition"), "_read_as", {})
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What is known of the scan, and decides which controls apply."""
+        subject = self.state.record.values.get("acquisition", self.state.result)
+        known = {} if subject is None else {"volume": len(subject.image_shape) == 3}
+        if self.scan is None:
+            return known
+        return {"volume": self.scan.ndim > 2} | self.tag.facts | known
+
+    @property
+    def own_layers(self) -> list[Layer]:
+        return [x for x in (self.scan, *self.layers.values(), *self.drawn) if x is not None]
+
+    def tag_layers(self) -> None:
+        """Let the writers find the latest state. Outdated layers keep the one that they fit."""
+        for made in self.state.fitting.values():
+            for layer in made.layers.values():
+                tag_in(layer).state = self.state
+        if self.scan is not None:
+            self.scan.metadata[TAG] = tag_of(self.scan) or Tag(units=units_of(self.scan))
+            self.tag.state = self.state
+
+
+def tag_of(layer: Layer) -> Tag | None:
+    return layer.metadata.get(TAG)
+
+
+def units_of(layer: Layer) -> tuple[str, ...]:
+    return tuple(map(str, layer.units))

@@ -1,0 +1,1 @@
+"""The canvas and the console, which only show the model."""

@@ -1,0 +1,172 @@
+"""What the buttons of each stage do."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from napari.layers import Labels, Layer, Points, Shapes
+
+from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.io.common.options import BEAMS
+from napari_flowct.pipeline.settings.settings import Settings, named_files
+from napari_flowct.plugin.jobs import exporting, measuring
+from napari_flowct.plugin.jobs.exporting import Export
+from napari_flowct.plugin.jobs.work import Work
+from napari_flowct.plugin.model import catalog
+from napari_flowct.plugin.model.controls import Stage
+from napari_flowct.plugin.model.layers import TAG, Tag
+from napari_flowct.plugin.model.opening import simulated_layers
+from napari_flowct.plugin.model.record import call, from_layer
+from napari_flowct.plugin.model.saving import destination
+from napari_flowct.plugin.session import Session, Task
+from napari_flowct.plugin.view.legends import Camera
+
+Action = tuple[str, Callable[[Session], object]]
+
+
+def _running(task: Task) -> Callable[[Session], None]:
+    return partial(Session.run, task=task)
+
+
+def run_all(session: Session) -> None:
+    if "after_run_all" in session.forms.keywords(catalog.SAVE, session.chosen()):
+        session.run(partial(exporting.run_and_save, _export(session, "result", is_preview=False)))
+    else:
+        session.run(Work.run_all)
+
+
+def _save(session: Session) -> None:
+    session.run(partial(exporting.save, _export(session, is_preview=session.state.is_preview)))
+
+
+def _run_to_disk(session: Session) -> None:
+    session.run(partial(exporting.run_to_disk, _export(session, "result", is_preview=False)))
+
+
+def _export(session: Session, what: str | None = None, *, is_preview: bool) -> Export:
+    study = session.chosen()
+    request = session.forms.request(study)
+    what, overwrite = what or request.save["what"], request.save.get("overwrite", False)
+    path = destination(study, request, what, is_preview=is_preview)
+    scans = study.paths if study.scan is not None else []
+    inputs = [*scans, *named_files(Settings(read=request.read).located())]
+    return Export(what, path, overwrite, inputs, Camera(session.viewer))
+
+
+def _estimate_flow(session: Session) -> None:
+    session.chosen().flow_given = None
+    session.run(Work.estimate_flow)
+
+
+def _simulate(session: Session) -> None:
+    options = session.forms.keywords(catalog.SIMULATE, None)
+    if "image" in options:
+        options["phantom"] = from_layer(options.pop("image"))
+    if faults := {name: options.pop(name) for name in catalog.FAULTS if name in options}:
+        options["faults"] = faults
+    beam, names = options.pop("beam"), ("source_to_axis", "axis_to_detector", "center")
+    geometry = {name: options.pop(name) for name in names if name in options}
+    if beam != "parallel" and not set(names[:2]) <= set(geometry):
+        raise InputError(f"A {beam} beam needs both distances. Give them in pixels.")
+    if geometry:
+        options["geometry"] = call(f"fct.{BEAMS[beam].__name__}", **geometry)
+    session.add(partial(simulated_layers, "simulation", options))
+
+
+def _paint_mask(session: Session) -> None:
+    frames = _frames(session)
+    placement = {name: getattr(frames, name)[1:] for name in ("scale", "units", "axis_labels")}
+    layer = Labels(np.zeros(frames.data.shape[1:], np.uint8), name="static mask", **placement)
+    _offer(session, layer, catalog.FLOW, "static")
+    layer.mode, layer.n_edit_dimensions = "paint", layer.ndim
+
+
+def _paint_bodies(session: Session) -> None:
+    frames = _frames(session)
+    if session.request.times:
+        raise InputError(
+            "Bodies are painted on one frame a scan. Clear the times, and reconstruct."
+        )
+    names = "scale", "translate", "units", "axis_labels"
+    placement = {name: getattr(frames, name) for name in names}
+    layer = Labels(np.zeros(frames.data.shape, np.uint16), name="painted bodies", **placement)
+    _offer(session, layer, catalog.FLOW, "bodies")
+    layer.mode, layer.n_edit_dimensions = "paint", layer.ndim - 1
+
+
+def _place_points(session: Session) -> None:
+    frames = _frames(session)
+    names = "ndim", "scale", "translate", "units", "axis_labels"
+    looks = {"size": frames.data.shape[-1] / 50, "face_color": "cyan", "border_width": 0}
+    layer = Points(name="track points", **{name: getattr(frames, name) for name in names}, **looks)
+    _offer(session, layer, catalog.MEASURE, "points")
+    layer.mode = "add"
+
+
+def _draw_region(session: Session) -> None:
+    """In the plane alone, so that it shows at every time."""
+    frames = _frames(session)
+    if (layer := session.entries(catalog.PLOT).get("region")) is None:
+        placement = {name: getattr(frames, name)[-2:] for name in ("scale", "units", "axis_labels")}
+        looks = {"edge_color": "cyan", "face_color": "transparent", "opacity": 1.0}
+        width = frames.data.shape[-1] / 200
+        layer = Shapes(name="region", ndim=2, edge_width=width, **placement, **looks)
+        _offer(session, layer, catalog.PLOT, "region")
+    session.viewer.layers.selection.active = layer
+    layer.mode = "add_rectangle"
+
+
+def _frames(session: Session) -> Layer:
+    session.look(mode="slice")
+    layers = session.chosen().layers
+    if (images := layers.get("frames", layers.get("corrected"))) is None:
+        raise InputError("There are no frames to draw on. Reconstruct first.")
+    return images
+
+
+def _offer(session: Session, layer: Layer, stage: Stage, control: str) -> None:
+    """Add a layer to draw in, and choose it in a control."""
+    layer.metadata[TAG] = Tag(units=_frames(session).metadata[TAG].units[-layer.ndim :])
+    session.chosen().drawn.append(layer)
+    session.viewer.add_layer(layer)
+    session.enter(stage, control, layer)
+
+
+# The buttons of each stage: their text, tooltip and effect.
+ACTIONS: dict[Stage, dict[str, Action]] = {
+    catalog.SIMULATE: {"Simulate": ("Scan an object while it moves.", _simulate)},
+    catalog.ACQUISITION: {
+        "Apply": ("Prepare the views with these settings, and look.", _running(Work.glance)),
+        "Find axis": ("Slide through centers around the likeliest.", _running(Work.find_axis)),
+    },
+    catalog.ALIGN: {
+        "Align": ("Fit the axis and the shift of each view, and look.", _running(Work.align))
+    },
+    catalog.RECONSTRUCT: {
+        "Reconstruct": ("Reconstruct each scan as if nothing moved.", _running(Work.reconstruct))
+    },
+    catalog.FLOW: {
+        "Estimate flow": ("Find how matter moves.", _estimate_flow),
+        "Paint mask": ("Add a Labels layer, to paint what does not move.", _paint_mask),
+        "Paint bodies": ("Add a Labels layer, to paint parts that move apart.", _paint_bodies),
+    },
+    catalog.CORRECT: {
+        "Correct": ("Reconstruct again, following the flow.", _running(Work.correct))
+    },
+    catalog.MEASURE: {
+        "Measure": ("Show the quantity, and track the points.", _running(measuring.measure)),
+        "Place points": ("Add a Points layer, to click on what to track.", _place_points),
+    },
+    catalog.PLOT: {
+        "Draw region": ("Drag on the image. The plot follows as you move the shape.", _draw_region),
+        "Plot": ("Bring the stages up to date, and plot.", _running(measuring.plot)),
+    },
+    catalog.SAVE: {
+        "Save": ("Write what has been made.", _save),
+        "Run to disk": (
+            "Run all stages chunk by chunk into the folder, for data larger than memory. "
+            "An interrupted run resumes.",
+            _run_to_disk,
+        ),
+    },
+}

@@ -253,7 +253,7 @@ def test_copies_inside_a_folder_of_views_are_no_scans(tmp_path, steps):
 def test_folders_in_no_known_order_are_refused(tmp_path, steps, folders):
     for name in folders:
         save(tmp_path / name, "p_{}.tif", steps[0])
-    with pytest.raises(InputError, match=r"more than one series.*list of them"):
+    with pytest.raises(InputError, match=r"more than one series.*as a series"):
         open_scan(tmp_path)
 
 

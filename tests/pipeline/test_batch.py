@@ -191,6 +191,21 @@ class TestFinished:
         assert (status, len(made), text.count("Wrote")) == (0, 1, 1)
         assert Path("out/a-vectors.csv").exists()
 
+    def test_a_run_that_is_stopped_while_it_tidies_up_leaves_nothing_in_the_way(
+        self, run, monkeypatch
+    ):
+        def stop_halfway(folder, remove=shutil.rmtree, **options):
+            if folder.name.endswith(".zarr.partial"):
+                (folder / "lock").unlink()
+                raise KeyboardInterrupt
+            remove(folder, **options)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(shutil, "rmtree", stop_halfway)
+            assert run("a.h5 -o out")[0] == 130
+        assert run("a.h5 -o out")[0] == 0
+        assert [path.name for path in Path("out").iterdir()] == ["a.ome.zarr"]
+
     def test_stale_exports_are_replaced_or_named(self, run):
         run("a.h5 -o out --tiff --vectors")
         _, text = run("a.h5 -o out --tiff --scans :2 --overwrite")

@@ -90,8 +90,9 @@ class User:
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=TIMEOUT)
 
     def wait(self):
+        """A job's end may start another, once the session has settled."""
         self.qtbot.wait(10)
-        self.until(lambda: not self.session.busy)
+        self.until(lambda: not (self.session.busy or self.session._settling.isActive()))
         self.qtbot.wait(10)
 
     def open(self, path):

@@ -254,6 +254,7 @@ def test_the_measured_gel_shows_its_straws_turning(user, measured):
     straws = abs(np.hypot(down, right) - 55) < 15
     turns = (vector[:, 0] * right - vector[:, 1] * down) / (down**2 + right**2)
     assert np.rad2deg(np.median(turns[straws])) == pytest.approx(3.0, abs=1)
+    assert (user.viewer.layers["corrected"].scale == 1).all()  # its file names no unit
 
 
 def test_the_shaken_sample_is_rescued_by_align(user, tmp_path):

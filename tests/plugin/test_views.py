@@ -1,5 +1,7 @@
 """Looking at views, comparisons, maps and plots."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tifffile
@@ -126,3 +128,12 @@ def test_a_regions_plot_follows_the_mouse_and_is_saved_as_a_table(done, simulati
     done.run_all()
     done.wait()
     assert done.statuses["Plot"] == "done"
+
+
+def test_a_speed_of_zero_between_steps_is_explained(done):
+    steady = fct.Flow.steady(np.ones((2, 48, 48)))
+    bursts = steady.coefficients * np.reshape([0, 1, 0], (3, 1, 1, 1))
+    done.session.console.link.show(replace(steady, coefficients=bursts, times=[0.9, 1, 1.1]))
+    done.wait()
+    done.press("Measure", quantity="speed")
+    assert "moves only between scans" in done.messages

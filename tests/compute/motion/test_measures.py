@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.linalg import expm
 
 import napari_flowct as fct
-from napari_flowct.compute.motion.measures import QUANTITIES, SCALARS, unit_of
+from napari_flowct.compute.motion.measures import QUANTITIES, SCALARS, has_axes, unit_of
 
 N = 21
 SPIN = np.array([[0, -0.1], [0.1, 0]])  # counterclockwise as displayed
@@ -59,7 +59,12 @@ def test_every_quantity_of_a_linear_flow_matches_its_closed_form(generator, grid
         "volumetric-strain": np.exp(2 * np.trace(generator)) - 1,
         "equivalent-strain": 2**0.5 / 3 * np.linalg.norm([a - b, b - c, c - a]),
     }
-    for quantity in QUANTITIES:
+    axes = "zyx"[-ndim:]
+    expected |= {f"displacement-{a}": moved[axes.index(a)] for a in axes}
+    pairs = [(a, b) for a in axes for b in axes if a <= b]
+    expected |= {f"strain-{a}{b}": strain[axes.index(a), axes.index(b)] for a, b in pairs}
+    assert ndim == 2 or expected.keys() == QUANTITIES.keys()
+    for quantity in expected:
         values = fct.measure(flow, quantity, times=[3], since=1, grid=grid)[0]
         assert (values.shape == flow.shape) == (quantity in SCALARS)
         assert_inside(values, expected[quantity], ndim)
@@ -82,7 +87,7 @@ def test_measures_follow_a_flow_that_changes_in_time():
     np.testing.assert_allclose(distance[:, 0, 8, 8], np.abs(t**2 - 1.5**2) / 4, atol=1e-3)
 
 
-@pytest.mark.parametrize("quantity", QUANTITIES)
+@pytest.mark.parametrize("quantity", [name for name in QUANTITIES if has_axes(name, 2)])
 def test_a_step_gives_the_same_values_at_fewer_pixels(quantity):
     flow = linear_flow(np.array([[0.02, 0.01], [-0.03, 0.01]]))
     every, some = (fct.measure(flow, quantity, times=[2], step=step) for step in (1, 3))

@@ -97,8 +97,6 @@ class Acquisition:
     _is_cleaned: bool = field(init=False, default=False)
     # The fields of the geometry that came from a file or a search, and not from the user.
     _guessed: tuple[str, ...] = field(init=False, default=())
-    # What `read` took each of its options to be, where the file or the data decided.
-    _read_as: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         check_fields(self)

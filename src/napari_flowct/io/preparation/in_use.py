@@ -1,6 +1,7 @@
 """The options of `read` as they turned out, told in the file's pixels like those that are given."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, center_co
 from napari_flowct.compute.measurement.calibration import Calibration
 from napari_flowct.io.common.options import ReadOptions, beam_name
 from napari_flowct.io.common.raw import RawScan
+
+# For each acquisition that `read` gave. They do not hold for its parts or its altered copies.
+READ_AS: WeakKeyDictionary[Acquisition, dict[str, Any]] = WeakKeyDictionary()
 
 
 def column_in_file(column: Any, first: int, binning: int) -> Any:

@@ -37,7 +37,7 @@ from napari_flowct.io.preparation.confirming import (
     with_shown_direction,
     with_shown_shifts,
 )
-from napari_flowct.io.preparation.in_use import column_in_file, values_in_use
+from napari_flowct.io.preparation.in_use import READ_AS, column_in_file, values_in_use
 from napari_flowct.io.preparation.loading import kept_part
 from napari_flowct.io.preparation.ordering import with_axes
 from napari_flowct.io.preparation.treating import corrected, faults_in
@@ -53,9 +53,11 @@ def prepare(raw: RawScan, options: ReadOptions) -> Acquisition:
     notes: list[str] = []
     notices: list[str] = []
     with noting(notices):
-        acquisition = _prepare(raw, options, notes)
+        acquisition, used = _prepare(raw, options, notes)
     said = [*raw.notes, *notes, *acquisition.notes, *notices]
-    return altered(acquisition, notes=tuple(dict.fromkeys(said)))
+    acquisition = altered(acquisition, notes=tuple(dict.fromkeys(said)))
+    READ_AS[acquisition] = used
+    return acquisition
 
 
 def stored_views(raw: RawScan, options: ReadOptions) -> LazyArray:
@@ -65,7 +67,9 @@ def stored_views(raw: RawScan, options: ReadOptions) -> LazyArray:
     return in_order(lazy(raw.data), raw.axes or ())
 
 
-def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisition:
+def _prepare(
+    raw: RawScan, options: ReadOptions, notes: list[str]
+) -> tuple[Acquisition, dict[str, Any]]:
     listed = listed_angles(raw, options)
     raw = with_axes(raw, options, listed and len(listed.radians), notes)
     assert raw.axes is not None
@@ -124,7 +128,7 @@ def _prepare(raw: RawScan, options: ReadOptions, notes: list[str]) -> Acquisitio
         "remove_drift": faults.flicker is not None,
         "reverse": not np.allclose(acquisition.angles, angles[views]),
     }
-    return altered(acquisition, _read_as=used)
+    return acquisition, used
 
 
 def _cut(

@@ -164,7 +164,7 @@ def disk_draft(output: Path, overwrite: bool, fingerprint: str) -> Iterator[Disk
         folder.mkdir(parents=True, exist_ok=True)
         with _locked(folder, output):
             yield DiskDraft(folder, output, overwrite, fingerprint)
-        atomic.remove(folder)
+        _remove(folder)
 
 
 @contextmanager
@@ -188,4 +188,11 @@ def discard_draft(output: Path) -> None:
     folder = draft_folder(output)
     if folder.is_dir() and _is_draft(folder) and not (folder / "result").exists():
         with suppress(InputError), _locked(folder, output):
-            atomic.remove(folder)
+            _remove(folder)
+
+
+def _remove(folder: Path) -> None:
+    """The lock goes last, since a draft is known by it."""
+    for name in _CONTENTS:
+        atomic.remove(folder / name)
+    atomic.remove(folder)

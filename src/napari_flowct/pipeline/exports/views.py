@@ -75,10 +75,10 @@ class Colors:
 
 
 def colors_of(values: np.ndarray, *, signed: bool) -> Colors:
-    """Signed values get colors that part at zero. NaN does not count."""
+    """Signed values get colors that part at zero. None is black like air. NaN does not count."""
     sizes = np.abs(values[np.isfinite(values)])
     most = float(np.percentile(sizes, _COLORED) or sizes.max() or 1) if sizes.size else 1.0
-    return Colors(SIGNED_COLORS, (-most, most)) if signed else Colors("inferno", (0, most))
+    return Colors(SIGNED_COLORS, (-most, most)) if signed else Colors("viridis", (0, most))
 
 
 def is_signed(quantity: str, ndim: int) -> bool:

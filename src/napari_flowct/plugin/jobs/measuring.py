@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.motion.arrows import step_within
+from napari_flowct.compute.motion.field import moves
 from napari_flowct.compute.motion.measures import FIRST_IMAGE_TIME
 from napari_flowct.compute.motion.region import GRAY
 from napari_flowct.compute.runtime.errors import InputError, require_choice
+from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.results.export import flow_of
 from napari_flowct.pipeline.exports.curves import curves_of
 from napari_flowct.plugin.jobs.work import Work
 from napari_flowct.plugin.model import layers
-from napari_flowct.plugin.model.catalog import WITH_MATTER
+from napari_flowct.plugin.model.catalog import DEFORMATIONS, WITH_MATTER
 from napari_flowct.plugin.model.drawn import region_pixels, track_seeds
 from napari_flowct.plugin.model.plots import plotted
 from napari_flowct.plugin.model.record import Name, call
@@ -64,6 +66,12 @@ def _measured(work: Work, quantity: str, options: dict[str, Any]) -> Made:
     record = work.defined(
         **{variable: call("fct.measure", *arguments, **options, times=work.times)}
     )
+    is_rate = quantity not in DEFORMATIONS and "error" not in options
+    if is_rate and moves(work.value("flow")) and not record.values[variable].any():
+        notify(
+            f"The {quantity} is 0 at the times of the images, as when matter moves only between "
+            "scans. Distance and strain show such steps."
+        )
     layer = layers.measure_layer(work.result, quantity, record.values[variable], options)
     return Made(record, layers={quantity: layer})
 

@@ -46,6 +46,8 @@ def summary(study: Study | None) -> str:
 def status_of(stage: Stage, state: State, request: Request) -> tuple[Status, str]:
     """With the reason, if it is out of date."""
     name = request.measure.get("quantity") if stage is catalog.MEASURE else _MAKES.get(stage)
+    if stage is catalog.ALIGN and request.source is None and state.value("align") is None:
+        name = None  # a saved result without shifts does not tell whether it was aligned
     status = state.status(name or "", request)
     if name and status is Status.OUT_OF_DATE:
         return status, f"Out of date: {why_outdated(name, state, request)}."

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_flowct.io.formats.folders.nearby import found_beside
+from napari_flowct.io.preparation.in_use import READ_AS
 from napari_flowct.pipeline.experiments import series_stem, stem_of
 from napari_flowct.plugin.model.controls import Entries, Stage
 from napari_flowct.plugin.model.layers import TAG, Tag, tag_in
@@ -100,7 +101,8 @@ class Study:
     @property
     def in_use(self) -> dict[str, Any]:
         """What `read` took its options to be."""
-        return getattr(self.state.record.values.get("acquisition"), "_read_as", {})
+        acquisition = self.state.record.values.get("acquisition")
+        return {} if acquisition is None else READ_AS[acquisition]
 
     @property
     def facts(self) -> dict[str, Any]:

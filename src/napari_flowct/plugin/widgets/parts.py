@@ -39,7 +39,7 @@ class Picture(Label):
     def __init__(self, tooltip: str, height: int) -> None:
         super().__init__(tooltip=tooltip)
         self.native.setScaledContents(True)
-        self.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.native.setMinimumWidth(1)
         self.native.setFixedHeight(height)
         self._pixels: np.ndarray | None = None

@@ -12,7 +12,7 @@ from napari_flowct.io.opening import in_path_order, is_one_scan, is_scan
 from napari_flowct.io.results.folder import is_result
 from napari_flowct.pipeline.execution.source import is_written_by_us
 from napari_flowct.pipeline.exports.outputs import all_paths
-from napari_flowct.pipeline.settings.settings import Settings
+from napari_flowct.pipeline.settings.settings import Settings, named_paths
 
 RESULT_SUFFIX = ".ome.zarr"
 
@@ -24,12 +24,7 @@ def find_experiments(
 
     A scanner's folder, or one of mostly images or folders, is one scan unless `batch` is set.
     """
-    named = {
-        Path(each).name
-        for value in [*settings.read.values(), *settings.flow.values()]
-        for each in (value if isinstance(value, tuple) else [value])
-        if isinstance(each, str | Path)
-    }
+    named = {Path(each).name for each in named_paths(settings)}
 
     def is_experiment(entry: Path) -> bool:
         is_ours = entry == full(output) or is_written_by_us(entry) or entry in exported

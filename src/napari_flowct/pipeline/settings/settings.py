@@ -155,11 +155,16 @@ class Settings:
             raise InputError(f"{path.name}: {error}") from error
 
 
-def named_files(settings: Settings) -> list[Path]:
-    """Those that `located` has found."""
+def named_paths(settings: Settings) -> list[str | Path]:
+    """All values that could name a file."""
     values = [*settings.read.values(), *settings.flow.values()]
     several = (value if isinstance(value, tuple) else [value] for value in values)
-    return [each for value in several for each in value if isinstance(each, Path)]
+    return [each for value in several for each in value if isinstance(each, str | Path)]
+
+
+def named_files(settings: Settings) -> list[Path]:
+    """Those that `located` has found."""
+    return [each for each in named_paths(settings) if isinstance(each, Path)]
 
 
 def _is_several(name: str, value: Any) -> bool:

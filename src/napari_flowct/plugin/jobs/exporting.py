@@ -79,7 +79,7 @@ def _update(what: str, work: Work) -> None:
         measuring.plot(work)
         return
     if what == "acquisition":
-        work.acquire()
+        work.required_source()
     work.update(flow=what in ("measure", "tracks", "vectors", "bodies"))
     if what == "measure":
         measuring.update_measure(work, work.request.measure["quantity"])

@@ -1,7 +1,6 @@
 """The stages as they run off the GUI thread. Each first brings those before it up to date."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from napari_flowct.plugin.jobs.making import Maker
 from napari_flowct.plugin.model import layers
 from napari_flowct.plugin.model.drawn import body_labels, static_mask
 from napari_flowct.plugin.model.plots import plot_image, shift_image
-from napari_flowct.plugin.model.record import Name, call
+from napari_flowct.plugin.model.record import Name, call, paths_in
 from napari_flowct.plugin.model.request import UNALIGNED
 from napari_flowct.plugin.model.state import Made
 
@@ -51,7 +50,7 @@ class Work(Maker):
         def make() -> Made:
             options = ReadOptions(**self.request.read)
             with watch(on_notice=lambda _: None):  # reading gives the same
-                raw = as_raw(self.state.record.evaluate(self._source), options.dataset)
+                raw = as_raw(self.state.record.evaluate(self.required_source()), options.dataset)
                 return Made(layers={mode: layers.view_layer(stored_views(raw, options), mode)})
 
         self.ensure(mode, make)
@@ -132,10 +131,8 @@ class Work(Maker):
 
     def acquire(self) -> None:
         """Read, unless the options and the files are as they were."""
-        source, options = self._source, self.request.read
-        texts = source if isinstance(source, list) else [source]
-        paths = [Path(text) for text in texts if isinstance(text, str)]
-        files = identity_of(paths, Settings(read=options).located())
+        source, options = self.required_source(), self.request.read
+        files = identity_of(paths_in(source), Settings(read=options).located())
         self.known["files"] = {"files": files}
         step = call("fct.read", source, **options)
         self.ensure("read", lambda: Made(self.defined(acquisition=step), {"read": options}))
@@ -170,8 +167,7 @@ class Work(Maker):
             return Name("saved.times")
         return self.known.get("times", {"times": self.request.times})["times"]
 
-    @property
-    def _source(self) -> Any:
+    def required_source(self) -> Any:
         if self.request.source is None:
             raise InputError("A saved result holds no views. Open the scan that it was made from.")
         return self.request.source

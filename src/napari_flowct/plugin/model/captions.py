@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from napari_flowct.pipeline.exports.views import TITLES, time_label
-from napari_flowct.plugin.model.layers import Tag, slider_times, world_pixel
+from napari_flowct.plugin.model.layers import Tag, nearest_image, world_pixel
 
 
 def caption(
@@ -18,7 +16,7 @@ def caption(
         return ""
     lines = [", ".join([name, *(TITLES[tag.role or ""].lower() for tag in titled[:1])])]
     when, *place = (0.0, *sliders)[-len(result.image_shape) - 1 :]
-    index = int(np.argmin(abs(slider_times(result) - when)))
+    index = nearest_image(result, when)
     where = [time_label(result, index)] if len(result.times) > 1 else []
     if len(place) == 3 and is_sliced:
         where.append(f"z = {round(place[0] / world_pixel(result)[0])}")

@@ -9,7 +9,7 @@ from skimage.draw import polygon
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.results.result import Result
-from napari_flowct.plugin.model.layers import slider_times, world_pixel
+from napari_flowct.plugin.model.layers import nearest_image, world_pixel
 from napari_flowct.plugin.model.record import FromLayer
 
 _ELLIPSE_CORNERS = 64
@@ -50,7 +50,7 @@ def track_seeds(points: np.ndarray, result: Result) -> list[dict[str, Any]]:
     if not len(points) or points.shape[1] < ndim:
         raise InputError("There are no points on the images to track. Place some, or choose none.")
     when = points[:, -ndim - 1] if points.shape[1] > ndim else np.zeros(len(points))
-    images = abs(when[:, None] - slider_times(result)).argmin(axis=1)
+    images = nearest_image(result, when)
     pixels = (points[:, -ndim:] / world_pixel(result)[0]).round(2)
     return [
         {"points": pixels[images == image].tolist(), "since": float(result.times[image])}
@@ -81,4 +81,4 @@ def region_pixels(
     when, *place = (0.0,) * max(0, len(shape) + 1 - len(sliders)) + sliders[-len(shape) - 1 :]
     if len(shape) == 3:
         pixels = np.insert(pixels, 0, np.clip(round(place[0] / side), 0, shape[0] - 1), axis=1)
-    return pixels, float(result.times[abs(slider_times(result) - when).argmin()])
+    return pixels, float(result.times[nearest_image(result, when)])

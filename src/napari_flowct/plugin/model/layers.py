@@ -309,6 +309,11 @@ def slider_times(result: Result) -> np.ndarray:
     return result.times if result.time_step else np.arange(len(result.times), dtype=float)
 
 
+def nearest_image(result: Result, when: Any) -> Any:
+    """The index of the image at each place on the time slider."""
+    return abs(np.subtract.outer(when, slider_times(result))).argmin(axis=-1)
+
+
 def _layer(
     result: Result,
     role: str,

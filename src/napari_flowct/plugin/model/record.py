@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -57,6 +58,12 @@ class FromLayer:
 
     def __repr__(self) -> str:
         return self.form.format(f"viewer.layers[{self.layer.name!r}]")
+
+
+def paths_in(source: Any) -> list[Path]:
+    """The files that an expression for `read` or `load` names."""
+    several = source if isinstance(source, list) else [source]
+    return [Path(each) for each in several if isinstance(each, str)]
 
 
 def mark_of(data: Any) -> Any:

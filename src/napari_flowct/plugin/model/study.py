@@ -12,7 +12,7 @@ from napari_flowct.pipeline.experiments import series_stem, stem_of
 from napari_flowct.plugin.model.controls import Entries, Stage
 from napari_flowct.plugin.model.layers import TAG, Tag, tag_in
 from napari_flowct.plugin.model.look import Look
-from napari_flowct.plugin.model.record import FromConsole, FromLayer, call, from_layer
+from napari_flowct.plugin.model.record import FromConsole, FromLayer, call, from_layer, paths_in
 from napari_flowct.plugin.model.state import State
 
 Layer = Any
@@ -84,8 +84,7 @@ class Study:
         source = self.tag.source
         if self.scan is None:
             source = getattr(self.state.record.steps.get("saved"), "args", [None])[0]
-        several = source if isinstance(source, list) else [source]
-        return [Path(each) for each in several if isinstance(each, str)]
+        return paths_in(source)
 
     @property
     def stem(self) -> str:

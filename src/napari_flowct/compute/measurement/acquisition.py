@@ -131,6 +131,7 @@ class Acquisition:
 
     @property
     def n_scans(self) -> int:
+        """The number of scans."""
         return len(self.scans)
 
     @property

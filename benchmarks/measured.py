@@ -1,11 +1,12 @@
 """The defaults on two public dynamic series with few views.
 
-    python benchmarks/measured.py FOLDER
+    FLOWCT_DATA=FOLDER python benchmarks/measured.py
 
 FOLDER holds gel/data_72.nxs, and chest/data_I0By6_120p.mat and image_HighDose.mat.
-docs/accuracy.md says where they come from.
+docs/measured-data.md says where they come from.
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -66,10 +67,19 @@ def chest(folder, step):
     row(f"Chest, about {120 // step} views a phase", acquisition, error)
 
 
+def data_folder() -> Path:
+    if not (name := os.environ.get("FLOWCT_DATA")):
+        sys.exit("FLOWCT_DATA is not set to a folder of scans; see docs/measured-data.md.")
+    if not (folder := Path(name).expanduser()).is_dir():
+        sys.exit(f"FLOWCT_DATA is {name!r}, which is no folder.")
+    return folder
+
+
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if sys.argv[1:]:
         sys.exit(__doc__)
+    folder = data_folder()
     print("| Data | Frames (FBP) | Default |\n|---|---|---|")
     for series, steps in (gel, (2, 4)), (chest, (1, 2)):
         for step in steps:
-            series(Path(sys.argv[1]), step)
+            series(folder, step)

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,8 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def measured():
     """The folder of measured public scans, which is not part of the project."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the measured scans are not in ../shared/data")
+    if not (name := os.environ.get("FLOWCT_DATA")):
+        pytest.skip("FLOWCT_DATA is not set to a folder of scans; see docs/measured-data.md")
+    if not (folder := Path(name).expanduser().absolute()).is_dir():
+        pytest.fail(f"FLOWCT_DATA is {name!r}, which is no folder.", pytrace=False)
     return folder

@@ -1,6 +1,9 @@
-"""Install the project into .venv, then run its demo or its tests. Needs only Python 3.11+.
+"""Install the project into .venv, then run its demo or tests, or build its manual.
+
+Needs only Python 3.11+.
 
 python scripts/start.py demo
+python scripts/start.py docs                         as a site, in the folder site
 python scripts/start.py test [PYTEST ARGUMENTS]
 python scripts/start.py lowest [PYTEST ARGUMENTS]    with the lowest versions that are declared
 """
@@ -77,6 +80,14 @@ def install_system_packages(packages):
         run(*apt, "install", "--yes", *missing)
 
 
+def build_site(python: Path) -> None:
+    """From scratch, since Sphinx does not warn again of a page that it has kept."""
+    site = ROOT / "site"
+    shutil.rmtree(site, ignore_errors=True)
+    run(python, "-m", "sphinx", "--quiet", "--fail-on-warning", ROOT / "docs", site)
+    print(f"Open {site / 'index.html'}")
+
+
 def main(action="", *arguments):
     if sys.version_info < (3, 11):  # noqa: UP036 (this runs before the requirement is enforced)
         sys.exit("napari-flowct needs Python 3.11 or newer.")
@@ -87,6 +98,8 @@ def main(action="", *arguments):
         install_system_packages(WINDOW_PACKAGES if screen else [])
         tools = install_project(".venv", "[all]" if screen else "")
         run(tools / "flowct", "demo", *arguments)
+    elif action == "docs":
+        build_site(install_project(".venv", "[docs]") / "python")
     elif action in ("test", "lowest"):
         install_system_packages(WINDOW_PACKAGES + TEST_PACKAGES)
         environment = dict(os.environ)

@@ -1,4 +1,5 @@
 import ast
+import inspect
 import subprocess
 import sys
 from importlib.metadata import packages_distributions, requires, version
@@ -39,6 +40,17 @@ def test_the_defaults_work_without_astra():
 
 def test_every_public_name_is_documented():
     assert all(getattr(fct, name).__doc__ for name in fct.__all__)
+
+
+def test_every_public_method_and_property_is_documented_or_the_reference_would_lack_it():
+    classes = filter(inspect.isclass, (getattr(fct, name) for name in fct.__all__))
+    undocumented = [
+        f"{owner.__name__}.{name}"
+        for owner in classes
+        for name, member in vars(owner).items()
+        if not name.startswith("_") and hasattr(member, "__get__") and not member.__doc__
+    ]
+    assert undocumented == []
 
 
 def imported_by(file):

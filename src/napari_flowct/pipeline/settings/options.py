@@ -10,6 +10,8 @@ from os import PathLike
 from types import NoneType
 from typing import Any
 
+from docstring_parser import numpydoc
+
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.estimation.flow import estimate_flow
 from napari_flowct.compute.reconstruction.correction import correct
@@ -86,8 +88,11 @@ def _kind(annotation: Any) -> type | None:
 
 
 def _options(stage: str, function: Callable[..., Any]) -> dict[str, Option]:
-    entries = re.findall(r"^(\w[\w, ]*)\n((?: {4}.*\n?)+)", inspect.getdoc(function) or "", re.M)
-    helps = {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
+    helps = {
+        name: " ".join((entry.description or "").split())
+        for entry in numpydoc.parse(inspect.getdoc(function) or "").params
+        for name in entry.arg_name.split(", ")
+    }
     return {
         name: Option(stage, name, _kind(p.annotation), p.default, helps.get(name, ""), p.annotation)
         for name, p in inspect.signature(function).parameters.items()

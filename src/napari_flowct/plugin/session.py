@@ -17,7 +17,7 @@ from napari_flowct.plugin.jobs.work import Work
 from napari_flowct.plugin.model import catalog, guides
 from napari_flowct.plugin.model.controls import Entries, Stage
 from napari_flowct.plugin.model.forms import Forms
-from napari_flowct.plugin.model.layers import TAG, ArrowStyle, LayerData
+from napari_flowct.plugin.model.layers import ArrowStyle
 from napari_flowct.plugin.model.look import VIEWS, changed, wanted_layers
 from napari_flowct.plugin.model.opening import given_layers, open_layers
 from napari_flowct.plugin.model.record import FromConsole
@@ -25,6 +25,7 @@ from napari_flowct.plugin.model.reports import outdated_roles, plot_is_due
 from napari_flowct.plugin.model.request import Request
 from napari_flowct.plugin.model.state import State
 from napari_flowct.plugin.model.study import Study
+from napari_flowct.plugin.model.tags import TAG, LayerData
 from napari_flowct.plugin.view import scene
 from napari_flowct.plugin.view.canvas import Canvas, follow_eyes
 from napari_flowct.plugin.view.console import Console

@@ -6,8 +6,8 @@ from functools import partial
 from napari_flowct.io.opening import Paths, is_scan, listed
 from napari_flowct.io.results.folder import is_result
 from napari_flowct.plugin.contributions.errands import errand
-from napari_flowct.plugin.model.layers import LayerData
 from napari_flowct.plugin.model.opening import open_layers
+from napari_flowct.plugin.model.tags import LayerData
 
 
 def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:

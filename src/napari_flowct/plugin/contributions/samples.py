@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 from napari_flowct.plugin.contributions.errands import errand
-from napari_flowct.plugin.model.layers import LayerData
 from napari_flowct.plugin.model.opening import simulated_layers
+from napari_flowct.plugin.model.tags import LayerData
 
 SAMPLES: dict[str, dict[str, Any]] = {
     "swirl": {

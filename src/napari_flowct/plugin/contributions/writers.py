@@ -14,10 +14,10 @@ from napari_flowct.io.results.export import save_tiff
 from napari_flowct.io.results.store import save
 from napari_flowct.pipeline.exports.views import COMPARISONS, compared
 from napari_flowct.plugin.contributions.errands import errand
-from napari_flowct.plugin.model.layers import TAG, LayerData, Tag
 from napari_flowct.plugin.model.look import VIEWS
 from napari_flowct.plugin.model.record import call
 from napari_flowct.plugin.model.saving import save_part, whole_acquisition
+from napari_flowct.plugin.model.tags import TAG, LayerData, Tag
 
 
 @contextmanager

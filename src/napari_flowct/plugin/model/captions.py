@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from napari_flowct.pipeline.exports.views import TITLES, time_label
-from napari_flowct.plugin.model.layers import Tag, nearest_image, world_pixel
+from napari_flowct.plugin.model.layers import nearest_image, world_pixel
+from napari_flowct.plugin.model.tags import Tag
 
 
 def caption(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.plugin.model.layers import TAG, LayerData, Tag, tag_in
+from napari_flowct.plugin.model.tags import TAG, LayerData, Tag, tag_in
 
 ROLE = "axis and crop"
 

@@ -1,7 +1,7 @@
 """Scans and results as layer data. This needs no viewer, so it also runs off the GUI thread."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,11 +22,7 @@ from napari_flowct.pipeline.exports import views
 from napari_flowct.pipeline.exports.views import limits_of
 from napari_flowct.plugin.model.record import Record, mark_of
 from napari_flowct.plugin.model.state import State
-
-LayerData = tuple[Any, dict[str, Any], str]
-
-# The key of a `Tag` in a layer's metadata.
-TAG = "flowct"
+from napari_flowct.plugin.model.tags import TAG, LayerData, Tag, tag_in
 
 # Maps of larger flows are shown at every so many pixels.
 _MOST_MAP_PIXELS = 2**26
@@ -38,60 +34,6 @@ _ARROW_COLORS = {"name": "flowct speed", "colors": ["#1e90ff", "#a94dff", "#ff20
 _ACROSS_IMAGE, _ACROSS_SLICE, _ACROSS_VOLUME = 24, 16, 7
 # A pixel that is a smaller share of its unit gets a smaller unit, or napari's sliders round it off.
 _SMALLEST_SCALE = 0.01
-
-
-@dataclass(eq=False)
-class Tag:
-    """What a layer carries for the widgets and the writers.
-
-    Attributes
-    ----------
-    state
-        All that was made with it, when it was last up to date.
-    source, raw, mark, facts
-        For a scan: what `read` is to open, what that holds, the `mark_of` its data when it was
-        opened, and what is known of it before it is read.
-    role, result
-        For a result: which part the layer shows, and of what.
-    name, legend
-        What it is called, and what its colors stand for.
-    made_of, variant
-        For a layer that is derived from others: their tags, and how.
-    is_touched
-        Whether the user has moved it, so that it must be drawn again.
-    units
-        The layer's true units. In the viewer it may have to take those of other layers.
-    """
-
-    state: State = field(default_factory=State)
-    source: Any = None
-    raw: RawScan | None = None
-    mark: Any = None
-    facts: dict[str, Any] = field(default_factory=dict)
-    role: str | None = None
-    result: Result | None = None
-    arrows: Arrows | None = None
-    name: str = ""
-    legend: str = ""
-    made_of: tuple["Tag", ...] = ()
-    variant: Any = None
-    is_touched: bool = False
-    units: tuple[str, ...] = ()
-
-    @property
-    def origin(self) -> "Tag":
-        return self.made_of[-1] if self.made_of else self
-
-    def shows_the_same(self, other: "Tag") -> bool:
-        mine, theirs = ((tag.made_of or (tag,), tag.variant) for tag in (self, other))
-        return mine == theirs and not self.is_touched
-
-    def __deepcopy__(self, memo: object) -> None:
-        """A duplicated layer is an ordinary layer, not a second copy of every result."""
-
-
-def tag_in(layer: LayerData) -> Tag:
-    return layer[1]["metadata"][TAG]
 
 
 @dataclass(frozen=True)

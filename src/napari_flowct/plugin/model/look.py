@@ -8,8 +8,9 @@ from napari_flowct.compute.motion.measures import SCALARS
 from napari_flowct.io.results.result import IMAGE_PARTS
 from napari_flowct.pipeline.exports.views import COMPARISONS
 from napari_flowct.plugin.model import layers
-from napari_flowct.plugin.model.layers import ArrowStyle, LayerData
+from napari_flowct.plugin.model.layers import ArrowStyle
 from napari_flowct.plugin.model.state import Made, State
+from napari_flowct.plugin.model.tags import LayerData
 
 VIEWS = ("projections", "sinogram")
 OVERLAYS = (*SCALARS, "bodies", "confidence", "static")

@@ -10,16 +10,11 @@ from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.opening import Paths, in_path_order, listed, open_scan
 from napari_flowct.io.results.folder import is_result
 from napari_flowct.io.results.result import Result
-from napari_flowct.plugin.model.layers import (
-    ArrowStyle,
-    LayerData,
-    acquisition_layer,
-    scan_layer,
-    tag_in,
-)
+from napari_flowct.plugin.model.layers import ArrowStyle, acquisition_layer, scan_layer
 from napari_flowct.plugin.model.look import Look, wanted_layers
 from napari_flowct.plugin.model.record import FromConsole, Name, Record, call
 from napari_flowct.plugin.model.saved import saved_state
+from napari_flowct.plugin.model.tags import LayerData, tag_in
 
 
 def open_layers(source: Paths) -> list[LayerData]:

@@ -10,10 +10,10 @@ from napari_flowct.io.formats.folders.nearby import found_beside
 from napari_flowct.io.preparation.in_use import READ_AS
 from napari_flowct.pipeline.experiments import series_stem, stem_of
 from napari_flowct.plugin.model.controls import Entries, Stage
-from napari_flowct.plugin.model.layers import TAG, Tag, tag_in
 from napari_flowct.plugin.model.look import Look
 from napari_flowct.plugin.model.record import FromConsole, FromLayer, call, from_layer, paths_in
 from napari_flowct.plugin.model.state import State
+from napari_flowct.plugin.model.tags import TAG, Tag, tag_in, tag_of
 
 Layer = Any
 
@@ -124,10 +124,6 @@ class Study:
         if self.scan is not None:
             self.scan.metadata[TAG] = tag_of(self.scan) or Tag(units=units_of(self.scan))
             self.tag.state = self.state
-
-
-def tag_of(layer: Layer) -> Tag | None:
-    return layer.metadata.get(TAG)
 
 
 def units_of(layer: Layer) -> tuple[str, ...]:

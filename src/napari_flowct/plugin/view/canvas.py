@@ -11,9 +11,9 @@ from napari_flowct.io.results.result import IMAGE_PARTS
 from napari_flowct.pipeline.exports.views import COMPARISONS
 from napari_flowct.plugin.model import guides
 from napari_flowct.plugin.model.catalog import DEFORMATIONS
-from napari_flowct.plugin.model.layers import TAG, LayerData, tag_in
 from napari_flowct.plugin.model.look import OVERLAYS, VIEWS, at_hand, settled
 from napari_flowct.plugin.model.study import Study
+from napari_flowct.plugin.model.tags import TAG, LayerData, tag_in
 from napari_flowct.plugin.view import scene
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from napari.layers import Image
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.plugin.model.captions import caption
-from napari_flowct.plugin.model.layers import TAG
 from napari_flowct.plugin.model.study import Study, units_of
+from napari_flowct.plugin.model.tags import TAG
 
 if TYPE_CHECKING:
     from napari import Viewer

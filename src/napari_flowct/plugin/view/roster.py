@@ -6,9 +6,9 @@ from napari.layers import Image, Layer
 from napari.utils.events import EventEmitter
 from psygnal import Signal
 
-from napari_flowct.plugin.model.layers import Tag
 from napari_flowct.plugin.model.look import Look
-from napari_flowct.plugin.model.study import Study, tag_of
+from napari_flowct.plugin.model.study import Study
+from napari_flowct.plugin.model.tags import Tag, tag_of
 from napari_flowct.plugin.view import scene
 from napari_flowct.plugin.view.canvas import link_contrast
 

@@ -8,8 +8,8 @@ from napari.layers import Image, Layer
 from qtpy.QtWidgets import QOpenGLWidget
 
 from napari_flowct.io.results.result import IMAGE_PARTS
-from napari_flowct.plugin.model.layers import TAG
-from napari_flowct.plugin.model.study import Study, tag_of, units_of
+from napari_flowct.plugin.model.study import Study, units_of
+from napari_flowct.plugin.model.tags import TAG, tag_of
 
 if TYPE_CHECKING:
     from napari import Viewer

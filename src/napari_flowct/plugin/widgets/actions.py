@@ -14,10 +14,10 @@ from napari_flowct.plugin.jobs.exporting import Export
 from napari_flowct.plugin.jobs.work import Work
 from napari_flowct.plugin.model import catalog
 from napari_flowct.plugin.model.controls import Stage
-from napari_flowct.plugin.model.layers import TAG, Tag
 from napari_flowct.plugin.model.opening import simulated_layers
 from napari_flowct.plugin.model.record import call, from_layer
 from napari_flowct.plugin.model.saving import destination
+from napari_flowct.plugin.model.tags import TAG, Tag
 from napari_flowct.plugin.session import Session, Task
 from napari_flowct.plugin.view.legends import Camera
 

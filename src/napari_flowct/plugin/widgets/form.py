@@ -10,7 +10,7 @@ from napari_flowct.plugin.model import catalog, guides
 from napari_flowct.plugin.model.controls import Control, Kind, Stage
 from napari_flowct.plugin.model.reports import in_use
 from napari_flowct.plugin.model.saving import default_folder
-from napari_flowct.plugin.model.study import tag_of
+from napari_flowct.plugin.model.tags import tag_of
 from napari_flowct.plugin.session import Session
 from napari_flowct.plugin.widgets.parts import Fold, Menu, column, named_choices
 

@@ -7,8 +7,8 @@ from magicgui.widgets import CheckBox, Container, FloatSlider, Label
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_flowct.plugin.jobs.work import Work
-from napari_flowct.plugin.model.layers import TAG
 from napari_flowct.plugin.model.look import OVERLAYS, VIEWS, Look, at_hand, image_choices, settled
+from napari_flowct.plugin.model.tags import TAG
 from napari_flowct.plugin.session import Session
 from napari_flowct.plugin.widgets.parts import Fold, Menu, Note, Picture, button, column, row
 

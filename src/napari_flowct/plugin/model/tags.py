@@ -1,0 +1,73 @@
+"""What our layers carry beside their data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari_flowct.compute.motion.arrows import Arrows
+from napari_flowct.io.common.raw import RawScan
+from napari_flowct.io.results.result import Result
+from napari_flowct.plugin.model.state import State
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+# The key of a `Tag` in a layer's metadata.
+TAG = "flowct"
+
+
+@dataclass(eq=False)
+class Tag:
+    """What a layer carries for the widgets and the writers.
+
+    Attributes
+    ----------
+    state
+        All that was made with it, when it was last up to date.
+    source, raw, mark, facts
+        For a scan: what `read` is to open, what that holds, the `mark_of` its data when it was
+        opened, and what is known of it before it is read.
+    role, result
+        For a result: which part the layer shows, and of what.
+    name, legend
+        What it is called, and what its colors stand for.
+    made_of, variant
+        For a layer that is derived from others: their tags, and how.
+    is_touched
+        Whether the user has moved it, so that it must be drawn again.
+    units
+        The layer's true units. In the viewer it may have to take those of other layers.
+    """
+
+    state: State = field(default_factory=State)
+    source: Any = None
+    raw: RawScan | None = None
+    mark: Any = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    role: str | None = None
+    result: Result | None = None
+    arrows: Arrows | None = None
+    name: str = ""
+    legend: str = ""
+    made_of: tuple["Tag", ...] = ()
+    variant: Any = None
+    is_touched: bool = False
+    units: tuple[str, ...] = ()
+
+    @property
+    def origin(self) -> "Tag":
+        return self.made_of[-1] if self.made_of else self
+
+    def shows_the_same(self, other: "Tag") -> bool:
+        mine, theirs = ((tag.made_of or (tag,), tag.variant) for tag in (self, other))
+        return mine == theirs and not self.is_touched
+
+    def __deepcopy__(self, memo: object) -> None:
+        """A duplicated layer is an ordinary layer, not a second copy of every result."""
+
+
+def tag_in(layer: LayerData) -> Tag:
+    return layer[1]["metadata"][TAG]
+
+
+def tag_of(layer: Any) -> Tag | None:
+    """Of a layer in the viewer, if it is ours."""
+    return layer.metadata.get(TAG)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -11,6 +11,10 @@ from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import Notice
 
 T = TypeVar("T")
+
+
+class _Announcement(str):
+    """About a wait, not about the data. It stays one when a worker's notices are passed on."""
 
 
 @dataclass
@@ -81,7 +85,23 @@ def announce(message: str) -> None:
     watcher = _watcher.get() or _UNWATCHED
     if message not in watcher.front.told:
         watcher.front.told.add(message)
-        (watcher.front.on_notice or notify)(message)
+        (watcher.front.on_notice or notify)(_Announcement(message))
+
+
+@contextmanager
+def intercepted(on_notice: Callable[[str], None]) -> Iterator[None]:
+    """Take the notices of the block. What is announced goes on to whoever is outside, once."""
+    outside, announced = copy_context(), set()
+
+    def sort(message: str) -> None:
+        if not isinstance(message, _Announcement):
+            on_notice(message)
+        elif message not in announced:
+            announced.add(message)
+            outside.copy().run(notify, message)
+
+    with watch(on_notice=sort):
+        yield
 
 
 def checkpoint() -> None:

@@ -11,8 +11,7 @@ import numpy as np
 from napari_flowct.compute.measurement.acquisition import Acquisition, given_fields
 from napari_flowct.compute.measurement.geometry import Geometry, ParallelBeam
 from napari_flowct.compute.measurement.weights import lazily_mended
-from napari_flowct.compute.runtime.progress import notify, watch
-from napari_flowct.compute.simd.jit import COMPILING
+from napari_flowct.compute.runtime.progress import intercepted, notify
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +96,10 @@ class RawScan:
 @contextmanager
 def noting(notices: list[str]) -> Iterator[None]:
     """Keep a copy of the notices given in the block, for the notes of a scan."""
-    with watch(on_notice=notices.append):
+    with intercepted(notices.append):
         yield
     for notice in notices:
         notify(notice)
-    notices[:] = [notice for notice in notices if notice != COMPILING]
 
 
 def as_raw_scan(source: Any) -> RawScan:

@@ -25,8 +25,7 @@ from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.outside import outside_margin
-from napari_flowct.compute.runtime.progress import notify, watch
-from napari_flowct.compute.simd.jit import COMPILING
+from napari_flowct.compute.runtime.progress import intercepted, notify
 from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution import planning, workers
 from napari_flowct.pipeline.execution.chunks import Chunk, Cutter
@@ -120,11 +119,10 @@ def _passed_to(keep: Callable[[str], None]) -> Iterator[None]:
     def pass_on(message: str) -> None:
         if message not in seen:
             seen.add(message)
-            if message != COMPILING:
-                keep(message)
+            keep(message)
             outside.copy().run(notify, message)
 
-    with watch(on_notice=pass_on):
+    with intercepted(pass_on):
         yield
 
 

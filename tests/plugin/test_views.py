@@ -1,12 +1,16 @@
 """Looking at views, comparisons, maps and plots."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import tifffile
 
 import napari_flowct as fct
+from napari_flowct.pipeline.exports import views
+from napari_flowct.plugin.jobs import measuring
+from napari_flowct.plugin.model import layers as builders
 
 
 @pytest.fixture
@@ -88,6 +92,25 @@ def test_before_and_after_are_compared_and_the_layer_goes_again(done):
     assert done.panel.views.images.value == "frames" and "before correction" in done.caption
 
 
+def test_arrows_and_comparisons_are_built_again_only_when_they_change(done, monkeypatch):
+    arrows, compared = Mock(wraps=builders.arrow_layer), Mock(wraps=views.compared)
+    monkeypatch.setattr(builders, "arrow_layer", arrows)
+    monkeypatch.setattr(views, "compared", compared)
+    done.session.restyle_arrows(length=2.0)
+    done.see(images="difference")
+    done.see(arrows=False)
+    done.see(arrows=True)
+    assert (arrows.call_count, compared.call_count) == (1, 1)
+
+    done.session.restyle_arrows(length=3.0)
+    assert (arrows.call_count, compared.call_count) == (2, 1)
+    done.press("Correct", conserve="mass")
+    done.see(images="difference")
+    layers = done.viewer.layers
+    expected = layers["corrected"].data - layers["frames"].data
+    np.testing.assert_array_equal(layers["difference"].data, expected)
+
+
 def test_a_map_leaves_air_clear_takes_its_colors_from_matter_and_names_them(done, simulation):
     stretch = np.zeros((2, 48, 48))
     stretch[1] = 0.02 * (np.arange(48) - 23.5)
@@ -128,6 +151,24 @@ def test_a_regions_plot_follows_the_mouse_and_is_saved_as_a_table(done, simulati
     done.run_all()
     done.wait()
     assert done.statuses["Plot"] == "done"
+
+
+def test_a_plot_that_redraws_by_itself_clears_no_error_but_its_own(done, monkeypatch):
+    def add_region(corner):
+        done.viewer.layers["region"].add([[[corner] * 2, [corner + 2] * 2]], shape_type="rectangle")
+        done.wait()
+
+    done.press("Plot", "Draw region")
+    done.session.attempt(done.session.join)
+    add_region(3)
+    assert done.statuses["Plot"] == "done" and "two or more scans" in done.error
+
+    with monkeypatch.context() as patch:
+        patch.setattr(measuring, "curves_of", Mock(side_effect=fct.InputError("No curves.")))
+        add_region(5)
+    assert done.error == "No curves."
+    add_region(7)
+    assert done.statuses["Plot"] == "done" and not done.error
 
 
 def test_a_speed_of_zero_between_steps_is_explained(done):

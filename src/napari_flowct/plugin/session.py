@@ -134,6 +134,9 @@ class Session:
     def attempt(self, action: Callable[[], object]) -> None:
         """Do what a click asks, and show a refusal as a message."""
         self.messages.clear(notices=not self.busy)
+        self._try(action)
+
+    def _try(self, action: Callable[[], object]) -> None:
         try:
             action()
         except InputError as error:
@@ -223,7 +226,8 @@ class Session:
         study = self.study
         self.request = self.forms.request(study, strict=False) if study else Request(None)
         if study and redraw:
-            wanted, seen = wanted_layers(study.state, study.look, self.arrow_style)
+            wanted, seen = wanted_layers(study.state, study.look, self.arrow_style, study.wanted)
+            study.wanted = wanted
             if seen and seen[0] in VIEWS:
                 values = {n: v for n, v in study.in_use.items() if not isinstance(v, str)}
                 wanted[guides.ROLE] = guides.guide_layer(
@@ -241,10 +245,15 @@ class Session:
             self._plot(study)
 
     def _plot(self, study: Study) -> None:
-        """Once for each change, so that a plot that is cancelled stays so."""
+        """Once for each change, so that a plot that is cancelled stays so.
+
+        This is no click, so it leaves the messages, unless the last plot is what failed.
+        """
         if (attempt := (study.state, self.request.plot)) != self._plot_tried:
             self._plot_tried = attempt
-            self.attempt(partial(self._submit, study, measuring.replot))
+            if "plot" in study.state.failed:
+                self.messages.clear(notices=False)
+            self._try(partial(self._submit, study, measuring.replot))
 
     def _show_legends(self, _event: Any = None) -> None:
         self.legends.show(self.study, self._outdated)

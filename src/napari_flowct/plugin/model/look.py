@@ -1,6 +1,6 @@
 """How a scan is being looked at, and the layers that this takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from napari_flowct.pipeline.exports.views import COMPARISONS
 from napari_flowct.plugin.model import layers
 from napari_flowct.plugin.model.layers import ArrowStyle
 from napari_flowct.plugin.model.state import Made, State
-from napari_flowct.plugin.model.tags import LayerData
+from napari_flowct.plugin.model.tags import LayerData, tag_in
 
 VIEWS = ("projections", "sinogram")
 OVERLAYS = (*SCALARS, "bodies", "confidence", "static")
@@ -83,13 +83,22 @@ def settled(look: Look, state: State) -> Look:
 
 
 def wanted_layers(
-    state: State, look: Look, style: ArrowStyle
+    state: State, look: Look, style: ArrowStyle, earlier: Mapping[str, LayerData]
 ) -> tuple[dict[str, LayerData], list[str]]:
-    """The layers that are to be in the viewer, and the roles of those that are to be seen."""
+    """The layers that are to be in the viewer, and the roles of those that are to be seen.
+
+    A derived layer is taken from those that were wanted `earlier`, if it would come out the same.
+    """
+
+    def kept(role: str, sources: Sequence[LayerData], variant: Any) -> LayerData | None:
+        layer = earlier.get(role)
+        return layer if layer and tag_in(layer).is_made_of(sources, variant) else None
+
     look, known, fitting = settled(look, state), _layers(state.made), at_hand(state)
     wanted = {role: known[role] for role in (*IMAGE_PARTS, "flow", "tracks") if role in known}
     if "flow" in wanted:
-        wanted["flow"] = layers.restyled(wanted["flow"], style)
+        arrows = wanted["flow"]
+        wanted["flow"] = kept("flow", [arrows], style) or layers.restyled(arrows, style)
     if look.mode == "scan":
         return wanted, []
     if look.mode != "slice":
@@ -97,8 +106,9 @@ def wanted_layers(
         shown = layers.one_of(layer, look.center) if look.mode == "centers" else layer
         return wanted | {look.mode: shown}, [look.mode]
     if look.images in COMPARISONS:
-        pair = known["frames"], known["corrected"]
-        wanted[look.images] = layers.comparison_layer(*pair, look.images, look.wipe)
+        how, pair = look.images, (known["frames"], known["corrected"])
+        share = look.wipe if how == "wipe" else None
+        wanted[how] = kept(how, pair, share) or layers.comparison_layer(*pair, how, look.wipe)
     if look.overlay:
         wanted[look.overlay] = known[look.overlay]
     seen = [look.images, look.overlay, "flow" if look.arrows else None, "tracks"]

@@ -49,7 +49,7 @@ def given_layers(given: FromConsole) -> list[LayerData]:
 
 def _result_layers(expression: Any, name: str) -> list[LayerData]:
     state = saved_state(expression)
-    wanted, seen = wanted_layers(state, Look("slice"), ArrowStyle())
+    wanted, seen = wanted_layers(state, Look("slice"), ArrowStyle(), {})
     if not wanted:
         raise InputError(f"{name} holds neither images nor a flow. Choose another result.")
     for layer in wanted.values():

@@ -13,7 +13,7 @@ from napari_flowct.plugin.model.controls import Entries, Stage
 from napari_flowct.plugin.model.look import Look
 from napari_flowct.plugin.model.record import FromConsole, FromLayer, call, from_layer, paths_in
 from napari_flowct.plugin.model.state import State
-from napari_flowct.plugin.model.tags import TAG, Tag, tag_in, tag_of
+from napari_flowct.plugin.model.tags import TAG, LayerData, Tag, tag_in, tag_of
 
 Layer = Any
 
@@ -34,6 +34,8 @@ class Study:
         Where the sliders stood when the region was last changed.
     layers
         The layers that show it, by role.
+    wanted
+        What those were last asked to be.
     """
 
     state: State
@@ -45,6 +47,7 @@ class Study:
     drawn: list[Layer] = field(default_factory=list)
     drawn_at: tuple[float, ...] = ()
     layers: dict[str, Layer] = field(default_factory=dict)
+    wanted: dict[str, LayerData] = field(default_factory=dict)
     _taken: dict[Layer, FromLayer] = field(default_factory=dict)
 
     @property

@@ -1,5 +1,6 @@
 """What our layers carry beside their data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,6 +56,9 @@ class Tag:
     @property
     def origin(self) -> "Tag":
         return self.made_of[-1] if self.made_of else self
+
+    def is_made_of(self, layers: Sequence[LayerData], variant: Any) -> bool:
+        return (self.made_of, self.variant) == (tuple(map(tag_in, layers)), variant)
 
     def shows_the_same(self, other: "Tag") -> bool:
         mine, theirs = ((tag.made_of or (tag,), tag.variant) for tag in (self, other))

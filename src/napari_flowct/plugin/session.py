@@ -12,6 +12,7 @@ from qtpy.QtCore import QTimer
 import napari_flowct as fct
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.plugin.jobs import measuring
+from napari_flowct.plugin.jobs.compiling import compile_ahead
 from napari_flowct.plugin.jobs.runner import Job, Runner, post
 from napari_flowct.plugin.jobs.work import Work
 from napari_flowct.plugin.model import catalog, guides
@@ -95,6 +96,7 @@ class Session:
         viewer.dims.events.ndisplay.connect(self._on_ndisplay)
         viewer.dims.events.point.connect(self._show_legends)
         self._settling.start(0)
+        compile_ahead()
 
     @property
     def study(self) -> Study | None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.io.common import dates
 
 HEADINGS = {
     "angles": re.compile(
@@ -20,7 +21,7 @@ HEADINGS = {
 NUMBER = re.compile(
     r"(?P<digits>[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?) ?(?P<unit>°|deg\w*|rad\w*|m?s)?", re.ASCII
 )
-_CLOCK = re.compile(r"(\d{1,3}):(\d\d):(\d\d([.,]\d+)?)", re.ASCII)
+_CLOCK = re.compile(r"\d{1,3}:\d\d:\d\d([.,]\d+)?", re.ASCII)
 # What a spreadsheet leaves of a formula that failed. It begins like a comment.
 _FORMULA_ERROR = r"#(?:N/A|NV\b|NAME\?|[A-Z/0]+!)"
 _COMMENT = re.compile(rf"\s*(?!{_FORMULA_ERROR})(#|%|//|sep=.$)")
@@ -29,8 +30,6 @@ _MISSING = re.compile(
 )
 # A number with a slip of the finger, such as 0..5, 1x or the letter O for a zero; not a date.
 _MISTYPED = re.compile(r"(?!\d+[-./]\d+[-./]\d{4}|\d{4}-\d\d)[-+.,~<>]*([OolI][.,]?)?\d\S*|[Oo]")
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_CTIME = re.compile(rf"\b[A-Z][a-z]{{2}} ({'|'.join(_MONTHS)}) +(\d\d?) (\d\d:\d\d:\d\d) (\d{{4}})")
 # A line of IMAT's log names each of its values, and the heading does not fit them.
 _LABELED = re.compile(r"Projection[:,\s]+\d+[,\s]+angle:|Monitor \d before:")
 _LABELS = {
@@ -57,7 +56,7 @@ class Table(NamedTuple):
 
 
 def table_of(text: str, name: str) -> Table:
-    text = _CTIME.sub(_iso_date, _plain_characters(text))
+    text = dates.with_iso_dates(_plain_characters(text))
     lines = [
         (number, line)
         for number, raw in enumerate(text.splitlines(), 1)
@@ -84,12 +83,6 @@ def _plain_characters(text: str) -> str:
     """Drop invisible characters and marks between thousands, and undo typography."""
     text = re.sub(r"(?<=\d)[\xa0\u202f'\u2019](?=\d{3}\b)|[\ufeff\u200b\x1a]", "", text)
     return unicodedata.normalize("NFKC", re.sub("[\u2212\u2013]", "-", text.replace("º", "°")))
-
-
-def _iso_date(date: re.Match[str]) -> str:
-    """Not by strptime, whose months are in the language that Qt sets."""
-    month, day, clock, year = date.groups()
-    return f"{year}-{_MONTHS.index(month) + 1:02}-{int(day):02}T{clock}"
 
 
 def _labeled_cells(line: str) -> list[str]:
@@ -172,11 +165,15 @@ def _split(line: str, delimiter: str) -> list[str]:
         line = re.sub(r"\s+(?=[(\[°]|(deg|degrees|rad|radians|m?s)\b)", "", line)
         line = re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)", "T", line)
         return [cell.strip("\"':") for cell in line.split()]
+    return [cell.strip(" \t'") for cell in csv_cells(line, delimiter)]
+
+
+def csv_cells(line: str, delimiter: str) -> list[str]:
+    """A line that is no CSV is one cell."""
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
-        cells = [line]
-    return [cell.strip(" \t'") for cell in cells]
+        return [line]
 
 
 def is_index(cells: list[str]) -> bool:
@@ -201,8 +198,8 @@ def value_of(cell: str) -> float | None:
                 digits = re.sub(r"[.,](?=.*[.,])", "", digits)
             value = float(digits.replace(",", "."))
             return value if np.isfinite(value) else None
-        if clock := _CLOCK.fullmatch(cell):
-            return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+        if _CLOCK.fullmatch(cell):
+            return dates.clock(cell)
         if ":" in cell:
             moment = datetime.fromisoformat(cell)
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

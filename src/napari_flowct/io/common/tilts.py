@@ -12,10 +12,10 @@ import numpy as np
 from mrcfile import dtypes
 
 from napari_flowct.io.common import headers
+from napari_flowct.io.common.dates import MONTHS
 from napari_flowct.io.common.settings import Entry, Settings, plain_lines
 
 _AXIS = re.compile(r"Tilt axis (?:rotation )?angle\s*=\s*([-+]?\d+(?:[.,]\d+)?)", re.I)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # SerialEM's flags say which items each record has. These are their sizes in bytes.
 _ITEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 _HAS_ANGLE, _HAS_PIECE = 1, 2
@@ -155,7 +155,7 @@ def _moment(text: str) -> float | None:
     if match := re.fullmatch(r"(\d+)-(\w{3})-(\d+)\s+(\d+):(\d+):(\d+)", text):
         with suppress(ValueError, OverflowError):
             day, year, hour, minute, second = map(int, match.group(1, 3, 4, 5, 6))
-            month = _MONTHS.index(match[2].lower()) + 1
+            month = MONTHS.index(match[2].lower()) + 1
             moment = datetime(2000 + year % 100, month, day, hour, minute, second, tzinfo=UTC)
             return moment.timestamp()
     return None

@@ -1,29 +1,20 @@
-"""The tables in which scanners log each view, and the dates that they write."""
+"""The tables in which scanners log each view."""
 
-import csv
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import units
+from napari_flowct.io.common import dates, units
 from napari_flowct.io.common.settings import as_number, plain_lines
+from napari_flowct.io.common.tables import csv_cells
 
 _DAY = 86_400
 # A spreadsheet saves dates as days since 1900, which are more than this.
 _SERIAL_DATE = 30_000
-_CLOCK = re.compile(r"(?<!\d)(\d{1,3})h?:(\d\d?)m?:(\d\d?(?:[.,]\d+)?)s?(?: ?([ap])m)?", re.I)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-# Only those that cannot mean two days: 2023-05-30, 30 May 2023 and May 30, 2023.
-_DATES = (
-    r"(?P<year>\d{4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)",
-    r"(?P<day>\d\d?) (?P<month>[a-z]{3}) (?P<year>\d{4})",
-    r"(?P<month>[a-z]{3}) (?P<day>\d\d?), (?P<year>\d{4})",
-)
 
 
 @dataclass(frozen=True)
@@ -54,8 +45,8 @@ class ViewLog:
         cells = self._cells(column)
         times = np.array([as_number(cell) for cell in cells], float)
         if np.isnan(times).all():
-            times = np.array([clock(cell) for cell in cells], float)
-            days = np.array([_date(cell) for cell in cells], float)
+            times = np.array([dates.clock(cell) for cell in cells], float)
+            days = np.array([dates.midnight(cell) for cell in cells], float)
             times = np.unwrap(times, period=_DAY) if np.isnan(days).any() else days + times
         elif self.headings[column].lower() == "time" and times[0] > _SERIAL_DATE:
             times = np.full(len(cells), np.nan)  # days, or seconds: nothing tells
@@ -108,37 +99,4 @@ def _split(line: str, delimiter: str) -> list[str]:
         # A time of day belongs to its date, and a unit to its heading.
         line = re.sub(r"(?<=[-./]\d\d) (?=\d\d?:\d\d:)", "T", line)
         return [cell.strip('"') for cell in re.sub(r" (?=\()", "", line).split()]
-    try:
-        cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        return [line]
-    return [cell.strip() for cell in cells]
-
-
-def clock(text: str) -> float | None:
-    """The seconds in a time of day or a duration, such as 9:58:20 PM or 0h:54m:2s."""
-    if not (found := _CLOCK.search(text)):
-        return None
-    hours = int(found[1])
-    if found[4]:
-        hours = hours % 12 + (12 if found[4].lower() == "p" else 0)
-    return 3600 * hours + 60 * int(found[2]) + float(found[3].replace(",", "."))
-
-
-def moment(text: str) -> float:
-    """Seconds since 1970, so that a series knows its pauses; 0 if the text does not tell."""
-    day, time = _date(text), clock(text)
-    return 0.0 if day is None or time is None else day + time
-
-
-def _date(text: str) -> float | None:
-    for pattern in _DATES:
-        if found := re.search(pattern, text.lower()):
-            month = found["month"]
-            try:
-                number = int(month) if month.isdigit() else _MONTHS.index(month) + 1
-                day = datetime(int(found["year"]), number, int(found["day"]), tzinfo=UTC)
-            except ValueError:
-                return None
-            return day.timestamp()
-    return None
+    return [cell.strip() for cell in csv_cells(line.strip(), delimiter)]

@@ -7,11 +7,11 @@ import numpy as np
 from napari_flowct.compute.measurement.geometry import ConeBeam, Geometry, ParallelBeam
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.common import scanners
+from napari_flowct.io.common.dates import clock, moment
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
 from napari_flowct.io.common.settings import Settings
-from napari_flowct.io.common.view_logs import clock, moment
 from napari_flowct.io.formats import tiff
 
 _PREFIX = "Acquisition/Filename Prefix"

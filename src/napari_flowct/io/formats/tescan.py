@@ -10,11 +10,11 @@ from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import LazyArray
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.common import numbered, scanners, stacks
+from napari_flowct.io.common.dates import moment
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
 from napari_flowct.io.common.settings import Settings, read_settings
-from napari_flowct.io.common.view_logs import moment
 from napari_flowct.io.formats import tiff
 
 _ENDING = "XRE.txt"

@@ -8,7 +8,7 @@ import numpy as np
 from napari_flowct.compute.measurement.geometry import ConeBeam
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import scanners, units
+from napari_flowct.io.common import mounting, units
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
@@ -22,7 +22,7 @@ _AXIS_KEYS = ("ObjectOffsetX", "CentreOfRotationTop", "CentreOfRotationBottom")
 
 def _expected(settings: Settings) -> Expected:
     if settings.has("XTekHelixCT") or settings.path.suffix.lower() == _HELIX:
-        raise scanners.helix(settings)
+        raise mounting.helix(settings)
     separator = settings.text("InputSeparator") or "_"
     return Expected(
         _input_folder(settings),
@@ -49,7 +49,7 @@ def _input_folder(settings: Settings) -> Path:
 
 
 def _scan(settings: Settings, views: Views) -> RawScan:
-    scanners.require_upright(settings, "ObjectTilt")
+    mounting.require_upright(settings, "ObjectTilt")
     geometry = _geometry(settings, views)
     degrees, times, source = _logged(settings, views)
     return RawScan(
@@ -58,18 +58,18 @@ def _scan(settings: Settings, views: Views) -> RawScan:
         angles=-np.deg2rad(settings.number("InitialAngle", 0.0) + degrees),
         timestamps=times,
         geometry=geometry,
-        flats=scanners.open_beam(settings, "WhiteLevel"),
+        flats=mounting.open_beam(settings, "WhiteLevel"),
         notes=(f"A Nikon scan with a cone beam, and with angles from {source}.",),
     )
 
 
 def _geometry(settings: Settings, views: Views) -> ConeBeam:
-    to_axis, to_detector = scanners.distances(settings, "SrcToObject", "SrcToDetector")
+    to_axis, to_detector = mounting.distances(settings, "SrcToObject", "SrcToDetector")
     pixel = settings.positive("DetectorPixelSizeX")
-    scanners.check_square(settings, "DetectorPixelSizeX", "DetectorPixelSizeY", views)
+    mounting.check_square(settings, "DetectorPixelSizeX", "DetectorPixelSizeY", views)
     at_object, top, bottom = (settings.number(key, 0.0) for key in _AXIS_KEYS)
     offset = (at_object * to_detector / to_axis or (top + bottom) / 2) / pixel
-    tilt = scanners.tilt(settings, "ObjectRoll")
+    tilt = mounting.tilt(settings, "ObjectRoll")
     if not tilt:
         if abs(bottom - top) >= (height := views.shape[0] * pixel):
             raise settings.refusal("CentreOfRotationTop", "close to CentreOfRotationBottom")
@@ -86,7 +86,7 @@ def _geometry(settings: Settings, views: Views) -> ConeBeam:
         unit="mm",
         tilt=tilt,
     )
-    scanners.check_facing(settings, geometry, offset, views)
+    mounting.check_facing(settings, geometry, offset, views)
     return geometry
 
 
@@ -97,7 +97,7 @@ def _logged(settings: Settings, views: Views) -> tuple[np.ndarray, np.ndarray | 
         endings.reverse()
     logs = [found for ending in endings if (found := _log(settings, views, ending))]
     if not logs:
-        return scanners.step(settings, "AngularStep") * views.indices, None, "AngularStep"
+        return mounting.step(settings, "AngularStep") * views.indices, None, "AngularStep"
     times = next((log.times() for log, _ in logs if log.column("time") is not None), None)
     log, degrees = logs[0]
     if step := settings.number("AngularStep", 0.0):

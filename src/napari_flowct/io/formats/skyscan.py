@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.geometry import ConeBeam, Geometry, ParallelBeam
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import scanners
+from napari_flowct.io.common import mounting
 from napari_flowct.io.common.dates import clock, moment
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
@@ -37,7 +37,7 @@ def _expected(settings: Settings) -> Expected:
     if settings.says("Scanning Trajectory", "spiral|heli") or settings.number(
         "Table Feed (micron)", 0.0
     ):
-        raise scanners.helix(settings)
+        raise mounting.helix(settings)
     prefix, stem = settings.text(_PREFIX), settings.path.stem
     digits = "Acquisition/Filename Index Length"
     return Expected(
@@ -58,7 +58,7 @@ def _scan(settings: Settings, views: Views) -> RawScan:
     sign = -1 if settings.says("Rotation Direction", "cw|clockwise") else 1
     degrees = (
         settings.number("Scanning Start Angle", 0.0)
-        + scanners.step(settings, _STEP) * views.indices
+        + mounting.step(settings, _STEP) * views.indices
     )
     notes = [
         f"A SkyScan scan with a {'cone' if isinstance(geometry, ConeBeam) else 'parallel'} beam."
@@ -73,7 +73,7 @@ def _scan(settings: Settings, views: Views) -> RawScan:
         start = moment(settings.text("Study Date and Time"))
         times = start + views.indices * duration / settings.count(_COUNT)
         notes.append("The views are taken to be evenly spaced over the Scan duration.")
-    flat = scanners.open_beam(settings, "Reference Intensity")
+    flat = mounting.open_beam(settings, "Reference Intensity")
     if settings.says("Flat Field Correction", "off"):
         notify(f"By {settings.path.name}, the scanner applied no flats. Give flat and dark.")
         flat = None
@@ -98,7 +98,7 @@ def _geometry(settings: Settings, views: Views) -> Geometry:
         return ParallelBeam(center, pixel_size=pixel, unit="mm")
     to_camera = to_axis  # the same rays, where older logs do not tell
     if settings.text(_TO_CAMERA):
-        _, to_camera = scanners.distances(settings, _TO_AXIS, _TO_CAMERA)
+        _, to_camera = mounting.distances(settings, _TO_AXIS, _TO_CAMERA)
     from_bottom = settings.number("Optical Axis (line)", views.middle_row)
     return ConeBeam(
         to_axis,

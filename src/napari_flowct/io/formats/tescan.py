@@ -9,7 +9,7 @@ from napari_flowct.compute.measurement.geometry import ConeBeam
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import LazyArray
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import numbered, scanners, stacks
+from napari_flowct.io.common import mounting, numbered, stacks
 from napari_flowct.io.common.dates import moment
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
@@ -55,7 +55,7 @@ def _expected(settings: Settings) -> Expected:
         settings.says(key, ".*(heli|spiral)") for key in ("Vertical mode", "Scantype/name")
     )
     if is_helix or settings.number("vertical speed", 0.0):
-        raise scanners.helix(settings)
+        raise mounting.helix(settings)
     return Expected(
         settings.path.parent,
         (_prefix(settings) or "scan_",),
@@ -95,13 +95,13 @@ def _scan(settings: Settings, views: Views) -> RawScan:
 
 
 def _geometry(settings: Settings, views: Views) -> ConeBeam:
-    to_axis, to_detector = scanners.distances(settings, _CT + "SOD", _CT + "SDD")
+    to_axis, to_detector = mounting.distances(settings, _CT + "SOD", _CT + "SDD")
     geometry = ConeBeam(
         to_axis,
         to_detector - to_axis,
         pixel_size=settings.positive(_CT + "Pixel size"),
         unit="mm",
-        tilt=scanners.tilt(settings, _CT + "Tilt"),
+        tilt=mounting.tilt(settings, _CT + "Tilt"),
     )
     is_binned = settings.number("import binning", 1.0) != 1
     if is_binned or (settings.text("import ROI") and not settings.says("import ROI", "0;0;")):
@@ -116,7 +116,7 @@ def _geometry(settings: Settings, views: Views) -> ConeBeam:
     # These count from the edge of the first pixel, and are 0 where they are not known.
     axis, level, central = (settings.number(_CT + key, 0.0) for key in ("COR", "VC", "HC"))
     if axis and central:
-        scanners.check_facing(settings, geometry, axis - central, views)
+        mounting.check_facing(settings, geometry, axis - central, views)
     return replace(
         geometry, center=axis - 0.5 if axis else None, center_row=level - 0.5 if level else None
     )

@@ -7,7 +7,7 @@ import numpy as np
 from napari_flowct.compute.measurement.geometry import ConeBeam
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.io.common import scanners
+from napari_flowct.io.common import mounting
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
@@ -25,7 +25,7 @@ def _is_settings(settings: Settings) -> bool:
 
 def _expected(settings: Settings) -> Expected:
     if settings.number("Trajectory/Active", 0.0):
-        raise scanners.helix(settings)
+        raise mounting.helix(settings)
     if settings.number("CT/NoRotation", 0.0):
         raise InputError(f"By {settings.path.name}, the stage did not turn. Open another scan.")
     stem = settings.path.stem
@@ -42,11 +42,11 @@ def _expected(settings: Settings) -> Expected:
 
 def _scan(settings: Settings, views: Views) -> RawScan:
     _report_modes(settings)
-    scanners.require_upright(settings, "Geometry/Tilt")
+    mounting.require_upright(settings, "Geometry/Tilt")
     raw = RawScan(
         views.data,
         geometry=_geometry(settings, views),
-        flats=scanners.open_beam(settings, "Image/FreeRay"),
+        flats=mounting.open_beam(settings, "Image/FreeRay"),
         notes=("A Waygate scan with a cone beam.",),
     )
     if logged := _with_log(raw, settings, views):
@@ -62,8 +62,8 @@ def _scan(settings: Settings, views: Views) -> RawScan:
 
 
 def _geometry(settings: Settings, views: Views) -> ConeBeam:
-    to_axis, to_detector = scanners.distances(settings, _TO_AXIS, _TO_DETECTOR)
-    scanners.check_square(settings, _VOXEL, "Geometry/VoxelSizeY", views)
+    to_axis, to_detector = mounting.distances(settings, _TO_AXIS, _TO_DETECTOR)
+    mounting.check_square(settings, _VOXEL, "Geometry/VoxelSizeY", views)
     offset = settings.number("Geometry/CalibValue", 0.0)
     center = settings.number("Geometry/cx", views.middle_column) + offset
     geometry = ConeBeam(
@@ -74,9 +74,9 @@ def _geometry(settings: Settings, views: Views) -> ConeBeam:
         # The detector's own PixelsizeX is that before binning.
         pixel_size=settings.positive(_VOXEL) * to_detector / to_axis,
         unit="mm",
-        tilt=scanners.tilt(settings, "Geometry/DetectorRot"),
+        tilt=mounting.tilt(settings, "Geometry/DetectorRot"),
     )
-    scanners.check_facing(settings, geometry, offset, views)
+    mounting.check_facing(settings, geometry, offset, views)
     return geometry
 
 

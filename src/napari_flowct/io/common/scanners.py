@@ -16,7 +16,7 @@ from napari_flowct.io.common import numbered, stacks
 from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.numbered import Expected, Numbered
 from napari_flowct.io.common.raw import RawScan
-from napari_flowct.io.common.settings import MOST_SETTINGS_BYTES, Settings, read_settings
+from napari_flowct.io.common.settings import MOST_SETTINGS_BYTES, SettingsFile, read_settings
 
 # The `dataset` that leaves a scanner's folder to the reader of plain folders.
 WITHOUT_SETTINGS = "tiff"
@@ -66,12 +66,12 @@ class Scanner:
 
     endings: tuple[str, ...]
     arrays: stacks.Arrays
-    expected: Callable[[Settings], Expected]
-    scan: Callable[[Settings, Views], RawScan]
-    is_settings: Callable[[Settings], bool] | None = None
-    rank: Callable[[Settings], float] = lambda _: 0
+    expected: Callable[[SettingsFile], Expected]
+    scan: Callable[[SettingsFile, Views], RawScan]
+    is_settings: Callable[[SettingsFile], bool] | None = None
+    rank: Callable[[SettingsFile], float] = lambda _: 0
     essentials: tuple[str, ...] = ()
-    read: Callable[[Path], Settings] = read_settings
+    read: Callable[[Path], SettingsFile] = read_settings
 
     @property
     def format(self) -> Format:
@@ -110,7 +110,7 @@ class Scanner:
                 f"with dataset set to {WITHOUT_SETTINGS!r}, and give the angles and the geometry."
             ) from error
 
-    def _with_views(self, files: list[Path]) -> list[tuple[Settings, Numbered]]:
+    def _with_views(self, files: list[Path]) -> list[tuple[SettingsFile, Numbered]]:
         """The settings whose views are there: by name, or failing that for all, by their count."""
         usable, errors = [], []
         for file in files:
@@ -135,7 +135,7 @@ class Scanner:
             )
         return found
 
-    def _best(self, found: list[tuple[Settings, Numbered]]) -> tuple[Settings, Numbered]:
+    def _best(self, found: list[tuple[SettingsFile, Numbered]]) -> tuple[SettingsFile, Numbered]:
         (best, views), *others = sorted(
             found, key=lambda pair: (self.rank(pair[0]), len(pair[0].path.name))
         )
@@ -152,7 +152,7 @@ class Scanner:
                 )
         return best, views
 
-    def _scan(self, settings: Settings, found: Numbered) -> RawScan:
+    def _scan(self, settings: SettingsFile, found: Numbered) -> RawScan:
         expected, name = self.expected(settings), settings.path.name
         files, indices = numbered.in_scan(found, expected, name)
         data = stacks.stack(files, self.arrays)
@@ -202,7 +202,7 @@ def _listed(files: list[Path]) -> str:
     return ", ".join(file.name for file in files[:10]) + (", ..." if len(files) > 10 else "")
 
 
-def _differ(settings: Settings, other: Settings, key: str) -> bool:
+def _differ(settings: SettingsFile, other: SettingsFile, key: str) -> bool:
     first, second = settings.number(key, None), other.number(key, None)
     return (
         first is not None and second is not None and not math.isclose(first, second, rel_tol=1e-4)

@@ -30,7 +30,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Settings:
+class SettingsFile:
     """Keys are asked for as "section/key", or as "key" in the first section that has it."""
 
     path: Path
@@ -106,7 +106,7 @@ class Settings:
         return any("," in text and not _THOUSANDS.fullmatch(text) for text in numbers)
 
 
-def read_settings(path: Path) -> Settings:
+def read_settings(path: Path) -> SettingsFile:
     """Lines of any other kind are passed over, and so are keys without a value."""
     if (size := path.stat().st_size) > MOST_SETTINGS_BYTES:
         raise InputError(
@@ -123,7 +123,7 @@ def read_settings(path: Path) -> Settings:
         elif equals and not key.startswith((";", "#")) and (value := value.strip().strip('"')):
             place = f"line {number} of {path.name}"
             sections[section].append(Entry(section, _folded(key), value.strip(), place))
-    return Settings(path, tuple(entry for entries in sections.values() for entry in entries))
+    return SettingsFile(path, tuple(entry for entries in sections.values() for entry in entries))
 
 
 def plain_lines(path: Path) -> list[str]:

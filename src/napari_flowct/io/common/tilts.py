@@ -13,7 +13,7 @@ from mrcfile import dtypes
 
 from napari_flowct.io.common import headers
 from napari_flowct.io.common.dates import MONTHS
-from napari_flowct.io.common.settings import Entry, Settings, plain_lines
+from napari_flowct.io.common.settings import Entry, SettingsFile, plain_lines
 
 _AXIS = re.compile(r"Tilt axis (?:rotation )?angle\s*=\s*([-+]?\d+(?:[.,]\d+)?)", re.I)
 # SerialEM's flags say which items each record has. These are their sizes in bytes.
@@ -132,7 +132,7 @@ def in_mdoc(path: Path, n_columns: int) -> Tilts:
     )
 
 
-def _mdoc_sections(path: Path) -> tuple[Settings, list[str], list[Settings]]:
+def _mdoc_sections(path: Path) -> tuple[SettingsFile, list[str], list[SettingsFile]]:
     """What stands above the first heading, the titles, and the views in the order of the stack."""
     top: list[Entry] = []
     views: dict[int, list[Entry]] = {}
@@ -146,8 +146,8 @@ def _mdoc_sections(path: Path) -> tuple[Settings, list[str], list[Settings]]:
             current = []
         elif equals and value:
             current.append(Entry("", key.lower(), value, f"line {number} of {path.name}"))
-    ordered = [Settings(path, tuple(views[index])) for index in sorted(views)]
-    return Settings(path, tuple(top)), titles, ordered
+    ordered = [SettingsFile(path, tuple(views[index])) for index in sorted(views)]
+    return SettingsFile(path, tuple(top)), titles, ordered
 
 
 def _moment(text: str) -> float | None:

@@ -22,7 +22,7 @@ from napari_flowct.io.common.extras import library_for
 from napari_flowct.io.common.format import Format
 from napari_flowct.io.common.limits import damaged, reading
 from napari_flowct.io.common.raw import RawScan, Stored
-from napari_flowct.io.common.settings import Settings, as_number, read_settings
+from napari_flowct.io.common.settings import SettingsFile, as_number, read_settings
 from napari_flowct.io.common.stamps import from_files
 
 # Each quantity's names among the keys, motors and counters of a header, the likeliest first.
@@ -247,7 +247,7 @@ def _numbered(files: list[Path], prefix: str) -> list[tuple[int, Path]]:
     return sorted((int(m[1]), file) for file in files if (m := pattern.fullmatch(file.stem)))
 
 
-def _view_files(path: Path, info: Settings, files: list[Path]) -> list[tuple[int, Path]]:
+def _view_files(path: Path, info: SettingsFile, files: list[Path]) -> list[tuple[int, Path]]:
     """The files are named like the `.info` file, unless it has been renamed."""
     for prefix in filter(None, (path.stem, info.text("Prefix"))):
         if numbered := _numbered(files, prefix):
@@ -288,7 +288,9 @@ def _flat_files(files: list[Path]) -> list[tuple[int, Path]]:
     return [(view, file) for view, group in sorted((singles | medians).items()) for file in group]
 
 
-def _darks(path: Path, info: Settings, files: list[Path]) -> tuple[LazyArray | None, list[Path]]:
+def _darks(
+    path: Path, info: SettingsFile, files: list[Path]
+) -> tuple[LazyArray | None, list[Path]]:
     if means := [file for file in files if _MEAN_DARK.fullmatch(file.stem)]:
         return stacks.all_images(means, arrays, "darks"), means
     sums = [file for file in files if _SUMMED_DARK.fullmatch(file.stem)]
@@ -327,7 +329,9 @@ def _doses(views: _Images, flats: _Images | None) -> tuple[np.ndarray | None, np
     return (doses[0], doses[1] if flats else None) if is_known else (None, None)
 
 
-def _report_unmodeled(path: Path, info: Settings, views: _Images, pixel_size: float | None) -> None:
+def _report_unmodeled(
+    path: Path, info: SettingsFile, views: _Images, pixel_size: float | None
+) -> None:
     if (lean := info.number("CTAngle", 0)) % 90:
         notify(
             f"{path.name} has a CTAngle of {lean:g} degrees, as in laminography. "

@@ -12,7 +12,7 @@ from napari_flowct.io.common import mounting, units
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
-from napari_flowct.io.common.settings import Settings
+from napari_flowct.io.common.settings import SettingsFile
 from napari_flowct.io.common.view_logs import ViewLog, read_view_log
 from napari_flowct.io.formats import tiff
 
@@ -20,7 +20,7 @@ _HELIX = ".xtekhelixct"
 _AXIS_KEYS = ("ObjectOffsetX", "CentreOfRotationTop", "CentreOfRotationBottom")
 
 
-def _expected(settings: Settings) -> Expected:
+def _expected(settings: SettingsFile) -> Expected:
     if settings.has("XTekHelixCT") or settings.path.suffix.lower() == _HELIX:
         raise mounting.helix(settings)
     separator = settings.text("InputSeparator") or "_"
@@ -34,11 +34,11 @@ def _expected(settings: Settings) -> Expected:
     )
 
 
-def _names(settings: Settings) -> list[str]:
+def _names(settings: SettingsFile) -> list[str]:
     return list(filter(None, [*map(settings.text, ["InputName", "Name"]), settings.path.stem]))
 
 
-def _input_folder(settings: Settings) -> Path:
+def _input_folder(settings: SettingsFile) -> Path:
     """The settings name it as Windows does, perhaps on the scanner's own disk."""
     here, named = settings.path.parent, PureWindowsPath(settings.text("InputFolderName")[:255])
     there = here.joinpath(*(named.parts[-1:] if named.anchor else named.parts))
@@ -48,7 +48,7 @@ def _input_folder(settings: Settings) -> Path:
         return here
 
 
-def _scan(settings: Settings, views: Views) -> RawScan:
+def _scan(settings: SettingsFile, views: Views) -> RawScan:
     mounting.require_upright(settings, "ObjectTilt")
     geometry = _geometry(settings, views)
     degrees, times, source = _logged(settings, views)
@@ -63,7 +63,7 @@ def _scan(settings: Settings, views: Views) -> RawScan:
     )
 
 
-def _geometry(settings: Settings, views: Views) -> ConeBeam:
+def _geometry(settings: SettingsFile, views: Views) -> ConeBeam:
     to_axis, to_detector = mounting.distances(settings, "SrcToObject", "SrcToDetector")
     pixel = settings.positive("DetectorPixelSizeX")
     mounting.check_square(settings, "DetectorPixelSizeX", "DetectorPixelSizeY", views)
@@ -90,7 +90,7 @@ def _geometry(settings: Settings, views: Views) -> ConeBeam:
     return geometry
 
 
-def _logged(settings: Settings, views: Views) -> tuple[np.ndarray, np.ndarray | None, str]:
+def _logged(settings: SettingsFile, views: Views) -> tuple[np.ndarray, np.ndarray | None, str]:
     """Degrees from the initial angle, times, and where the angles come from."""
     endings = ["_ctdata.txt", ".ang"]
     if settings.says("AngleFile_Use", "true|1"):
@@ -113,7 +113,7 @@ def _logged(settings: Settings, views: Views) -> tuple[np.ndarray, np.ndarray | 
     return degrees, times, log.path.name
 
 
-def _log(settings: Settings, views: Views, ending: str) -> tuple[ViewLog, np.ndarray] | None:
+def _log(settings: SettingsFile, views: Views, ending: str) -> tuple[ViewLog, np.ndarray] | None:
     """The scan's own log of this kind, and its degrees."""
     folders = dict.fromkeys([settings.path.parent, views.files[0].parent])
     files = [

@@ -11,7 +11,7 @@ from napari_flowct.io.common.dates import clock, moment
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
-from napari_flowct.io.common.settings import Settings
+from napari_flowct.io.common.settings import SettingsFile
 from napari_flowct.io.formats import tiff
 
 _PREFIX = "Acquisition/Filename Prefix"
@@ -24,7 +24,7 @@ _TO_CAMERA = "Acquisition/Camera to Source (mm)"
 _PARALLEL = 10_000
 
 
-def _is_settings(settings: Settings) -> bool:
+def _is_settings(settings: SettingsFile) -> bool:
     """NRecon puts a copy of the scan's log beside its slices, and adds what they are called."""
     is_skyscan = settings.says("System/Scanner", "skyscan") or bool(settings.text(_STEP))
     stem = settings.path.stem.lower()
@@ -33,7 +33,7 @@ def _is_settings(settings: Settings) -> bool:
     return is_skyscan and settings.has("Acquisition") and (is_named_as_views or not is_copy)
 
 
-def _expected(settings: Settings) -> Expected:
+def _expected(settings: SettingsFile) -> Expected:
     if settings.says("Scanning Trajectory", "spiral|heli") or settings.number(
         "Table Feed (micron)", 0.0
     ):
@@ -52,7 +52,7 @@ def _expected(settings: Settings) -> Expected:
     )
 
 
-def _scan(settings: Settings, views: Views) -> RawScan:
+def _scan(settings: SettingsFile, views: Views) -> RawScan:
     _report_modes(settings, views)
     geometry = _geometry(settings, views)
     sign = -1 if settings.says("Rotation Direction", "cw|clockwise") else 1
@@ -87,7 +87,7 @@ def _scan(settings: Settings, views: Views) -> RawScan:
     )
 
 
-def _geometry(settings: Settings, views: Views) -> Geometry:
+def _geometry(settings: SettingsFile, views: Views) -> Geometry:
     # The image's pixel is calibrated, and the camera's is nominal.
     pixel = settings.positive(_PIXEL) / 1000
     offset = settings.number("Postalignment", 0.0)
@@ -116,7 +116,7 @@ def _part(views: Views) -> str | None:
     return found[1] if found else None
 
 
-def _report_modes(settings: Settings, views: Views) -> None:
+def _report_modes(settings: SettingsFile, views: Views) -> None:
     name = settings.path.name
     if (parts := settings.number("Number of connected scans", 1.0)) > 1:
         notify(

@@ -14,7 +14,7 @@ from napari_flowct.io.common.dates import moment
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
-from napari_flowct.io.common.settings import Settings, read_settings
+from napari_flowct.io.common.settings import SettingsFile, read_settings
 from napari_flowct.io.formats import tiff
 
 _ENDING = "XRE.txt"
@@ -22,13 +22,13 @@ _CT = "CT-parameters IN/"
 _DIGITS = 6
 
 
-def _is_settings(settings: Settings) -> bool:
+def _is_settings(settings: SettingsFile) -> bool:
     name = settings.path.name.lower()
     is_named = name.startswith(("acquisition settings", "data settings", "dataset settings"))
     return is_named or settings.has(_CT[:-1]) or settings.has("Acquisition settings")
 
 
-def _read(path: Path) -> Settings:
+def _read(path: Path) -> SettingsFile:
     """A file's settings, and the keys that only the scan's other settings file has."""
     settings = read_settings(path)
     for file in sorted(path.parent.iterdir()):
@@ -41,16 +41,16 @@ def _read(path: Path) -> Settings:
     return settings
 
 
-def _prefix(settings: Settings) -> str:
+def _prefix(settings: SettingsFile) -> str:
     return settings.text("File base name") or settings.text("basename")
 
 
-def _count(settings: Settings) -> int:
+def _count(settings: SettingsFile) -> int:
     has_total = settings.text("total projections") or not settings.text("number projections")
     return settings.count("total projections" if has_total else "number projections")
 
 
-def _expected(settings: Settings) -> Expected:
+def _expected(settings: SettingsFile) -> Expected:
     is_helix = any(
         settings.says(key, ".*(heli|spiral)") for key in ("Vertical mode", "Scantype/name")
     )
@@ -66,7 +66,7 @@ def _expected(settings: Settings) -> Expected:
     )
 
 
-def _scan(settings: Settings, views: Views) -> RawScan:
+def _scan(settings: SettingsFile, views: Views) -> RawScan:
     _report_modes(settings)
     geometry = _geometry(settings, views)
     start, step = _start_and_step(settings)
@@ -94,7 +94,7 @@ def _scan(settings: Settings, views: Views) -> RawScan:
     )
 
 
-def _geometry(settings: Settings, views: Views) -> ConeBeam:
+def _geometry(settings: SettingsFile, views: Views) -> ConeBeam:
     to_axis, to_detector = mounting.distances(settings, _CT + "SOD", _CT + "SDD")
     geometry = ConeBeam(
         to_axis,
@@ -122,7 +122,7 @@ def _geometry(settings: Settings, views: Views) -> ConeBeam:
     )
 
 
-def _start_and_step(settings: Settings) -> tuple[float, float]:
+def _start_and_step(settings: SettingsFile) -> tuple[float, float]:
     """In degrees."""
     start = settings.number("CT start angle", settings.number(_CT + "Start angle", 0.0))
     last = settings.number("CT stop angle", settings.number(_CT + "Last angle", start))
@@ -157,7 +157,7 @@ def _views_per_turn(views: Views, step: float) -> tuple[int, ...] | None:
     return tuple(counts.tolist()) if has_gaps and len(counts) > 1 and counts.min() > 1 else None
 
 
-def _times(settings: Settings, views: Views, step: float) -> np.ndarray | None:
+def _times(settings: SettingsFile, views: Views, step: float) -> np.ndarray | None:
     """A stage that stops for each view takes a time that the settings do not tell."""
     if settings.says("Rotation mode", "step") or not settings.number("rotation speed", 0.0):
         return None
@@ -167,7 +167,7 @@ def _times(settings: Settings, views: Views, step: float) -> np.ndarray | None:
 
 
 def _fields(
-    settings: Settings, views: Views, prefix: str, kind: str
+    settings: SettingsFile, views: Views, prefix: str, kind: str
 ) -> tuple[LazyArray | None, np.ndarray]:
     """The flats or the darks, and the number of views before each."""
     for folder in views.files[0].parent, settings.path.parent:
@@ -198,7 +198,7 @@ def _fields(
     )
 
 
-def _report_modes(settings: Settings) -> None:
+def _report_modes(settings: SettingsFile) -> None:
     name, mode = settings.path.name, settings.text("Vertical mode")
     if mode and not settings.says("Vertical mode", "cone"):
         notify(f"The vertical mode {mode[:40]!r} of {name} is taken to be one circular orbit.")

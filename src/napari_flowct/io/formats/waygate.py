@@ -11,7 +11,7 @@ from napari_flowct.io.common import mounting
 from napari_flowct.io.common.numbered import Expected
 from napari_flowct.io.common.raw import RawScan
 from napari_flowct.io.common.scanners import Scanner, Views
-from napari_flowct.io.common.settings import Settings
+from napari_flowct.io.common.settings import SettingsFile
 from napari_flowct.io.common.view_logs import read_view_log
 from napari_flowct.io.formats import tiff
 
@@ -19,11 +19,11 @@ _COUNT, _SECTOR = "CT/NumberImages", "CT/RotationSector"
 _TO_AXIS, _TO_DETECTOR, _VOXEL = "Geometry/FOD", "Geometry/FDD", "Geometry/VoxelSizeX"
 
 
-def _is_settings(settings: Settings) -> bool:
+def _is_settings(settings: SettingsFile) -> bool:
     return any(map(settings.text, ["General/Version-pca", _TO_AXIS, _TO_DETECTOR]))
 
 
-def _expected(settings: Settings) -> Expected:
+def _expected(settings: SettingsFile) -> Expected:
     if settings.number("Trajectory/Active", 0.0):
         raise mounting.helix(settings)
     if settings.number("CT/NoRotation", 0.0):
@@ -40,7 +40,7 @@ def _expected(settings: Settings) -> Expected:
     )
 
 
-def _scan(settings: Settings, views: Views) -> RawScan:
+def _scan(settings: SettingsFile, views: Views) -> RawScan:
     _report_modes(settings)
     mounting.require_upright(settings, "Geometry/Tilt")
     raw = RawScan(
@@ -61,7 +61,7 @@ def _scan(settings: Settings, views: Views) -> RawScan:
     return replace(raw, angles=np.deg2rad(step * views.indices))
 
 
-def _geometry(settings: Settings, views: Views) -> ConeBeam:
+def _geometry(settings: SettingsFile, views: Views) -> ConeBeam:
     to_axis, to_detector = mounting.distances(settings, _TO_AXIS, _TO_DETECTOR)
     mounting.check_square(settings, _VOXEL, "Geometry/VoxelSizeY", views)
     offset = settings.number("Geometry/CalibValue", 0.0)
@@ -80,7 +80,7 @@ def _geometry(settings: Settings, views: Views) -> ConeBeam:
     return geometry
 
 
-def _with_log(raw: RawScan, settings: Settings, views: Views) -> RawScan | None:
+def _with_log(raw: RawScan, settings: SettingsFile, views: Views) -> RawScan | None:
     """With the angles, times and shifts of the .pcp file, if there is one that can be used."""
     beside = [file for file in settings.path.parent.iterdir() if not file.name.startswith(".")]
     logs = [file for file in beside if file.suffix.lower() == ".pcp"]
@@ -116,7 +116,7 @@ def _with_log(raw: RawScan, settings: Settings, views: Views) -> RawScan | None:
     )
 
 
-def _report_modes(settings: Settings) -> None:
+def _report_modes(settings: SettingsFile) -> None:
     name = settings.path.name
     if (tiles := settings.number("VSensor/NumTiles", 1.0)) > 1:
         notify(

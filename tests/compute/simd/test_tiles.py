@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from napari_flowct.compute.simd import tiles
+from napari_flowct.compute.simd import tiles, vectors
 from napari_flowct.compute.simd.patches import read_tile, write_tile
 
 
@@ -10,8 +10,8 @@ from napari_flowct.compute.simd.patches import read_tile, write_tile
 def arithmetic(a, b, result):
     x, y = tiles.load(a, 0), tiles.load(b, 3)
     value = max(abs(x - y) * 2, 0.5) / (3 + min(y * y, x * x)) + (x < y) - (x >= 0)
-    tiles.store(result, 1, value)
-    return tiles.lowest(value), tiles.highest(value), value[5], tiles.peek(b, 4)
+    vectors.store(result, 1, value)
+    return vectors.lowest(value), vectors.highest(value), value[5], vectors.peek(b, 4)
 
 
 def test_a_tile_computes_like_sixteen_numbers():
@@ -47,7 +47,7 @@ def doubled(image, result):
             tile = read_tile(image, 1, y, x, spare)
             write_tile(result, 1, y, x, 2 * tile)
             total += tile
-    tiles.store(spare, 0, total)
+    vectors.store(spare, 0, total)
     return spare.sum()
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from napari_flowct.compute.motion.splines import values_at
 from napari_flowct.compute.runtime.threads import spread
 from napari_flowct.compute.simd.jit import float32, inline, kernel, unsigned
-from napari_flowct.compute.simd.tiles import RUN, SIDE, SIZE, Tile, highest, load_rows, store_rows
+from napari_flowct.compute.simd.tiles import RUN, SIDE, SIZE, Tile, load_rows, store_rows
+from napari_flowct.compute.simd.vectors import highest
 
 # Points are carried through at most this much time in one go, with the velocity averaged over it.
 _LONGEST_STRETCH = 0.5

@@ -7,17 +7,8 @@ from scipy import sparse
 
 from napari_flowct.compute.simd.jit import inline
 from napari_flowct.compute.simd.patches import weighed
-from napari_flowct.compute.simd.tiles import (
-    RUN,
-    SIZE,
-    Tile,
-    add_sums,
-    full,
-    highest,
-    load,
-    lowest,
-    store,
-)
+from napari_flowct.compute.simd.tiles import RUN, SIZE, Tile, add_sums, full, load
+from napari_flowct.compute.simd.vectors import highest, lowest, store
 
 
 def basis(positions: np.ndarray, count: int) -> sparse.csr_array:

@@ -25,7 +25,8 @@ from napari_flowct.compute.simd.patches import (
     read_tile,
     write_tile,
 )
-from napari_flowct.compute.simd.tiles import SIDE, SIZE, Tile, highest, load
+from napari_flowct.compute.simd.tiles import SIDE, SIZE, Tile, load
+from napari_flowct.compute.simd.vectors import highest
 
 # Spline coefficients beyond each side of the image. The last rows serve as `values_at`'s spares.
 _BORDER, _BORDER_SLICES = 4, 2

@@ -5,15 +5,16 @@ h = max(|du/drow|, |du/dcol|) and area `gain`; in a volume it also spreads over 
 half-width |dv/dz|. With no motion this is Joseph's projector. `scatter` adds the pixels to the
 detector with these weights and `gather` reads with the same ones, so they are exact transposes.
 
-Both take one tile of pixels through a stretch of views. A tile's shadow covers only a few columns,
-so every pixel is weighed against all of them. That wastes products, but needs no lookup per pixel.
-The shadow's extent and the half-widths, which its pixels share, follow from where the tile's four
-corners land. They are found first, for 16 views at once.
+Both take one tile of pixels through a stretch of views, with a view in each lane of a vector. A
+tile's shadow covers only a few columns, so every pixel is weighed against all of them. That wastes
+products, but needs no lookup per pixel and no sum across lanes. The shadow's extent and the
+half-widths, which its pixels share, follow from where the tile's four corners land. A triangle is
+h - min(|u - column|, h), and the first term, which all columns share, is summed apart.
 
 Images are `(z, y, x)` and detectors `(view, row, column)`; a slice has one z and one row. A
-detector's rows end in `RUN` spare columns. `nodes` holds the displacements at some moments, as in
+detector's rows end in `LANES` spare columns. `nodes` holds the displacements at some moments, as in
 `patches`. A stretch is its first view, its end, and the moments that it runs from and to. `views`
-has a row each for the cosine, the sine, and the time within the stretch from 0 to 1, and `SIZE`
+has a row each for the cosine, the sine, and the time within the stretch from 0 to 1, and `LANES`
 spare columns.
 """
 
@@ -21,35 +22,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.simd.jit import inline, kernel
+from napari_flowct.compute.simd.jit import float32, inline, kernel
+from napari_flowct.compute.simd.lanes import (
+    LANES,
+    Lanes,
+    add_runs,
+    capped,
+    full_lanes,
+    load_lanes,
+    read_runs,
+    sums,
+    whole,
+)
 from napari_flowct.compute.simd.patches import (
     COLUMNS,
     ROWS,
     displacement,
     jacobian_determinant,
     read_tile,
-    weighed,
     write_tile,
 )
-from napari_flowct.compute.simd.tiles import (
-    RUN,
-    SIDE,
-    SIZE,
-    Tile,
-    add_sums,
-    full,
-    highest,
-    load,
-    peek,
-    store,
-)
+from napari_flowct.compute.simd.tiles import SIDE, SIZE, Tile, full, load
+from napari_flowct.compute.simd.vectors import highest, peek, store
 
 #: The most views in a stretch: enough to pay for a tile's path, few enough to stay in cache.
-LONGEST = 64
-# The rows of a table that describes a tile's shadow in each view of a stretch.
-_LEFT, _RIGHT, _WIDTH, _TOP, _BOTTOM, _HEIGHT, _SCALE, _TABLE = range(0, 8 * LONGEST, LONGEST)
+LONGEST = 96
 _WIDEST, _THINNEST = 8.0, 0.25  # half-widths
 _NEAREST = 0.05  # of the source's distance: no pixel comes closer to the source
+_USUAL = 6  # columns: the most that a tile covers unless it is stretched or magnified
+_LANE = np.arange(LANES, dtype=np.float32)
+
+# A table holds what would not fit in the registers. First come tiles: where the pixels are, with z
+# from the source's level and y and x from the axis, and their amounts, each followed by its change
+# over the stretch. Then the runs of two rows of the detector, and each pixel's total in the lanes.
+_Z, _Y, _X, _AMOUNT, _RUNS = range(0, 10 * SIZE, 2 * SIZE)
+_RUN = LANES * LANES
+_TOTALS = _RUNS + 2 * _RUN
+_SHADOWS = _TOTALS + SIZE * LANES
+# Last, the tile's shadow for each vector of views. Its corners are so far across the rays, at a
+# level and at a depth. Then come the first cell, the half-widths, and the counts of cells.
+_ACROSS, _LEVEL, _DEPTH = range(0, 12 * LANES, 4 * LANES)
+_WHEN, _SCALE, _LEFT, _TOP, _WIDTH, _HEIGHT, _COUNTS, _SHADOW = range(12 * LANES, 20 * LANES, LANES)
+_TABLE = _SHADOWS + _SHADOW * LONGEST // LANES
+
+#: For a row of a tile's pixels, or for its corners.
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
+#: For a row of the detector, and for the next.
+Pair = tuple[Four, Four]
+# The detector, some views, the row and column of their runs, and whether more than `_USUAL` count.
+_Cells = tuple[np.ndarray, tuple[int, int], Lanes, Lanes, bool]
 
 
 class Beam(NamedTuple):
@@ -65,169 +86,331 @@ class Beam(NamedTuple):
     interpolates: bool  # the weights of filtered back projection instead of Joseph's
 
 
-#: Where pixels are at the start of a stretch: z from the source's level, y and x from the axis.
-#: Then how far each of these changes over it.
-Path = tuple[Tile, Tile, Tile, Tile, Tile, Tile]
-
-
 @inline
 def _follow(
-    nodes: np.ndarray, stretch: np.ndarray, beam: Beam, n: int, at: tuple[int, int, int]
-) -> tuple[Path, tuple[Tile, Tile], float]:
-    """A tile's path, its pixels' amounts with their change, and its mean dz/dz."""
-    (z, y, x), middle = at, (n - 1) / 2
-    start, end = displacement(nodes, stretch[2], z, y, x), displacement(nodes, stretch[3], z, y, x)
-    before, after = full(1), full(1)
-    if beam.swells:
-        before, after = max(jacobian_determinant(start), 0), max(jacobian_determinant(end), 0)
-    (z0, y0, x0), (z1, y1, x1) = start, end
-    path = (
-        z0[0] + (z + beam.top - beam.center_row),
-        y0[0] + load(ROWS, 0) + (y - middle),
-        x0[0] + load(COLUMNS, 0) + (x - middle),
-        z1[0] - z0[0],
-        y1[0] - y0[0],
-        x1[0] - x0[0],
+    table: np.ndarray,
+    values: Tile,
+    nodes: np.ndarray,
+    stretch: np.ndarray,
+    beam: Beam,
+    n: int,
+    at: tuple[int, int, int],
+) -> float:
+    """Enter the path of the tile that starts `at` a pixel, and return its mean dz/dz."""
+    (z, y, x), middle, rise = at, (n - 1) / 2, float32(1)
+    for end in range(2):
+        moved = displacement(nodes, stretch[2 + end], z, y, x)
+        amount = max(jacobian_determinant(moved), 0) if beam.swells else full(1)
+        store(table, _Z + end * SIZE, moved[0][0] + (z + beam.top - beam.center_row))
+        store(table, _Y + end * SIZE, moved[1][0] + load(ROWS, 0) + (y - middle))
+        store(table, _X + end * SIZE, moved[2][0] + load(COLUMNS, 0) + (x - middle))
+        store(table, _AMOUNT + end * SIZE, amount * values)
+        rise += (moved[0][1][0] + moved[0][1][SIZE - 1]) * float32(0.25)
+    for start in range(_Z, _RUNS, 2 * SIZE):
+        store(table, start + SIZE, load(table, start + SIZE) - load(table, start))
+    return rise
+
+
+@inline
+def _now(table: np.ndarray, at: int, step: int, gap: int, when: Lanes) -> Four:
+    """An entry of the table in each view: for a pixel, the one a `step` on, and two a `gap` on."""
+    return (
+        peek(table, at) + when * peek(table, at + SIZE),
+        peek(table, at + step) + when * peek(table, at + step + SIZE),
+        peek(table, at + gap) + when * peek(table, at + gap + SIZE),
+        peek(table, at + gap + step) + when * peek(table, at + gap + step + SIZE),
     )
-    rise = z0[1] + z1[1]
-    return path, (before, after - before), 1 + (rise[0] + rise[SIZE - 1]) / 4
 
 
 @inline
-def _land(path: Path, view: tuple[Tile, Tile, Tile], beam: Beam) -> tuple[Tile, Tile, Tile]:
-    """The column, the row and the magnification of many pixels in a view, or one in many views."""
-    cos, sin, when = view
-    v, y, x = path[0] + when * path[3], path[1] + when * path[4], path[2] + when * path[5]
-    u, zoom = x * cos - y * sin, full(1)
-    if beam.curvature:
-        zoom = 1 / max(1 - beam.curvature * (x * sin + y * cos), _NEAREST)
-        u *= zoom
-        if beam.cone:
-            v *= zoom
-    return u + beam.center, v + beam.center_row, zoom
+def _mixed(a: Four, p: Lanes, b: Four, q: Lanes) -> Four:
+    return a[0] * p + b[0] * q, a[1] * p + b[1] * q, a[2] * p + b[2] * q, a[3] * p + b[3] * q
 
 
 @inline
-def _pixel(path: Path, i: int) -> Path:
-    return path[0][i], path[1][i], path[2][i], path[3][i], path[4][i], path[5][i]
+def _times(a: Four, b: Four) -> Four:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
 
 
 @inline
-def _half_width(slope: Tile) -> Tile:
+def _plus(a: Four, b: Lanes) -> Four:
+    return a[0] + b, a[1] + b, a[2] + b, a[3] + b
+
+
+@inline
+def _added(a: Four, b: Four, factor: Lanes) -> Four:
+    return a[0] + b[0] * factor, a[1] + b[1] * factor, a[2] + b[2] * factor, a[3] + b[3] * factor
+
+
+@inline
+def _less_products(total: Lanes, a: Four, b: Four) -> Lanes:
+    return total - a[0] * b[0] - a[1] * b[1] - a[2] * b[2] - a[3] * b[3]
+
+
+@inline
+def _capped(a: Four, most: Lanes) -> Four:
+    return capped(a[0], most), capped(a[1], most), capped(a[2], most), capped(a[3], most)
+
+
+@inline
+def _clipped(a: Four, low: Lanes, high: Lanes) -> Four:
+    return (
+        min(max(a[0], low), high),
+        min(max(a[1], low), high),
+        min(max(a[2], low), high),
+        min(max(a[3], low), high),
+    )
+
+
+@inline
+def _line(corners: Four, j: int) -> Four:
+    """Row j of what is bilinear over a tile."""
+    (a, b, c, d), down = corners, float32(j) * float32(1 / (SIDE - 1))
+    first, last = a + (c - a) * down, b + (d - b) * down
+    step = (last - first) * (1 / (SIDE - 1))
+    return first, first + step, last - step, last
+
+
+@inline
+def _zoom(depth: Four) -> Four:
+    a, b, c, d = depth
+    return 1 / max(a, _NEAREST), 1 / max(b, _NEAREST), 1 / max(c, _NEAREST), 1 / max(d, _NEAREST)
+
+
+@inline
+def _half_width(slope: Lanes) -> Lanes:
     return min(max(slope, _THINNEST), _WIDEST)
 
 
 @inline
-def _extent(corners: tuple[Tile, ...], width: Tile, count: int) -> tuple[Tile, Tile]:
-    """Cut to whole numbers, the first and the end of the cells that the triangles reach."""
+def _extent(corners: Four, origin: float, width: Lanes, count: int) -> tuple[Lanes, float]:
+    """The first of the cells that the triangles reach in each view, and the most that they do."""
     a, b, c, d = corners
     low, high = min(min(a, b), min(c, d)) - width, max(max(a, b), max(c, d)) + width
-    return min(max(low + 1, 0), count), min(max(high + 1, 0), count)
+    first = whole(min(max(low + (origin + 1), 0), count))
+    return first, highest(min(high + (origin + 1), count) - first)
 
 
 @inline
-def _outline(
+def _load_four(table: np.ndarray, at: int) -> Four:
+    a, b = load_lanes(table, at), load_lanes(table, at + LANES)
+    return a, b, load_lanes(table, at + 2 * LANES), load_lanes(table, at + 3 * LANES)
+
+
+@inline
+def _store_four(table: np.ndarray, at: int, four: Four) -> None:
+    store(table, at, four[0])
+    store(table, at + LANES, four[1])
+    store(table, at + 2 * LANES, four[2])
+    store(table, at + 3 * LANES, four[3])
+
+
+@inline
+def _cast(
     table: np.ndarray,
-    path: Path,
+    shadow: int,
     rise: float,
     views: np.ndarray,
-    stretch: np.ndarray,
+    some: tuple[int, int],
     beam: Beam,
     size: tuple[int, int],
 ) -> None:
-    """Fill the table of a tile's shadows on a detector of `size` rows and columns."""
-    pitch = views.shape[1]
-    for k in range(0, stretch[1] - stretch[0], SIZE):
-        at = stretch[0] + k
-        some = load(views, at), load(views, at + pitch), load(views, at + 2 * pitch)
-        a, b = _land(_pixel(path, 0), some, beam), _land(_pixel(path, SIDE - 1), some, beam)
-        c = _land(_pixel(path, SIZE - SIDE), some, beam)
-        d = _land(_pixel(path, SIZE - 1), some, beam)
-        width, height = full(1), full(1)
-        if not beam.interpolates:
-            down, right = c[0] + d[0] - a[0] - b[0], b[0] + d[0] - a[0] - c[0]
-            width = _half_width(max(abs(down), abs(right)) * (0.5 / (SIDE - 1)))
-            if beam.crosses_rows:
-                height = _half_width(abs(rise) * ((a[2] + d[2]) * 0.5 if beam.cone else height))
-        left, right = _extent((a[0], b[0], c[0], d[0]), width, size[1])
-        top, bottom = _extent((a[1], b[1], c[1], d[1]), height, size[0])
+    """Enter the tile's shadow in `some` views, on a detector of `size` rows and columns."""
+    (first, stop), pitch, one = some, views.shape[1], full_lanes(1)
+    cos, sin = load_lanes(views, first), load_lanes(views, first + pitch)
+    when, step, gap = load_lanes(views, first + 2 * pitch), SIDE - 1, SIZE - SIDE
+    y, x = _now(table, _Y, step, gap, when), _now(table, _X, step, gap, when)
+    u, zoom, width, height = _mixed(x, cos, y, 0 - sin), (one, one, one, one), one, one
+    _store_four(table, shadow + _ACROSS, u)
+    if beam.curvature:
+        depth = _plus(_mixed(x, sin * -beam.curvature, y, cos * -beam.curvature), one)
+        _store_four(table, shadow + _DEPTH, depth)
+        zoom = _zoom(depth)
+        u = _times(u, zoom)
+    if not beam.interpolates:
+        width = _half_width((abs(u[3] - u[0]) + abs(u[2] - u[1])) * (0.5 / (SIDE - 1)))
+    left, table[shadow + _COUNTS] = _extent(u, beam.center, width, size[1])
+    if beam.crosses_rows:
+        v = _now(table, _Z, step, gap, when)
+        _store_four(table, shadow + _LEVEL, v)
+        if beam.cone:
+            v, height = _times(v, zoom), (zoom[0] + zoom[3]) * 0.5
+        height = _half_width(abs(rise) * height)
         if beam.interpolates:  # beyond the detector, its nearest row
-            top, bottom = min(top, size[0] - 1), max(bottom, 1)
-        store(table, _LEFT + k, left)
-        store(table, _RIGHT + k, right)
-        store(table, _WIDTH + k, width)
-        store(table, _TOP + k, top)
-        store(table, _BOTTOM + k, bottom)
-        store(table, _HEIGHT + k, height)
-        store(table, _SCALE + k, 1 / (width * height * width * height))
+            v = _clipped(v, one * -beam.center_row, one * (size[0] - 1 - beam.center_row))
+            height = one
+        top, table[shadow + _COUNTS + 1] = _extent(v, beam.center_row, height, size[0])
+        store(table, shadow + _TOP, top)
+        store(table, shadow + _HEIGHT, height)
+    is_taken = load_lanes(_LANE, 0) < stop - first
+    store(table, shadow + _SCALE, is_taken / (width * height * width * height))
+    store(table, shadow + _WHEN, when)
+    store(table, shadow + _LEFT, left)
+    store(table, shadow + _WIDTH, width)
 
 
 @inline
-def _triangle(offset: Tile, width: float) -> Tile:
-    return max(width - abs(offset), 0)
-
-
-@inline
-def _run(u: Tile, width: float) -> tuple[Tile, ...]:
-    """The weights of `RUN` columns, with u counted from the first."""
-    return (
-        _triangle(u, width),
-        _triangle(u - 1, width),
-        _triangle(u - 2, width),
-        _triangle(u - 3, width),
-        _triangle(u - 4, width),
-        _triangle(u - 5, width),
-        _triangle(u - 6, width),
-        _triangle(u - 7, width),
+def _land(table: np.ndarray, shadow: int, cells: _Cells, j: int, beam: Beam) -> tuple[Four, Pair]:
+    """For line j of a tile: the column in a run, and the shares of the run's row and the next."""
+    detector, _, row, column, _ = cells
+    u, gain = (
+        _line(_load_four(table, shadow + _ACROSS), j),
+        _now(table, _AMOUNT + SIDE * j, 1, 2, load_lanes(table, shadow + _WHEN)),
+    )
+    v = _line(_load_four(table, shadow + _LEVEL), j)
+    if beam.curvature:
+        zoom = _zoom(_line(_load_four(table, shadow + _DEPTH), j))
+        u, gain = _times(u, zoom), _times(gain, zoom)
+        if beam.cone:
+            v = _times(v, zoom)
+        if beam.cone or beam.interpolates:
+            gain = _times(gain, zoom)
+    u = _plus(u, beam.center - column)
+    if not beam.crosses_rows:
+        return u, (gain, gain)
+    v = _plus(v, beam.center_row - row)
+    if beam.interpolates:
+        v = _clipped(v, 0 - row, detector.shape[1] - 1 - row)
+    below = _plus(v, full_lanes(-1))
+    return u, (
+        _shares(gain, v, load_lanes(table, shadow + _HEIGHT)),
+        _shares(gain, below, load_lanes(table, shadow + _HEIGHT)),
     )
 
 
 @inline
-def _span(table: np.ndarray, first: int, end: int, count: int) -> tuple[int, int]:
-    """An extent as indices. They stay on the detector even if a wild flow has overflowed."""
-    return max(int(peek(table, first)), 0), min(int(peek(table, end)), count)
+def _shares(gain: Four, v: Four, height: Lanes) -> Four:
+    """What a row gets, with v counted from it."""
+    a, b, c, d = _capped(v, height)
+    return _times(gain, (height - a, height - b, height - c, height - d))
+
+
+@inline
+def _add_columns(
+    table: np.ndarray, u: Four, width: Lanes, columns: tuple[int, int], shares: Pair, both: bool
+) -> None:
+    """Take a line's capped offsets, times its shares, from the runs of a row or of `both`."""
+    for k in range(columns[0], columns[1]):
+        at, offsets = _RUNS + k * LANES, _capped(_plus(u, full_lanes(-k)), width)
+        store(table, at, _less_products(load_lanes(table, at), offsets, shares[0]))
+        if both:
+            store(
+                table, at + _RUN, _less_products(load_lanes(table, at + _RUN), offsets, shares[1])
+            )
+
+
+@inline
+def _read_columns(
+    table: np.ndarray, u: Four, width: Lanes, columns: tuple[int, int], sums: Pair, both: bool
+) -> Pair:
+    """Add a line's capped offsets, times the runs of a row or of `both`, to its sums."""
+    upper, lower = sums
+    for k in range(columns[0], columns[1]):
+        at, offsets = _RUNS + k * LANES, _capped(_plus(u, full_lanes(-k)), width)
+        upper = _added(upper, offsets, load_lanes(table, at))
+        if both:
+            lower = _added(lower, offsets, load_lanes(table, at + _RUN))
+    return upper, lower
+
+
+@inline
+def _add_tile(table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: bool) -> None:
+    """Add a tile to the runs of a row, or of `both` it and the next."""
+    detector, some, row, column, wide = cells
+    upper = lower = full_lanes(0)
+    for at in range(_RUNS, _RUNS + (1 + both) * _RUN, LANES):
+        store(table, at, full_lanes(0))
+    for j in range(SIDE):
+        u, (a, b) = _land(table, shadow, cells, j, beam)
+        _add_columns(table, u, load_lanes(table, shadow + _WIDTH), (0, _USUAL), (a, b), both)
+        if wide:
+            _add_columns(
+                table, u, load_lanes(table, shadow + _WIDTH), (_USUAL, LANES), (a, b), both
+            )
+        upper, lower = upper + (a[0] + a[1] + a[2] + a[3]), lower + (b[0] + b[1] + b[2] + b[3])
+    for k in range(1 + both):
+        run, total = _RUNS + k * _RUN, (lower if k else upper) * load_lanes(table, shadow + _WIDTH)
+        scale = load_lanes(table, shadow + _SCALE) * (row + k < detector.shape[1])
+        for at in range(run, run + _USUAL * LANES, LANES):
+            store(table, at, (load_lanes(table, at) + total) * scale)
+        for at in range(run + _USUAL * LANES, run + _RUN * wide, LANES):
+            store(table, at, (load_lanes(table, at) + total) * scale)
+        add_runs(table, run, detector, some, row + k, column)
+
+
+@inline
+def _read_run(table: np.ndarray, shadow: int, cells: _Cells, k: int) -> Four:
+    """Enter the run of the k-th row. Returns minus what triangles without a slope would read."""
+    detector, some, row, column, wide = cells
+    run, total = _RUNS + k * _RUN, full_lanes(0)
+    scale = load_lanes(table, shadow + _SCALE) * (row + k < detector.shape[1])
+    read_runs(table, run, detector, some, row + k, column)
+    for i in range(LANES):
+        if i < _USUAL or wide:
+            values = load_lanes(table, run + i * LANES) * scale
+            store(table, run + i * LANES, values)
+            total -= values
+    total *= load_lanes(table, shadow + _WIDTH)
+    return total, total, total, total
+
+
+@inline
+def _read_tile(table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: bool) -> None:
+    """Take from a tile's totals what it reads in the run of a row, or of `both`."""
+    first = _read_run(table, shadow, cells, 0)
+    start = first, _read_run(table, shadow, cells, 1) if both else first
+    for j in range(SIDE):
+        u, shares = _land(table, shadow, cells, j, beam)
+        sums = _read_columns(table, u, load_lanes(table, shadow + _WIDTH), (0, _USUAL), start, both)
+        if cells[4]:
+            sums = _read_columns(
+                table, u, load_lanes(table, shadow + _WIDTH), (_USUAL, LANES), sums, both
+            )
+        for i in range(SIDE):
+            at = _TOTALS + (j * SIDE + i) * LANES
+            total = load_lanes(table, at) + sums[0][i] * shares[0][i]
+            store(table, at, total + sums[1][i] * shares[1][i] if both else total)
 
 
 @inline
 def _touch(
-    detector: np.ndarray, at: int, weights: tuple[Tile, ...], gain: Tile, total: Tile, adds: bool
-) -> Tile:
-    """Add a tile to a run of the detector, or else add what it reads there to its `total`."""
+    table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: bool, adds: bool
+) -> None:
     if adds:
-        add_sums(detector, at, weights, gain)
-        return total
-    return total + gain * weighed(detector, at, weights)
+        _add_tile(table, shadow, cells, beam, both)
+    else:
+        _read_tile(table, shadow, cells, beam, both)
 
 
 @inline
 def _through_views(
-    tile: tuple[Path, tuple[Tile, Tile], np.ndarray, int],
+    table: np.ndarray,
+    rise: float,
+    z: int,
     rays: tuple[np.ndarray, np.ndarray, np.ndarray],
     beam: Beam,
     adds: bool,
-) -> Tile:
-    """`_touch` all cells under a tile, in each view of a stretch."""
-    (path, amount, table, z), (detector, views, stretch) = tile, rays
-    (_, n_rows, pitch), count, total = detector.shape, views.shape[1], full(0)
-    for k, view in enumerate(range(stretch[0], stretch[1])):
-        when = peek(views, view + 2 * count)
-        u, v, zoom = _land(path, (peek(views, view), peek(views, view + count), when), beam)
-        gain = (amount[0] + when * amount[1]) * peek(table, _SCALE + k) * zoom
-        if beam.interpolates or beam.cone:
-            gain *= zoom
-        if beam.interpolates:
-            v = min(max(v, 0), n_rows - 1)
-        column, end = _span(table, _LEFT + k, _RIGHT + k, pitch - RUN)
-        while column < end:
-            weights, at = _run(u - column, peek(table, _WIDTH + k)), view * n_rows * pitch + column
-            if beam.crosses_rows:
-                for row in range(*_span(table, _TOP + k, _BOTTOM + k, n_rows)):
-                    share = gain * _triangle(v - row, peek(table, _HEIGHT + k))
-                    total = _touch(detector, at + row * pitch, weights, share, total, adds)
-            else:
-                total = _touch(detector, at + z * pitch, weights, gain, total, adds)
-            column += RUN
-    return total
+) -> None:
+    """`_touch` all cells under the table's tile, in each view of a stretch."""
+    detector, views, stretch = rays
+    size = detector.shape[1], detector.shape[2] - LANES
+    firsts = range(stretch[0], stretch[1], LANES)
+    # In a loop of their own, the shadows' long chains of operations overlap.
+    for k, first in enumerate(firsts):
+        _cast(table, _SHADOWS + k * _SHADOW, rise, views, (first, stretch[1]), beam, size)
+    for k, first in enumerate(firsts):
+        shadow, some = _SHADOWS + k * _SHADOW, (first, stretch[1])
+        columns = min(int(peek(table, shadow + _COUNTS)), size[1])  # even if a wild flow overflows
+        for column in range(0, columns, LANES):
+            left, wide = load_lanes(table, shadow + _LEFT) + column, columns - column > _USUAL
+            if not beam.crosses_rows:
+                _touch(
+                    table, shadow, (detector, some, full_lanes(z), left, wide), beam, False, adds
+                )
+                continue
+            for row in range(0, min(int(peek(table, shadow + _COUNTS + 1)), size[0]), 2):
+                cells = detector, some, load_lanes(table, shadow + _TOP) + row, left, wide
+                _touch(table, shadow, cells, beam, True, adds)
 
 
 @inline
@@ -240,24 +423,20 @@ def _visit(
     beam: Beam,
     table: np.ndarray,
     adds: bool,
-) -> Tile:
+) -> None:
     """Take the tile of an image that starts `at` a pixel through a stretch, times its `values`."""
-    detector, views, stretch = rays
-    path, amount, rise = _follow(nodes, stretch, beam, image.shape[2], at)
-    _outline(table, path, rise, views, stretch, beam, (detector.shape[1], detector.shape[2] - RUN))
-    tile = path, (amount[0] * values, amount[1] * values), table, at[0]
+    rise = _follow(table, values, nodes, rays[2], beam, image.shape[2], at)
     # The branches are alike. In each the compiler knows the beam, and drops what it does not need.
-    if beam.curvature:
-        return _through_views(tile, rays, beam, adds)
-    if beam.crosses_rows:
-        return _through_views(tile, rays, _parallel(beam, True), adds)
-    return _through_views(tile, rays, _parallel(beam, False), adds)
+    if beam.curvature or beam.crosses_rows:
+        _through_views(table, rise, at[0], rays, beam, adds)
+    else:
+        _through_views(table, rise, at[0], rays, _flat(beam), adds)
 
 
 @inline
-def _parallel(beam: Beam, crosses_rows: bool) -> Beam:
+def _flat(beam: Beam) -> Beam:
     center, row, top, _, _, _, swells, interpolates = beam
-    return Beam(center, row, top, 0.0, False, crosses_rows, swells, interpolates)
+    return Beam(center, row, top, 0.0, False, False, swells, interpolates)
 
 
 @kernel
@@ -307,5 +486,10 @@ def gather(
             for x in range(0, image.shape[2], SIDE):
                 mask = read_tile(wanted, 0, y, x, spare)
                 if highest(mask):
-                    seen = _visit((z, y, x), mask, image, nodes, rays, beam, table, False)
-                    write_tile(image, z, y, x, read_tile(image, z, y, x, spare) + seen)
+                    for at in range(_TOTALS, _SHADOWS, LANES):
+                        store(table, at, full_lanes(0))
+                    _visit((z, y, x), mask, image, nodes, rays, beam, table, False)
+                    for k in 0, LANES:
+                        store(spare, k, sums(table, _TOTALS + k * LANES))
+                    unseen = load(spare, 0)
+                    write_tile(image, z, y, x, read_tile(image, z, y, x, spare) - unseen)

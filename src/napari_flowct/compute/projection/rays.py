@@ -17,8 +17,9 @@ from napari_flowct.compute.projection.straight import back_project_straight
 from napari_flowct.compute.runtime.arguments import OneOf
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.runtime.threads import free_threads, pieces, spread, thread_map
+from napari_flowct.compute.simd.lanes import LANES
 from napari_flowct.compute.simd.patches import node_axes
-from napari_flowct.compute.simd.tiles import RUN, SIDE, SIZE
+from napari_flowct.compute.simd.tiles import SIDE
 
 CONSERVED = ("brightness", "mass")
 Conserved = Annotated[str, OneOf(CONSERVED)]
@@ -86,8 +87,8 @@ class Rays:
         starts, stops, first, last = self._stretches.T
         begins, ends = (np.repeat(moments[moment], stops - starts) for moment in (first, last))
         elapsed = (times - begins) / np.maximum(ends - begins, 1e-12)
-        self._views = np.zeros((3, len(angles) + SIZE), np.float32)
-        self._views[:, :-SIZE] = np.cos(angles), np.sin(angles), elapsed
+        self._views = np.zeros((3, len(angles) + LANES), np.float32)
+        self._views[:, :-LANES] = np.cos(angles), np.sin(angles), elapsed
         self._layers = self._trace(flow, time, moments)
         if reach:  # the bound is generous, and now the nodes tell how far slices really move
             rise = max(float(np.abs(nodes[:, 0]).max()) for nodes, _ in self._layers)
@@ -135,13 +136,13 @@ class Rays:
         for nodes, share in self._layers:
             values = volume if share is None else volume * share
             thread_map(partial(job, values, nodes), _cut(self._stretches.tolist(), most))
-        return (detector[..., :-RUN] * self.slant).reshape(self.data_shape)
+        return (detector[..., :-LANES] * self.slant).reshape(self.data_shape)
 
     def transpose(self, data: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The exact transpose of `project`, at all pixels or those of a `(y, x)` mask."""
         detector = self._detector()
         views = np.asarray(data).reshape(-1, *self.slant.shape)
-        np.multiply(views, self.slant, out=detector[..., :-RUN])
+        np.multiply(views, self.slant, out=detector[..., :-LANES])
         wanted = np.ones(self._volume[1:], bool) if where is None else where
         volume = self._gather(detector, self._beam, wanted, self._beyond)
         if beyond := self._beyond:
@@ -164,14 +165,14 @@ class Rays:
         if where is not None:
             wanted = wanted & where.reshape(self._volume).any(axis=0)
         detector = self._detector()
-        detector[..., :-RUN] = filtered
+        detector[..., :-LANES] = filtered
         beam = self._beam._replace(interpolates=True, swells=not self._beam.swells)
         return self._gather(detector, beam, wanted, 0).reshape(self.image_shape)
 
     def _detector(self) -> np.ndarray:
         """Not `np.zeros`, whose pages stall all threads when they are read and then written."""
         n_rows, n_columns = self.slant.shape
-        return np.full((self.data_shape[0], n_rows, n_columns + RUN), np.float32(0))
+        return np.full((self.data_shape[0], n_rows, n_columns + LANES), np.float32(0))
 
     def _gather(
         self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray, beyond: int
@@ -242,11 +243,11 @@ def _is_jump(knots: np.ndarray) -> np.ndarray:
 
 
 def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[int, int, int, int]]:
-    """Split stretches into ones of at most so many views."""
+    """Split stretches into ones of about so many views at most, which fill the lanes."""
     return [
-        (start + some.start, start + some.stop, first, last)
+        (start + LANES * some.start, min(start + LANES * some.stop, stop), first, last)
         for start, stop, first, last in stretches
-        for some in pieces(stop - start, most)
+        for some in pieces(-(-(stop - start) // LANES), -(-most // LANES))
     ]
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.simd.jit import float32, inline, kernel, unsigned
-from napari_flowct.compute.simd.tiles import SIZE, full, load, peek, store
+from napari_flowct.compute.simd.tiles import SIZE, full, load
+from napari_flowct.compute.simd.vectors import peek, store
 
 
 def as_volume(image: np.ndarray) -> np.ndarray:

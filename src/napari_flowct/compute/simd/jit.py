@@ -33,8 +33,9 @@ _INLINE_OPTIONS: dict[str, Any] = {
 }
 
 # Numba compiles a kernel again when its own file changes, but not when one of these does.
-_SHARED = "jit.py", "tiles.py", "patches.py", "filters.py", "../motion/splines.py"
-_STAMP = zlib.crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _SHARED))
+_FOLDER = Path(__file__).parent
+_SHARED = *sorted(_FOLDER.glob("*.py")), _FOLDER.parent / "motion" / "splines.py"
+_STAMP = zlib.crc32(b"".join(file.read_bytes() for file in _SHARED))
 
 
 def kernel(function: Callable[..., Any]) -> Any:

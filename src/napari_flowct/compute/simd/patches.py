@@ -15,9 +15,9 @@ from napari_flowct.compute.simd.tiles import (
     full,
     load,
     load_rows,
-    peek,
     store_rows,
 )
+from napari_flowct.compute.simd.vectors import peek
 
 #: Each pixel's row and column within its tile.
 ROWS, COLUMNS = np.indices((SIDE, SIDE), np.float32).reshape(2, SIZE)

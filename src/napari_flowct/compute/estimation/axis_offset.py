@@ -39,6 +39,6 @@ def _seeming_motion(acquisition: Acquisition) -> np.ndarray:
         angles = acquisition.angles[scan]
         shares = band_shares(angles, acquisition.angles[0])
         across = np.stack([-np.sin(angles), np.cos(angles)], axis=1)
-        spread = np.einsum("bv,vi,vj->bij", shares, across, across) + 1e-3 * np.eye(2)
-        shifts.append(np.linalg.solve(spread, (shares @ across)[..., None]))
+        moments = np.einsum("bv,vi,vj->bij", shares, across, across) + 1e-3 * np.eye(2)
+        shifts.append(np.linalg.solve(moments, (shares @ across)[..., None]))
     return np.diff(shifts, axis=0).reshape(-1, 2)

@@ -15,7 +15,7 @@ from napari_flowct.compute.measurement.acquisition import (
 )
 from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, source_distance
 from napari_flowct.compute.measurement.loading import binned, unchecked_views
-from napari_flowct.compute.measurement.scans import TURN, spread, typical_step
+from napari_flowct.compute.measurement.scans import TURN, picks, typical_step
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.progress import each, notify
@@ -121,7 +121,7 @@ def _stretches(acquisition: Acquisition) -> list[np.ndarray]:
     length = min(length, scans[-1].stop)
     half = max(1, length // 2)
     count = (scans[-1].stop - length) // half + 1
-    pairs = spread(max(1, count - 1), _STRETCHES // 2)
+    pairs = picks(max(1, count - 1), _STRETCHES // 2)
     starts = np.unique(np.minimum([*pairs, *pairs + 1], count - 1)) * half
     return [np.arange(start, start + length, -(-length // _VIEWS)) for start in starts]
 
@@ -198,7 +198,7 @@ def _from_ends(acquisition: Acquisition) -> float | None:
     The first pair is right if the object moves between the scans, and the second if it moves
     during them.
     """
-    scans = spread(max(1, acquisition.n_scans - 1), 2 * _STRETCHES)
+    scans = picks(max(1, acquisition.n_scans - 1), 2 * _STRETCHES)
     within = _from_end_views(acquisition, [_own_ends(acquisition, k) for k in scans])
     joints = [ends for k in scans if (ends := _joint(acquisition, k))]
     across = _from_end_views(acquisition, joints)
@@ -218,7 +218,7 @@ def _from_ends(acquisition: Acquisition) -> float | None:
 def _path_misfits(acquisition: Acquisition, first: int) -> list[float]:
     """How far a few scans' centers of mass are from a path in steps, and from a smooth one."""
     part = acquisition.select(scans=slice(first, first + 3))
-    views = spread(len(part.angles), _VIEWS)
+    views = picks(len(part.angles), _VIEWS)
     angles, lines = lines_of(part, views)
     masses, times = lines.sum(axis=1, dtype=float), part.times[views]
     centers = masses @ np.arange(masses.shape[1]) / (masses.sum(axis=1) + 1e-300)

@@ -11,6 +11,7 @@ import numpy as np
 from napari_flowct.compute.estimation import solver
 from napari_flowct.compute.motion import splines
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.splines import along_axes
 from napari_flowct.compute.runtime.threads import thread_map
 
 # Stacks of fewer rows than this cannot show motion along the axis.
@@ -49,15 +50,15 @@ class SmoothFields(NamedTuple):
 
     def field(self, amounts: np.ndarray) -> np.ndarray:
         """The coefficients of a sum of the basis."""
-        return _along_axes(self.coefficients, amounts.reshape(self.shape))
+        return along_axes(self.coefficients, amounts.reshape(self.shape))
 
     def sums(self, values: np.ndarray, factors: list[np.ndarray] | None = None) -> np.ndarray:
         """For each of the basis, the sum over the cells of its product with `values`."""
-        return _along_axes([modes.T for modes in factors or self.on_cells], values).ravel()
+        return along_axes([modes.T for modes in factors or self.on_cells], values).ravel()
 
     def products(self, weights: np.ndarray, factors: list[np.ndarray] | None = None) -> np.ndarray:
         """For each pair of the basis, the weighted sum over the cells of their product."""
-        sums = _along_axes([_pairs(modes).T for modes in factors or self.on_cells], weights)
+        sums = along_axes([_pairs(modes).T for modes in factors or self.on_cells], weights)
         ndim, size = len(self.shape), prod(self.shape)
         order = [*range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2)]
         return sums.reshape(np.repeat(self.shape, 2)).transpose(order).reshape(size, size)
@@ -68,7 +69,7 @@ class SmoothFields(NamedTuple):
         paired = covariance.reshape(2 * self.shape).transpose(
             np.arange(2 * ndim).reshape(2, -1).T.ravel()
         )
-        return _along_axes(list(map(_pairs, self.on_cells)), paired.reshape(np.square(self.shape)))
+        return along_axes(list(map(_pairs, self.on_cells)), paired.reshape(np.square(self.shape)))
 
     def penalty(self, order: int) -> np.ndarray:
         """The matrix of the summed squares of the derivatives of an order."""
@@ -129,7 +130,7 @@ class ControlGrid:
         return np.zeros((batch, self.ndim, *self.counts), np.float32)
 
     def at_cells(self, coefficients: np.ndarray) -> np.ndarray:
-        return _along_axes(self._bases, coefficients)
+        return along_axes(self._bases, coefficients)
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """From values on the cells, those of the nearest cell to each coefficient."""
@@ -156,8 +157,8 @@ class ControlGrid:
         """The summed squares of one field's derivatives of an order near each coefficient."""
         total = np.zeros(self.counts)
         for repeats, factors in self._derivatives[order]:
-            squares = np.square(_along_axes(factors, coefficients)).sum(axis=0)
-            total += repeats * _along_axes(
+            squares = np.square(along_axes(factors, coefficients)).sum(axis=0)
+            total += repeats * along_axes(
                 [np.abs(f).T / np.abs(f[0]).sum() for f in factors], squares
             )
         return total
@@ -182,7 +183,7 @@ class ControlGrid:
             return np.zeros_like(start)
         unit = np.float32(strength * prod(self.cells) / prod(self.counts))
         system = self._system(tensor / unit, penalty)
-        targets = _along_axes([basis.T for basis in self._bases], rhs / unit).astype(float)
+        targets = along_axes([basis.T for basis in self._bases], rhs / unit).astype(float)
         fields = start.astype(float)
         thread_map(
             lambda k: solver.solve(
@@ -202,7 +203,7 @@ class ControlGrid:
                 scale = np.full([len(factor) for factor in factors], size * repeats)
                 if k == order and isinstance(penalty.weights, np.ndarray):
                     means = [np.abs(f) / np.abs(f[0]).sum() for f in factors]
-                    scale *= _along_axes(means, penalty.weights)
+                    scale *= along_axes(means, penalty.weights)
                 stencil = reduce(np.multiply.outer, [factor[0] for factor in factors])
                 stencils += [
                     np.multiply.outer(component, stencil) for component in np.eye(self.ndim)
@@ -270,15 +271,3 @@ def _bending_modes(count: int) -> np.ndarray:
     modes = np.linalg.eigh(third.T @ third)[1]
     modes[:, :3] = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3, increasing=True))[0]
     return modes
-
-
-def _along_axes(matrices: Sequence[np.ndarray], array: np.ndarray) -> np.ndarray:
-    """Apply one dense matrix to each of the last axes."""
-    *leading, last = matrices
-    array = (array.reshape(-1, array.shape[-1]) @ last.T).reshape(*array.shape[:-1], -1)
-    for axis, matrix in enumerate(leading, array.ndim - len(matrices)):
-        before, after = array.shape[:axis], array.shape[axis + 1 :]
-        array = (matrix @ array.reshape(*before, array.shape[axis], -1)).reshape(
-            *before, -1, *after
-        )
-    return array

@@ -11,7 +11,7 @@ from napari_flowct.compute.estimation.center import lines_of
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.measurement.calibration import bin_pixels
 from napari_flowct.compute.measurement.geometry import source_distance
-from napari_flowct.compute.measurement.scans import TURN, spread, typical_step
+from napari_flowct.compute.measurement.scans import TURN, picks, typical_step
 
 _VIEWS, _COLUMNS, _STRETCHES = 360, 96, 3
 _FEWEST_RAYS = 100
@@ -25,9 +25,9 @@ def direction_ratio(acquisition: Acquisition) -> float | None:
     Each direction gets the center that suits it best. None means that the views cannot tell.
     """
     misfits = np.zeros(2)
-    for k in spread(acquisition.n_scans, _STRETCHES):
+    for k in picks(acquisition.n_scans, _STRETCHES):
         scan = acquisition.scans[k]
-        angles, lines = lines_of(acquisition, scan.start + spread(scan.stop - scan.start, _VIEWS))
+        angles, lines = lines_of(acquisition, scan.start + picks(scan.stop - scan.start, _VIEWS))
         factor = -(-lines.shape[2] // _COLUMNS)
         lines = bin_pixels(lines, (1, factor))
         slopes = ndimage.gaussian_filter1d(lines.astype(float), 1.0, order=1, mode="nearest")

@@ -12,15 +12,16 @@ from napari_flowct.compute.estimation.horn_schunck import (
     DEFAULT_SMOOTHNESS,
     horn_schunck,
 )
+from napari_flowct.compute.estimation.levels import at_full_size, default_binning, refined
 from napari_flowct.compute.estimation.spline import SplineOptions, spline_flow
 from napari_flowct.compute.estimation.windows import flow_windows, handed_on, join_flows
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     as_slice,
 )
-from napari_flowct.compute.measurement.loading import binned, binning_within, weighed
+from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
+from napari_flowct.compute.measurement.loading import binned, weighed
 from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.motion.reshaping import rescaled, stack_flow
 from napari_flowct.compute.motion.sampling import resized_map
 from napari_flowct.compute.projection.rays import Conserved
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -33,7 +34,8 @@ from napari_flowct.compute.runtime.arguments import (
 from napari_flowct.compute.runtime.errors import (
     InputError,
 )
-from napari_flowct.compute.runtime.memory import require_memory
+from napari_flowct.compute.runtime.jobs import run_here
+from napari_flowct.compute.runtime.memory import FREE_SHARE, free_memory, require_memory
 from napari_flowct.compute.runtime.progress import each, notify, part
 from napari_flowct.compute.runtime.threads import quiet_blas
 
@@ -41,8 +43,6 @@ METHODS = ("spline", "horn-schunck")
 MOTIONS = ("auto", "steady", "smooth", "steps")
 
 _STAGE = "Estimating flow"
-# Larger images are binned. A flow has far fewer degrees of freedom than they have pixels.
-_MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
 FEWEST_COLUMNS = 16
 
 
@@ -86,6 +86,7 @@ def estimate_flow(
         For "spline": rounds of refinement against the projections.
     binning
         Estimate on data binned by this factor. The flow is for the full size all the same.
+        By default large data are binned, and the flow is then refined if they have finer texture.
     static
         A boolean image, true where nothing moves: the flow is zero there and the data there are
         not used. None finds such regions, and False does not.
@@ -114,39 +115,41 @@ def estimate_flow(
         )
     acquisition = weighed(acquisition)
 
-    smooth, apart = (length and length / factor for length in (smoothness, spacing))
-    options = SplineOptions(motion, smooth, apart, depth, rounds, static, conserve, bodies)
+    options = SplineOptions(motion, smoothness, spacing, depth, rounds, static, conserve, bodies)
+    may_refine = binning is None and method == "spline" and factor > 1
 
     def estimate(scans: slice, drawn: Drawn | None = None) -> Flow:
-        with part(_STAGE, 0, 0.03):
-            small = binned(acquisition.select(scans=scans), factor)
-        stacked = small.data.shape[1:-1] == (1,)
-        small = as_slice(small) if stacked else small
-
-        def resized(values: np.ndarray) -> np.ndarray:
-            return resized_map(values, (1,) * stacked + small.image_shape).reshape(
-                small.image_shape
-            )
-
-        mask = resized(static) if isinstance(static, np.ndarray) else static
-        labels = Drawn(resized(drawn.labels), drawn.time - scans.start) if drawn else bodies
-        with part(_STAGE, 0.03, 1), quiet_blas():
-            if method == "horn-schunck":
-                flow = _published(small, smoothness, depth)
-            else:
-                flow = spline_flow(small, replace(options, static=mask, bodies=labels))
-        flow = rescaled(stack_flow(flow) if stacked else flow, factor, shape)
-        report = {"method": method, "binning": factor, "scans": small.n_scans, **flow.report}
-        if method == "spline":
-            report["spacing"], report["motion_asked"] = flow.spacing, motion
-            report["smoothness"] = [round(length * factor, 1) for length in report["smoothness"]]
-            report["error_length"] = round(report["error_length"] * factor, 1)
-        given = isinstance(static, np.ndarray)
-        return replace(flow, static=static if given else flow.static, report=report)
+        window = acquisition.select(scans=scans)
+        labels = drawn._replace(time=drawn.time - scans.start) if drawn else bodies
+        with part(_STAGE, 0, 0.5 if may_refine else 1):
+            flow = _at_binning(window, method, factor, replace(options, bodies=labels))
+        if not may_refine:
+            return flow
+        with part(_STAGE, 0.5, 1):
+            return refined(window, flow, options, FREE_SHARE * free_memory(), run_here)
 
     windows = flow_windows(acquisition.n_scans, method)
     flows = handed_on(estimate, windows, drawn) if drawn else each(_STAGE, estimate, windows)
     return join_flows(flows, windows)
+
+
+def _at_binning(
+    acquisition: Acquisition, method: str, binning: int, options: SplineOptions
+) -> Flow:
+    """The flow of one window of scans, all of which are in memory."""
+    with part(_STAGE, 0, 0.03):
+        small = (coarsened if method == "spline" else binned)(acquisition, binning)
+    small = as_slice(small) if small.data.shape[1:-1] == (1,) else small
+    with part(_STAGE, 0.03, 1), quiet_blas():
+        if method == "horn-schunck":
+            flow = _published(small, options.smoothness, options.depth)
+        else:
+            flow = spline_flow(small, options.binned(binning, small))
+            flow = replace(flow, report={**flow.report, "motion_asked": options.motion})
+    flow = at_full_size(flow, binning, acquisition.image_shape)
+    report = {"method": method, "binning": binning, "scans": small.n_scans, **flow.report}
+    static = options.static if isinstance(options.static, np.ndarray) else flow.static
+    return replace(flow, static=static, report=report)
 
 
 def _published(acquisition: Acquisition, smoothness: float | None, depth: int | None) -> Flow:
@@ -225,15 +228,12 @@ def require_estimable(
         raise InputError(f"spacing is {spacing:g} pixels. Give {2 * binning} or more, or bin less.")
 
 
-def default_binning(acquisition: Acquisition) -> int:
-    return binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS)
-
-
 def flow_bytes(acquisition: Acquisition, binning: int, method: str, margin: int = 0) -> int:
     """About the most memory that `estimate_flow` takes, with this `outside_margin`."""
     pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
     count = max(2, *(w.stop - w.start for w in flow_windows(acquisition.n_scans, method)))
-    views = max(scan.stop - scan.start for scan in acquisition.scans)
+    scans = (coarsened_blank(acquisition, binning) if method == "spline" else acquisition).scans
+    views = max(scan.stop - scan.start for scan in scans)
     values = views * pixels // max(1, acquisition.image_shape[-1] // binning)
     growth = 1 + 2 * margin / acquisition.image_shape[-1]
     images, views = (8, 1) if method == "horn-schunck" else (15, 6)  # for each scan

@@ -51,9 +51,12 @@ def unsmoothed(solver: ImageSolver, acquisition: Acquisition) -> list[Unsmoothed
 
 
 def flow_equations(
-    solver: ImageSolver, images: list[Unsmoothed], flow: Flow, cell: int
+    solver: ImageSolver, images: list[Unsmoothed], flow: Flow, cell: int, rows: slice = slice(None)
 ) -> NormalEquations:
-    """For a change of the flow that the solver follows, on cells of so many pixels a side."""
+    """For a change of the flow that the solver follows, on cells of so many pixels a side.
+
+    The cells cover the `rows` alone.
+    """
     objective = solver.objective
     unit = np.float32(frame_noise(1.0, objective.views))
     first_angle = float(objective.acquisition.angles[0])
@@ -61,8 +64,9 @@ def flow_equations(
     def compare(k: int) -> NormalEquations:
         both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
         (raw, noise, pair), seen = symmetric_warp(both, flow, k + 1.0, objective.conserve)
-        changes = np.stack([raw[0] - raw[1], noise[1] - noise[0]]) / unit
-        template = (pair[0] + pair[1]) / (2 * unit)
-        return band_equations(changes, template, seen, first_angle, cell)
+        changes = np.stack([raw[0][rows] - raw[1][rows], noise[1][rows] - noise[0][rows]]) / unit
+        template = (pair[0][rows] + pair[1][rows]) / (2 * unit)
+        del raw, noise, pair
+        return band_equations(changes, template, seen[rows], first_angle, cell)
 
     return NormalEquations.join(objective.map(compare, len(images) - 1))

@@ -50,7 +50,7 @@ _STAGE = "Refining"
 _VARIATION, _NEIGHBORS = 0.85, (2, 5)
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
 _MOST_ROUNDS = 7
-_SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
+SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +89,7 @@ class FlowSolver:
         if motion == "steady":
             pairs = np.broadcast_to(pairs.mean(axis=0), pairs.shape)
         self._kept = _Estimate(self._timeline.through(pairs, self._timeline.jumping), mask, {})
-        balance = Balance(
-            scan_noise(acquisition).effect,
-            _VARIATION,
-            int(np.clip(1.5 * undersampling(acquisition), *_NEIGHBORS)),
-            lenient=True,
-            margin=outside_margin(acquisition),
-        )
-        self._balance = choose_sign(acquisition, self.flow, balance, conserve)
+        self._balance = template_balance(acquisition, self.flow, conserve)
         self._rounds = 0
         self._value = np.inf  # the least E, without S, that the kept flow has had
         self.images = ImageSolver(Objective(acquisition, self.flow, self._balance, conserve))
@@ -123,7 +116,7 @@ class FlowSolver:
                 "No refinement of the flow fitted the views better, so it rests on the frames "
                 "alone. Look at the misfit before you trust it."
             )
-        report = {"motion": _kind(flow), **report_of([]), **flow.report, "rounds": self._rounds}
+        report = {"motion": kind_of(flow), **report_of([]), **flow.report, "rounds": self._rounds}
         if found:
             flow = parted_flow(found, self._grid, self._finds_static)
         else:
@@ -148,7 +141,7 @@ class FlowSolver:
                 change = self.step(tolerance, steps // 4)
             if not (self._fit.terms and (change or tolerance)):
                 break
-            settled = not tolerance and change < _SETTLED and jumping == self._timeline.jumping
+            settled = not tolerance and change < SETTLED and jumping == self._timeline.jumping
             if settled and rounds is None:
                 break
             if change and all(self._fit.is_affine(term) for term in self._fit.terms):
@@ -181,7 +174,7 @@ class FlowSolver:
             self._value = min(self._value, self.images.value)
             return 0.0
         self._kept, self._value = proposal, self.images.value
-        return _change(equations, after - before)
+        return seen_change(equations, after - before)
 
     def _follow(self, estimate: _Estimate, steps: int, start: float, stop: float) -> None:
         with part(_STAGE, start, stop):
@@ -233,14 +226,26 @@ class FlowSolver:
         return confidence(objective.inner(self.images.images), noise, self._grid.cell)
 
 
-def _change(equations: NormalEquations, step: np.ndarray) -> float:
+def template_balance(acquisition: Acquisition, flow: Flow, conserve: str) -> Balance:
+    """The weights of the images that a flow is fitted with."""
+    balance = Balance(
+        scan_noise(acquisition).effect,
+        _VARIATION,
+        int(np.clip(1.5 * undersampling(acquisition), *_NEIGHBORS)),
+        lenient=True,
+        margin=outside_margin(acquisition),
+    )
+    return choose_sign(acquisition, flow, balance, conserve)
+
+
+def seen_change(equations: NormalEquations, step: np.ndarray) -> float:
     """The RMS of a change of the displacements, where and as far as the data see it."""
     strength = np.trace(equations.tensor, axis1=1, axis2=2).sum(dtype=float)
     squares = (step * times(equations.tensor, step)).sum(dtype=float)
     return float(np.sqrt(max(squares, 0) * step.shape[1] / (strength or 1)))
 
 
-def _kind(flow: Flow) -> str:
+def kind_of(flow: Flow) -> str:
     if not flow.coefficients.any():
         return "none"
     if len(flow.times) == 1:

@@ -54,7 +54,7 @@ def solve(
 @kernel
 def _apply(system: System, u: np.ndarray) -> np.ndarray:
     tensor, ndim = system.tensor, len(system.bases)
-    field = _along_axes(system.bases, u.astype(np.float32))
+    field = _kronecker_product(system.bases, u.astype(np.float32))
     pull = np.empty_like(field)
     for cell in range(tensor.shape[2]):
         for i in range(ndim):
@@ -62,7 +62,7 @@ def _apply(system: System, u: np.ndarray) -> np.ndarray:
             for j in range(ndim):
                 total += tensor[i, j, cell] * field[unsigned(cell * ndim + j)]
             pull[unsigned(cell * ndim + i)] = total
-    result = _back_along_axes(system.bases, pull).astype(np.float64)
+    result = _transposed_product(system.bases, pull).astype(np.float64)
     count = system.weights.shape[1]
     difference = np.empty(count)
     for term in range(len(system.taps)):
@@ -86,21 +86,21 @@ def _add(target: np.ndarray, factor: float, values: np.ndarray, n: int) -> None:
 
 @kernel
 def _precondition(system: System, residual: np.ndarray) -> np.ndarray:
-    spectrum, inverse = _along_axes(system.modes, residual), system.inverse.ravel()
+    spectrum, inverse = _kronecker_product(system.modes, residual), system.inverse.ravel()
     for i in range(len(spectrum)):
         spectrum[i] *= inverse[i]
-    return _back_along_axes(system.modes, spectrum)
+    return _transposed_product(system.modes, spectrum)
 
 
 @kernel
-def _along_axes(matrices: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
+def _kronecker_product(matrices: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
     for matrix in matrices[::-1]:
         values = np.dot(matrix, values.reshape(-1, matrix.shape[1]).T).reshape(-1)
     return values
 
 
 @kernel
-def _back_along_axes(matrices: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
+def _transposed_product(matrices: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
     for matrix in matrices:
         values = np.dot(values.reshape(matrix.shape[0], -1).T, matrix).reshape(-1)
     return values

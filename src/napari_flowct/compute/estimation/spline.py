@@ -19,6 +19,7 @@ from napari_flowct.compute.measurement.acquisition import (
 )
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.reshaping import hastened
+from napari_flowct.compute.motion.sampling import resized_map
 from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.runtime.errors import InputError
@@ -31,7 +32,7 @@ _CLOSEST_SPACING = {2: 4, 3: 6}
 
 @dataclass(frozen=True)
 class SplineOptions:
-    """Those of `estimate_flow`, for the binned images."""
+    """Those of `estimate_flow`."""
 
     motion: str
     smoothness: float | None
@@ -41,6 +42,28 @@ class SplineOptions:
     static: np.ndarray | bool | None
     conserve: str
     bodies: Drawn | bool | None
+
+    def binned(self, factor: int, small: Acquisition) -> "SplineOptions":
+        """From those for the full size, those for a `small` copy that is binned by this factor."""
+
+        def resized(values: np.ndarray) -> np.ndarray:
+            shape = (1, *small.image_shape)[-values.ndim :]
+            return resized_map(values, shape).reshape(small.image_shape)
+
+        static, bodies = self.static, self.bodies
+        return replace(
+            self,
+            smoothness=self.smoothness and self.smoothness / factor,
+            spacing=self.spacing and self.spacing / factor,
+            static=resized(static) if isinstance(static, np.ndarray) else static,
+            bodies=bodies._replace(labels=resized(bodies.labels))
+            if isinstance(bodies, Drawn)
+            else bodies,
+        )
+
+
+def default_spacing(shape: tuple[int, ...]) -> int:
+    return max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
 
 
 def spline_flow(acquisition: Acquisition, options: SplineOptions) -> Flow:
@@ -69,8 +92,7 @@ def _of_series(acquisition: Acquisition, options: SplineOptions) -> Flow:
     if acquisition is not measured:
         stripes = with_data(measured, measured.data - acquisition.data)
         rings = fbp_image(stripes, None, 0.5, filter="hann") * measured.image_pixel_size
-    automatic = max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
-    grid = ControlGrid(shape, options.spacing or automatic)
+    grid = ControlGrid(shape, options.spacing or default_spacing(shape))
     deepest = int(np.log2(shape[-1] / 6))
     depth = default_depth(shape) if options.depth is None else min(int(options.depth), deepest)
     with part(_STAGE, 0, 0.05):

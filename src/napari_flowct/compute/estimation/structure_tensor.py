@@ -22,7 +22,7 @@ from napari_flowct.compute.simd.jit import float32, kernel, unsigned
 #: Images are split into this many bands of direction, each with a time of its own.
 BANDS = 4
 
-_FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
+FINEST = 0.8  # pixels of blur: finer detail is aliased, and does not move with the object
 _COARSEST = 2.5  # pixels: coarser differences are more likely change than motion
 _RIM = 2  # pixels left out along the border of what both scans see
 _NEARBY = 4.0  # pixels over which a difference must be explained by one shift
@@ -142,7 +142,7 @@ def band_equations(
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
     whitening, bands = _filters(padded, first_angle)
     stacks = slopes(as_volume(template), ndim), changes.reshape(2, *weights.shape)
-    images = _softened(*stacks, weights, _FINEST).reshape(-1, *seen.shape)
+    images = _softened(*stacks, weights, FINEST).reshape(-1, *seen.shape)
     spectra = np.empty((*images.shape[:-2], *whitening.shape), np.complex64)
 
     def whiten(k: int) -> None:

@@ -153,10 +153,10 @@ class Timeline:
 
     def priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:
         """Covariances of the changing part of a profile, and whether each may gather in bursts."""
-        spread = self.with_jumps(self.jumping)
+        basis = self.with_jumps(self.jumping)
         gaps = np.abs(self.knots[:, None] - self.knots)
         *slow, quick = (
-            spread @ np.exp(-0.5 * (gaps / duration) ** 2) @ spread.T
+            basis @ np.exp(-0.5 * (gaps / duration) ** 2) @ basis.T
             for duration in (*_DURATIONS, _BURST)
         )
         jumps = np.diag(np.arange(self.size) >= len(self.knots)).astype(float)

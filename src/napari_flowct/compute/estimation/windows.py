@@ -9,9 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from napari_flowct.compute.estimation.body_search import Drawn
+from napari_flowct.compute.motion import splines
 from napari_flowct.compute.motion.field import Flow, smooth_flows
 from napari_flowct.compute.motion.partition import Partition, nearest_labels
-from napari_flowct.compute.motion.sampling import coefficients_at, resized_map, spline_on
+from napari_flowct.compute.motion.sampling import coefficients_at, resized_map
 from napari_flowct.compute.runtime.progress import each
 
 _WINDOW, _OVERLAP = 12, 3  # scans
@@ -83,7 +84,7 @@ def _meeting(later: slice) -> float:
 
 
 def _faded(flows: Sequence[Flow], windows: Sequence[slice], is_steady: bool) -> Flow:
-    """Smooth flows as one, on the finest of their grids. The others are affine."""
+    """Smooth flows as one, on the finest of their grids."""
     finest = min(flows, key=lambda flow: flow.spacing)
     starts = [window.start for window in windows]
     fades = [t for start in starts[1:] for t in (start + 1.0, start + _OVERLAP - 1.0)]
@@ -113,13 +114,19 @@ def _faded(flows: Sequence[Flow], windows: Sequence[slice], is_steady: bool) -> 
 
 
 def _on_grid(grid: Flow, flow: Flow, time: float) -> np.ndarray:
-    """A flow's coefficients at a time. An affine field's are its values at their places."""
+    """A flow's coefficients at a time, fitted by least squares if its own grid is another."""
     values = coefficients_at(flow, time)
-    if flow.spacing == grid.spacing:
+    if (flow.spacing, flow.origin) == (grid.spacing, grid.origin):
         return values
-    counts = grid.coefficients.shape[2:]
-    axes = [o + grid.spacing * np.arange(n) for o, n in zip(grid.origin, counts, strict=True)]
-    return spline_on(flow, axes, values)
+    matrices = []
+    for axis, n in enumerate(grid.shape):
+        places = np.linspace(0, n - 1, 8 * grid.coefficients.shape[2 + axis])
+        new, old = (
+            splines.basis((places - f.origin[axis]) / f.spacing, f.coefficients.shape[2 + axis])
+            for f in (grid, flow)
+        )
+        matrices.append(np.linalg.pinv(new.toarray().astype(float)) @ old.toarray())
+    return splines.along_axes(matrices, values).astype(np.float32)
 
 
 def _carried(flow: Flow, time: float) -> Partition:

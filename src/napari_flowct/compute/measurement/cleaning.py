@@ -17,7 +17,7 @@ from napari_flowct.compute.measurement.acquisition import (
 )
 from napari_flowct.compute.measurement.calibration import air_columns
 from napari_flowct.compute.measurement.noise import noise_floor, view_noise
-from napari_flowct.compute.measurement.scans import spread
+from napari_flowct.compute.measurement.scans import picks
 from napari_flowct.compute.measurement.weights import lazily_mended
 from napari_flowct.compute.measurement.zingers import find_zingers
 from napari_flowct.compute.runtime.lazy import (
@@ -149,7 +149,7 @@ def _runs(data: LazyArray) -> list[np.ndarray]:
     length = max(_SHORTEST_RUN, _SAMPLE_VALUES // (_RUNS * rows[0].size))
     if _RUNS * length >= len(rows):
         return [_finite(rows)]
-    return [_finite(rows[k : k + length]) for k in spread(len(rows) - length + 1, _RUNS)]
+    return [_finite(rows[k : k + length]) for k in picks(len(rows) - length + 1, _RUNS)]
 
 
 def _flicker(
@@ -189,9 +189,7 @@ def _stripes(
         most = max(_FEWEST_VIEWS, values // (len(sectors) * part[0].size)) // len(sectors[0])
         means = each(
             "Measuring stripes",
-            lambda sides: np.mean(
-                [_mean(part, side[spread(len(side), most)]) for side in sides], 0
-            ),
+            lambda sides: np.mean([_mean(part, side[picks(len(side), most)]) for side in sides], 0),
             sectors,
         )
         options: Any = {"has_opposites": len(sectors[0]) == 2, "arc": max(arc, 0.01), "bold": bold}

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.measurement.calibration import Calibration, corrected, line_integrals
-from napari_flowct.compute.measurement.scans import spread
+from napari_flowct.compute.measurement.scans import picks
 from napari_flowct.compute.runtime.lazy import LazyArray, view_pieces
 from napari_flowct.compute.runtime.progress import each
 
@@ -29,7 +29,7 @@ _SEARCHED_VIEWS = 2048
 
 def sample_of(data: LazyArray, calibration: Calibration | None = None) -> np.ndarray:
     """A few views and rows, as stored or as `corrected`. What is not finite is NaN."""
-    views, rows = spread(len(data), _SAMPLE_VIEWS), spread(data.shape[1], _SAMPLE_ROWS)
+    views, rows = picks(len(data), _SAMPLE_VIEWS), picks(data.shape[1], _SAMPLE_ROWS)
     sample = corrected(np.asarray(data[views, rows]), calibration or Calibration(), views, rows)
     sample[np.isinf(sample)] = np.nan
     return sample
@@ -62,7 +62,7 @@ def is_marker(counts: np.ndarray, ceiling: float) -> bool:
 def lost_views(data: LazyArray, calibration: Calibration) -> np.ndarray | None:
     """For each view of counts, whether it was taken without beam; None if none was."""
     sample = np.nan_to_num(sample_of(data, calibration))
-    rows = spread(data.shape[1], _SAMPLE_ROWS)
+    rows = picks(data.shape[1], _SAMPLE_ROWS)
     row = int(rows[np.median(np.quantile(sample, 0.9, axis=2), axis=0).argmax()])
 
     def are_lost(views: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def lost_views(data: LazyArray, calibration: Calibration) -> np.ndarray | None:
         levels = np.concatenate(each("Checking the beam", brightness, view_pieces(data[views])))
         return levels < _LOST * np.quantile(levels, 0.75)
 
-    lost = are_lost(spread(len(data), min(len(data), _SEARCHED_VIEWS)))
+    lost = are_lost(picks(len(data), min(len(data), _SEARCHED_VIEWS)))
     if not lost.any():
         return None
     return lost if len(lost) == len(data) else are_lost(np.arange(len(data)))
@@ -92,7 +92,7 @@ def failures_of(data: LazyArray, calibration: Calibration) -> Failures:
     """From all views that had beam, or from a sample of them if the scan is large."""
     views = np.arange(len(data)) if calibration.lost is None else np.flatnonzero(~calibration.lost)
     most = max(_SAMPLE_VIEWS, _SAMPLE_VALUES // data[0].size)
-    views = views[spread(len(views), min(len(views), most))]
+    views = views[picks(len(views), min(len(views), most))]
     first = np.asarray(data[views[0]])
     counts, is_constant = np.zeros(first.shape), np.ones(first.shape, bool)
 

@@ -93,6 +93,20 @@ def binned(acquisition: Acquisition, factor: int) -> Acquisition:
         return values
 
     weights = None if acquisition.weights is None else averaged(load_weights)
+    return _with_binned(acquisition, factor, averaged(load_views), weights)
+
+
+def binned_blank(acquisition: Acquisition, factor: int) -> Acquisition:
+    """The sizes and the geometry that `binned` would give, with no data read or held."""
+    n_views, *detector = acquisition.data.shape
+    blank = np.broadcast_to(np.float32(0), (n_views, *(max(1, n // factor) for n in detector)))
+    acquisition = rectified(acquisition)
+    return _with_binned(acquisition, factor, blank, None if acquisition.weights is None else blank)
+
+
+def _with_binned(
+    acquisition: Acquisition, factor: int, data: np.ndarray, weights: np.ndarray | None
+) -> Acquisition:
     changes: dict[str, Any] = {
         "center": (center_column(acquisition) + 0.5) / factor - 0.5,
         "pixel_size": acquisition.geometry.pixel_size * factor,
@@ -101,7 +115,7 @@ def binned(acquisition: Acquisition, factor: int) -> Acquisition:
         changes["center_row"] = (center_row(acquisition) + 0.5) / factor - 0.5
     return altered(
         acquisition,
-        data=averaged(load_views),
+        data=data,
         weights=weights,
         image_width=acquisition.image_width and max(1, acquisition.image_width // factor),
         _typical_weight=1.0,

@@ -8,7 +8,7 @@ from scipy import fft, ndimage, optimize
 from scipy.spatial.distance import pdist, squareform
 
 from napari_flowct.compute.measurement.calibration import bin_pixels
-from napari_flowct.compute.measurement.scans import GOLDEN_RATIO, TURN, spread
+from napari_flowct.compute.measurement.scans import GOLDEN_RATIO, TURN, picks
 from napari_flowct.compute.runtime.lazy import LazyArray
 
 _COLUMNS, _VIEWS, _HARMONICS = 128, 64, 8
@@ -78,7 +78,7 @@ def idle_views(data: LazyArray) -> int:
 
 def variety(data: LazyArray) -> float:
     """How much the views change from the first to the last, wherever the object lies in them."""
-    return float(pdist(_spectra(data, spread(len(data), 6))).mean()) if len(data) > 1 else 0.0
+    return float(pdist(_spectra(data, picks(len(data), 6))).mean()) if len(data) > 1 else 0.0
 
 
 def _spectra(data: LazyArray, views: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def _spectra(data: LazyArray, views: np.ndarray) -> np.ndarray:
 
 def columns_come_first(data: LazyArray) -> bool:
     """Turning moves matter along a row and keeps its sum, while the sum of a column changes."""
-    sample = np.asarray(data[spread(min(len(data), 60), 4)], np.float32)
+    sample = np.asarray(data[picks(min(len(data), 60), 4)], np.float32)
     if min(sample.shape) < 3 or sample.shape[1] < 16 or not np.isfinite(sample).all():
         return False
     sample -= sample.mean(axis=(1, 2), keepdims=True)
@@ -101,7 +101,7 @@ def rows_come_first(data: LazyArray) -> bool:
     """Whether these are sinograms, whose lines keep their sum along the second axis alone."""
     if min(data.shape[:2]) < 2:
         return False
-    sample = np.asarray(data[spread(len(data), 8), spread(data.shape[1], 8)], np.float32)
+    sample = np.asarray(data[picks(len(data), 8), picks(data.shape[1], 8)], np.float32)
     lines = np.nan_to_num(sample, posinf=0, neginf=0)
     sums = (lines - lines[..., [0, -1]].mean(axis=2, keepdims=True)).mean(axis=2)
     along_first, along_second = (sums.std(axis=axis).mean() for axis in (0, 1))

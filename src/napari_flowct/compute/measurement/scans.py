@@ -79,7 +79,7 @@ def typical_step(steps: np.ndarray) -> float:
     return float(moving[abs(moving - middle) <= 0.25 * middle].mean())
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def picks(count: int, most: int) -> np.ndarray:
     """At most `most` indices, evenly from the first to the last of `count`."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 

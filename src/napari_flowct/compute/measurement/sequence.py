@@ -11,7 +11,7 @@ from napari_flowct.compute.measurement.scans import (
     divide_into_scans,
     full_turns,
     is_whole,
-    spread,
+    picks,
     typical_step,
 )
 from napari_flowct.compute.runtime.lazy import LazyArray
@@ -36,7 +36,7 @@ def course_of(data: LazyArray, count: int) -> Course | None:
     None means that they do none of this clearly better: they show new angles, or too little.
     """
     inside = min(count, len(data) - count)
-    steps = spread(inside, _MATCHED + 2)[1:-1]
+    steps = picks(inside, _MATCHED + 2)[1:-1]
     if not steps.size:
         return None
     later, same, retraced = (

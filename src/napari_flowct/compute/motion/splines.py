@@ -35,12 +35,17 @@ def linear_basis(positions: np.ndarray, count: int) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(cell), count))
 
 
-def along_axes(matrices: Sequence[sparse.csr_array], array: np.ndarray) -> np.ndarray:
-    """Apply one sparse matrix to each of the last axes of an array."""
+def along_axes(matrices: Sequence[np.ndarray | sparse.csr_array], array: np.ndarray) -> np.ndarray:
+    """Apply one matrix to each of the last axes of an array."""
     for axis, matrix in reversed(list(enumerate(matrices, array.ndim - len(matrices)))):
-        moved = np.moveaxis(array, axis, 0)
-        product = matrix @ moved.reshape(len(moved), -1)
-        array = np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+        before, count, after = array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]
+        if sparse.issparse(matrix):
+            product = matrix @ np.moveaxis(array, axis, 0).reshape(count, -1)
+            array = np.moveaxis(product.reshape(-1, *before, *after), 0, axis)
+        elif after:
+            array = (matrix @ array.reshape(*before, count, -1)).reshape(*before, -1, *after)
+        else:
+            array = (array.reshape(-1, count) @ matrix.T).reshape(*before, -1)
     return np.ascontiguousarray(array)
 
 

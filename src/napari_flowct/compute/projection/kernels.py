@@ -8,8 +8,7 @@ detector with these weights and `gather` reads with the same ones, so they are e
 Both take one tile of pixels through a stretch of views, with a view in each lane of a vector. A
 tile's shadow covers only a few columns, so every pixel is weighed against all of them. That wastes
 products, but needs no lookup per pixel and no sum across lanes. The shadow's extent and the
-half-widths, which its pixels share, follow from where the tile's four corners land. A triangle is
-h - min(|u - column|, h), and the first term, which all columns share, is summed apart.
+half-widths, which its pixels share, follow from where the tile's four corners land.
 
 Images are `(z, y, x)` and detectors `(view, row, column)`; a slice has one z and one row. A
 detector's rows end in `LANES` spare columns. `nodes` holds the displacements at some moments, as in
@@ -27,9 +26,9 @@ from napari_flowct.compute.simd.lanes import (
     LANES,
     Lanes,
     add_runs,
-    capped,
     full_lanes,
     load_lanes,
+    positive,
     read_runs,
     sums,
     whole,
@@ -143,13 +142,19 @@ def _added(a: Four, b: Four, factor: Lanes) -> Four:
 
 
 @inline
-def _less_products(total: Lanes, a: Four, b: Four) -> Lanes:
-    return total - a[0] * b[0] - a[1] * b[1] - a[2] * b[2] - a[3] * b[3]
+def _dot(total: Lanes, a: Four, b: Four) -> Lanes:
+    return total + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
 @inline
-def _capped(a: Four, most: Lanes) -> Four:
-    return capped(a[0], most), capped(a[1], most), capped(a[2], most), capped(a[3], most)
+def _triangles(places: Four, cell: int, width: Lanes) -> Four:
+    a, b, c, d = _plus(places, full_lanes(-cell))
+    return (
+        positive(width - abs(a)),
+        positive(width - abs(b)),
+        positive(width - abs(c)),
+        positive(width - abs(d)),
+    )
 
 
 @inline
@@ -271,105 +276,78 @@ def _land(table: np.ndarray, shadow: int, cells: _Cells, j: int, beam: Beam) -> 
     v = _plus(v, beam.center_row - row)
     if beam.interpolates:
         v = _clipped(v, 0 - row, detector.shape[1] - 1 - row)
-    below = _plus(v, full_lanes(-1))
-    return u, (
-        _shares(gain, v, load_lanes(table, shadow + _HEIGHT)),
-        _shares(gain, below, load_lanes(table, shadow + _HEIGHT)),
-    )
-
-
-@inline
-def _shares(gain: Four, v: Four, height: Lanes) -> Four:
-    """What a row gets, with v counted from it."""
-    a, b, c, d = _capped(v, height)
-    return _times(gain, (height - a, height - b, height - c, height - d))
+    height = load_lanes(table, shadow + _HEIGHT)
+    return u, (_times(gain, _triangles(v, 0, height)), _times(gain, _triangles(v, 1, height)))
 
 
 @inline
 def _add_columns(
     table: np.ndarray, u: Four, width: Lanes, columns: tuple[int, int], shares: Pair, both: bool
 ) -> None:
-    """Take a line's capped offsets, times its shares, from the runs of a row or of `both`."""
+    """Add a line's shares to some columns of the run of a row, or of `both` it and the next."""
     for k in range(columns[0], columns[1]):
-        at, offsets = _RUNS + k * LANES, _capped(_plus(u, full_lanes(-k)), width)
-        store(table, at, _less_products(load_lanes(table, at), offsets, shares[0]))
+        at, weights = _RUNS + k * LANES, _triangles(u, k, width)
+        store(table, at, _dot(load_lanes(table, at), weights, shares[0]))
         if both:
-            store(
-                table, at + _RUN, _less_products(load_lanes(table, at + _RUN), offsets, shares[1])
-            )
+            store(table, at + _RUN, _dot(load_lanes(table, at + _RUN), weights, shares[1]))
 
 
 @inline
 def _read_columns(
-    table: np.ndarray, u: Four, width: Lanes, columns: tuple[int, int], sums: Pair, both: bool
+    table: np.ndarray, u: Four, width: Lanes, columns: tuple[int, int], seen: Pair, both: bool
 ) -> Pair:
-    """Add a line's capped offsets, times the runs of a row or of `both`, to its sums."""
-    upper, lower = sums
+    """The transpose of `_add_columns`, added to what was `seen` before."""
+    upper, lower = seen
     for k in range(columns[0], columns[1]):
-        at, offsets = _RUNS + k * LANES, _capped(_plus(u, full_lanes(-k)), width)
-        upper = _added(upper, offsets, load_lanes(table, at))
+        at, weights = _RUNS + k * LANES, _triangles(u, k, width)
+        upper = _added(upper, weights, load_lanes(table, at))
         if both:
-            lower = _added(lower, offsets, load_lanes(table, at + _RUN))
+            lower = _added(lower, weights, load_lanes(table, at + _RUN))
     return upper, lower
+
+
+@inline
+def _scale_run(table: np.ndarray, shadow: int, cells: _Cells, k: int) -> None:
+    """Give the triangles in the k-th run their area. A row past the detector gets nothing."""
+    scale = load_lanes(table, shadow + _SCALE) * (cells[2] + k < cells[0].shape[1])
+    for at in range(_RUNS + k * _RUN, _RUNS + (k + 1) * _RUN, LANES):
+        store(table, at, load_lanes(table, at) * scale)
 
 
 @inline
 def _add_tile(table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: bool) -> None:
     """Add a tile to the runs of a row, or of `both` it and the next."""
-    detector, some, row, column, wide = cells
-    upper = lower = full_lanes(0)
+    (detector, some, row, column, wide), width = cells, load_lanes(table, shadow + _WIDTH)
     for at in range(_RUNS, _RUNS + (1 + both) * _RUN, LANES):
         store(table, at, full_lanes(0))
     for j in range(SIDE):
-        u, (a, b) = _land(table, shadow, cells, j, beam)
-        _add_columns(table, u, load_lanes(table, shadow + _WIDTH), (0, _USUAL), (a, b), both)
+        u, shares = _land(table, shadow, cells, j, beam)
+        _add_columns(table, u, width, (0, _USUAL), shares, both)
         if wide:
-            _add_columns(
-                table, u, load_lanes(table, shadow + _WIDTH), (_USUAL, LANES), (a, b), both
-            )
-        upper, lower = upper + (a[0] + a[1] + a[2] + a[3]), lower + (b[0] + b[1] + b[2] + b[3])
+            _add_columns(table, u, width, (_USUAL, LANES), shares, both)
     for k in range(1 + both):
-        run, total = _RUNS + k * _RUN, (lower if k else upper) * load_lanes(table, shadow + _WIDTH)
-        scale = load_lanes(table, shadow + _SCALE) * (row + k < detector.shape[1])
-        for at in range(run, run + _USUAL * LANES, LANES):
-            store(table, at, (load_lanes(table, at) + total) * scale)
-        for at in range(run + _USUAL * LANES, run + _RUN * wide, LANES):
-            store(table, at, (load_lanes(table, at) + total) * scale)
-        add_runs(table, run, detector, some, row + k, column)
-
-
-@inline
-def _read_run(table: np.ndarray, shadow: int, cells: _Cells, k: int) -> Four:
-    """Enter the run of the k-th row. Returns minus what triangles without a slope would read."""
-    detector, some, row, column, wide = cells
-    run, total = _RUNS + k * _RUN, full_lanes(0)
-    scale = load_lanes(table, shadow + _SCALE) * (row + k < detector.shape[1])
-    read_runs(table, run, detector, some, row + k, column)
-    for i in range(LANES):
-        if i < _USUAL or wide:
-            values = load_lanes(table, run + i * LANES) * scale
-            store(table, run + i * LANES, values)
-            total -= values
-    total *= load_lanes(table, shadow + _WIDTH)
-    return total, total, total, total
+        _scale_run(table, shadow, cells, k)
+        add_runs(table, _RUNS + k * _RUN, detector, some, row + k, column)
 
 
 @inline
 def _read_tile(table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: bool) -> None:
-    """Take from a tile's totals what it reads in the run of a row, or of `both`."""
-    first = _read_run(table, shadow, cells, 0)
-    start = first, _read_run(table, shadow, cells, 1) if both else first
+    """The transpose of `_add_tile`, added to the pixels' totals."""
+    (detector, some, row, column, wide), width = cells, load_lanes(table, shadow + _WIDTH)
+    for k in range(1 + both):
+        read_runs(table, _RUNS + k * _RUN, detector, some, row + k, column)
+        _scale_run(table, shadow, cells, k)
+    zero = full_lanes(0)
+    nothing = zero, zero, zero, zero
     for j in range(SIDE):
         u, shares = _land(table, shadow, cells, j, beam)
-        sums = _read_columns(table, u, load_lanes(table, shadow + _WIDTH), (0, _USUAL), start, both)
-        if cells[4]:
-            sums = _read_columns(
-                table, u, load_lanes(table, shadow + _WIDTH), (_USUAL, LANES), sums, both
-            )
+        seen = _read_columns(table, u, width, (0, _USUAL), (nothing, nothing), both)
+        if wide:
+            seen = _read_columns(table, u, width, (_USUAL, LANES), seen, both)
         for i in range(SIDE):
             at = _TOTALS + (j * SIDE + i) * LANES
-            total = load_lanes(table, at) + sums[0][i] * shares[0][i]
-            store(table, at, total + sums[1][i] * shares[1][i] if both else total)
+            total = load_lanes(table, at) + seen[0][i] * shares[0][i]
+            store(table, at, total + seen[1][i] * shares[1][i] if both else total)
 
 
 @inline
@@ -491,5 +469,5 @@ def gather(
                     _visit((z, y, x), mask, image, nodes, rays, beam, table, False)
                     for k in 0, LANES:
                         store(spare, k, sums(table, _TOTALS + k * LANES))
-                    unseen = load(spare, 0)
-                    write_tile(image, z, y, x, read_tile(image, z, y, x, spare) - unseen)
+                    seen = load(spare, 0)
+                    write_tile(image, z, y, x, read_tile(image, z, y, x, spare) + seen)

@@ -10,7 +10,7 @@ from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow, moves, no_flow
 from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.objective import Balance, undersampling, views_per_scan
-from napari_flowct.compute.reconstruction.validation import Trial, sample_of
+from napari_flowct.compute.reconstruction.validation import Trial, coarse_sample, sample_of
 from napari_flowct.compute.runtime.progress import notify, report
 from napari_flowct.compute.simd.filters import as_volume, blur, convolved
 
@@ -65,7 +65,9 @@ def choose_prior(sample: Acquisition, flow: Flow, balance: Balance, conserve: st
         )
     prior, least = _cross_validated(Trial(sample, flow, balance, conserve), balance)
     if least > _NEAR_NOISE and moves(flow):
-        chosen = prior.balance(balance.noise, balance.neighbors)
+        sample, flow, chosen = coarse_sample(
+            sample, flow, prior.balance(balance.noise, balance.neighbors)
+        )
         trials = (Trial(sample, used, chosen, conserve) for used in (flow, no_flow(flow.shape)))
         bent, straight = (trial.misfit(trial.fit()) for trial in trials)
         if bent > _HARMS * straight:
@@ -101,17 +103,17 @@ def _cross_validated(trial: Trial, balance: Balance) -> tuple[Prior, float]:
 
 def choose_sign(acquisition: Acquisition, flow: Flow, balance: Balance, conserve: str) -> Balance:
     """Let images be negative if their FBP has such areas, and views are then predicted better."""
-    sample, flow = sample_of(acquisition, flow)
+    sample, flow, tried = coarse_sample(*sample_of(acquisition, flow), balance)
     width = max(3.0, undersampling(sample))
     image = fbp_image(sample, flow, sample.n_scans // 2 + 0.5, conserve=conserve)
     smooth = blur(image * sample.image_pixel_size, width)
-    noise = balance.noise / np.sqrt(views_per_scan(sample) * width**3)  # five times its own
+    noise = tried.noise / np.sqrt(views_per_scan(sample) * width**3)  # five times its own
     if smooth.min() >= -max(_DIP * smooth.max(), noise):
         return balance
-    held, free = (replace(balance, nonnegative=sign) for sign in (True, False))
-    trials = (Trial(sample, flow, choice, conserve) for choice in (held, free))
+    choices = (replace(tried, nonnegative=sign) for sign in (True, False))
+    trials = (Trial(sample, flow, choice, conserve) for choice in choices)
     bound, unbound = (trial.misfit(trial.fit()) for trial in trials)
-    return free if unbound < (1 - _EQUAL) * bound else held
+    return replace(balance, nonnegative=not unbound < (1 - _EQUAL) * bound)
 
 
 def _changes_strongly(trial: Trial) -> bool:

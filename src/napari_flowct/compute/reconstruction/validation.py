@@ -1,6 +1,7 @@
 """Cross-validation: fitting most views, and judging the fit on the others."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,22 +13,29 @@ from napari_flowct.compute.measurement.acquisition import (
     middle_scans,
     with_views,
 )
+from napari_flowct.compute.measurement.coarsening import coarsened
 from napari_flowct.compute.measurement.loading import binned
 from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.motion.reshaping import select_flow, slice_flow
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow, slice_flow
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
-from napari_flowct.compute.reconstruction.objective import Balance, Objective
+from napari_flowct.compute.reconstruction.objective import Balance, Objective, scan_noise
 from napari_flowct.compute.runtime.progress import checkpoint
 
 _LEAVE_OUT = 6  # one view in so many
 _SAMPLE_ROWS = 12
+_COARSE_COLUMNS = 320
 
 
 def sample_of(acquisition: Acquisition, flow: Flow) -> tuple[Acquisition, Flow]:
     """A few rows of a few scans, which stand for all."""
-    top = max(0, min(round(center_row(acquisition)), flow.shape[0]) - _SAMPLE_ROWS // 2)
-    part = {"scans": middle_scans(acquisition.n_scans), "rows": slice(top, top + _SAMPLE_ROWS)}
+    part = {"scans": middle_scans(acquisition.n_scans), "rows": sample_rows(acquisition)}
     return acquisition.select(**part), select_flow(flow, **part)
+
+
+def sample_rows(acquisition: Acquisition) -> slice:
+    level = min(round(center_row(acquisition)), acquisition.image_shape[0])
+    top = max(0, level - _SAMPLE_ROWS // 2)
+    return slice(top, top + _SAMPLE_ROWS)
 
 
 def loaded(acquisition: Acquisition, flow: Flow, binning: int = 1) -> tuple[Acquisition, Flow]:
@@ -36,6 +44,19 @@ def loaded(acquisition: Acquisition, flow: Flow, binning: int = 1) -> tuple[Acqu
     if is_slice(acquisition):
         return as_slice(acquisition), slice_flow(flow)
     return acquisition, flow
+
+
+def coarse_sample(
+    sample: Acquisition, flow: Flow, balance: Balance
+) -> tuple[Acquisition, Flow, Balance]:
+    """A loaded sample with few enough columns, for the questions that need no fine detail."""
+    factor = -(-sample.image_shape[-1] // _COARSE_COLUMNS)
+    if factor == 1:
+        return sample, flow, balance
+    coarse = coarsened(sample, factor)
+    coarse, flow = loaded(coarse, rescaled(flow, 1 / factor, coarse.image_shape))
+    noise, margin = scan_noise(coarse).effect, -(-balance.margin // factor)
+    return coarse, flow, replace(balance, noise=noise, margin=margin)
 
 
 def split_views(acquisition: Acquisition) -> tuple[Acquisition, Acquisition]:

@@ -4,6 +4,8 @@ import psutil
 
 from napari_flowct.compute.runtime.errors import InputError
 
+#: By default so much of the free memory is used. The rest is left to other programs.
+FREE_SHARE = 0.6
 # Less than this is never worth asking the system about.
 _SMALL_BYTES = 2**27
 

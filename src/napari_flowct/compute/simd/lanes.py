@@ -35,15 +35,14 @@ full_lanes, load_lanes = filler(_LANES), loader(_LANES)
 
 
 @primitive
-def capped(context: Any, offset: Any, most: Any) -> Any:
-    """`min(abs(offset), most)`. Such floats compare as integers, which more units can do."""
+def positive(context: Any, lanes: Any) -> Any:
+    """`max(lanes, 0)`. The floats are compared as integers, which more units can do."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        size = call_llvm(builder, "fabs", _FLOATS, arguments[0])
-        bits = (builder.bitcast(value, _INTEGERS) for value in (size, arguments[1]))
-        return builder.bitcast(call_llvm(builder, "smin", _INTEGERS, *bits), _FLOATS)
+        bits = builder.bitcast(arguments[0], _INTEGERS)
+        return builder.bitcast(call_llvm(builder, "smax", _INTEGERS, bits, _INTEGERS(0)), _FLOATS)
 
-    return _LANES(_LANES, _LANES), generate
+    return _LANES(_LANES), generate
 
 
 @primitive

@@ -12,6 +12,7 @@ import numpy as np
 import zarr
 
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.reconstruction.chunks import Chunk
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.progress import checkpoint, notify
 from napari_flowct.io.common import atomic
@@ -21,7 +22,6 @@ from napari_flowct.io.results import store
 from napari_flowct.io.results.arrays import DAMAGE, new_images
 from napari_flowct.io.results.folder import is_replaceable
 from napari_flowct.io.results.result import Result
-from napari_flowct.pipeline.execution.chunks import Chunk
 
 _CONTENTS = ("fingerprint", "notices", "result", "flows")
 

@@ -16,14 +16,15 @@ from napari_flowct.compute.estimation.alignment import alignment_bytes
 from napari_flowct.compute.estimation.flow import (
     checked_bodies,
     checked_mask,
-    default_binning,
     flow_bytes,
     require_estimable,
 )
+from napari_flowct.compute.estimation.levels import default_binning
 from napari_flowct.compute.estimation.windows import flow_windows
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
 from napari_flowct.compute.motion.field import Flow, no_flow, smooth_flows
 from napari_flowct.compute.projection.matrix import matrix_bytes
+from napari_flowct.compute.reconstruction.chunks import Cutter, largest_rise
 from napari_flowct.compute.reconstruction.correction import (
     SLAB_MARGIN,
     correction_bytes,
@@ -33,9 +34,8 @@ from napari_flowct.compute.reconstruction.frames import require_method
 from napari_flowct.compute.reconstruction.validation import sample_of
 from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.memory import free_memory
+from napari_flowct.compute.runtime.memory import FREE_SHARE, free_memory
 from napari_flowct.compute.runtime.threads import thread_count
-from napari_flowct.pipeline.execution.chunks import Cutter, largest_rise
 from napari_flowct.pipeline.execution.workers import connect
 from napari_flowct.pipeline.settings.labels import flow_options
 from napari_flowct.pipeline.settings.settings import STAGES, Settings
@@ -46,8 +46,6 @@ BASE_BYTES = 350_000_000
 _FRAGMENTATION = 1.25
 # With its margins, such a window takes no more memory than one of the flow's.
 _VOLUMES_PER_WINDOW = 16
-# The default budget leaves the rest of the free memory to other programs.
-_FREE_SHARE = 0.6
 # The flow is not binned to fewer columns than this to meet a budget.
 _FEWEST_COLUMNS = 16
 # Microseconds of one core for each pixel of an image, and nanoseconds more for each of its views.
@@ -187,6 +185,11 @@ def plan_for(
     )
 
 
+def may_refine(settings: Settings) -> bool:
+    """Whether the flow may go on to a finer binning than its first."""
+    return settings.keywords("flow")["method"] == "spline" and not settings.flow.get("binning")
+
+
 def frame_cutter(acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any]) -> Cutter:
     """For the methods that make each image from one scan."""
     iterative = options["method"] != "fbp"
@@ -263,7 +266,7 @@ def _default_budget(client: Any) -> int:
     workers = client.scheduler_info()["workers"].values() if client else ()
     # A worker runs as many chunks at once as it has threads.
     shares = [
-        BASE_BYTES + (_FREE_SHARE * worker["memory_limit"] - BASE_BYTES) / worker["nthreads"]
+        BASE_BYTES + (FREE_SHARE * worker["memory_limit"] - BASE_BYTES) / worker["nthreads"]
         for worker in workers
         if worker["memory_limit"]
     ]
@@ -271,7 +274,7 @@ def _default_budget(client: Any) -> int:
         return int(min(shares))
     from distributed.system import memory_limit  # knows the limits of containers and batch jobs
 
-    return int(_FREE_SHARE * min(memory_limit(), free_memory()))
+    return int(FREE_SHARE * min(memory_limit(), free_memory()))
 
 
 def require_budget(stage: str, peak: int, budget: int) -> None:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
@@ -15,20 +15,22 @@ import numpy as np
 from napari_flowct.compute.estimation.alignment import align
 from napari_flowct.compute.estimation.assessment import assess
 from napari_flowct.compute.estimation.comparison import notice_worse_images, shows_motion
-from napari_flowct.compute.estimation.flow import default_binning, estimate_flow
+from napari_flowct.compute.estimation.flow import checked_mask, estimate_flow
+from napari_flowct.compute.estimation.levels import default_binning, refined
+from napari_flowct.compute.estimation.spline import SplineOptions
 from napari_flowct.compute.estimation.windows import flow_windows, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, image_times
 from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
 from napari_flowct.compute.measurement.loading import fit_weights, weighed
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.reshaping import select_flow
+from napari_flowct.compute.reconstruction.chunks import Chunk, Cutter
 from napari_flowct.compute.reconstruction.correction import correct, correction_settings
 from napari_flowct.compute.reconstruction.frames import reconstruct
 from napari_flowct.compute.reconstruction.outside import outside_margin
-from napari_flowct.compute.runtime.progress import intercepted, notify
+from napari_flowct.compute.runtime.progress import each, intercepted, notify
 from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution import planning, workers
-from napari_flowct.pipeline.execution.chunks import Chunk, Cutter
 from napari_flowct.pipeline.execution.draft import Draft, disk_draft, draft_folder
 from napari_flowct.pipeline.execution.source import Source, digest_of
 from napari_flowct.pipeline.settings.labels import flow_options
@@ -56,7 +58,10 @@ def execute(
     plan = planning.plan_for(acquisition, settings, plan.budget, client, outside)
     record = source.record() | {"digest": digest}
     if plan.binning not in (None, settings.flow.get("binning"), default_binning(acquisition)):
-        notify(f"To keep to the memory budget, the flow is estimated at binning {plan.binning}.")
+        if not planning.may_refine(settings):
+            notify(
+                f"To keep to the memory budget, the flow is estimated at binning {plan.binning}."
+            )
         record["memory"] = memory
     options = flow_options(settings, whole, rows) if plan.binning else {}
     with ExitStack() as stack:
@@ -186,14 +191,39 @@ class _Stages:
         windows = flow_windows(self.acquisition.n_scans, options.get("method"))
         if np.ndim(options["bodies"]):  # each window needs the labels of its neighbor
             windows = [slice(0, self.acquisition.n_scans)]
-        workers.run_jobs(
-            self.client,
-            "Estimating flow",
-            [window for window in windows if self.draft.lacks_flow(window)],
-            lambda window: partial(estimate_flow, self.acquisition.select(scans=window), **options),
-            self.draft.keep_flow,
-        )
+        missing = [window for window in windows if self.draft.lacks_flow(window)]
+        refines = planning.may_refine(self.settings) and options["binning"] > 1
+        first: dict[int, Flow] = {}  # only a finished flow may go into the draft
+
+        def job_for(window: slice) -> Callable[[], Flow]:
+            return partial(estimate_flow, self.acquisition.select(scans=window), **options)
+
+        def keep(window: slice, flow: Flow) -> None:
+            if refines:
+                first[window.start] = flow
+            else:
+                self.draft.keep_flow(window, flow)
+
+        def refine(window: slice) -> None:
+            flow = self._refined(window, first.pop(window.start), options)
+            self.draft.keep_flow(window, flow)
+
+        workers.run_jobs(self.client, "Estimating flow", missing, job_for, keep)
+        each("Refining the flow", refine, missing if refines else [])
         return join_flows([self.draft.flow(window) for window in windows], windows)
+
+    def _refined(self, window: slice, flow: Flow, given: dict[str, Any]) -> Flow:
+        options = SplineOptions(
+            **{field.name: given[field.name] for field in fields(SplineOptions)}
+        )
+        static = checked_mask(options.static, self.acquisition.image_shape)
+        return refined(
+            self.acquisition.select(scans=window),
+            flow,
+            replace(options, static=static, bodies=None),
+            self.budget - planning.BASE_BYTES,
+            partial(workers.run_jobs, self.client),
+        )
 
     def _correction_options(self, flow: Flow) -> dict[str, Any]:
         """Choose from the data once, so that all chunks are corrected alike."""

@@ -1,10 +1,5 @@
-"""Running jobs on Dask: one after another in this process, or on the workers of a cluster.
+"""Running `runtime.jobs` in this process, or on the workers of a Dask cluster."""
 
-A job takes no arguments, reads its own data and returns its answer. It writes nothing, so Dask
-may repeat it when a worker dies.
-"""
-
-import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,8 +15,9 @@ from dask.core import flatten
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
 from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.runtime.jobs import answer_of, run_here
 from napari_flowct.compute.runtime.lazy import Box, from_fetch
-from napari_flowct.compute.runtime.progress import each, notify, report, watch
+from napari_flowct.compute.runtime.progress import notify, report, watch
 
 T = TypeVar("T")
 
@@ -106,29 +102,14 @@ def run_jobs(
     keep: Callable[[T, Any], None],
 ) -> None:
     """Run the job of each item, and hand its answer to `keep` as soon as it is there."""
-    if client is not None:
+    if client is None:
+        run_here(stage, items, job_for, keep)
+    else:
         _run_on_cluster(client, stage, items, job_for, keep)
-        return
-
-    # One job at a time keeps to the memory budget. Its kernels use all the threads.
-    def run_here(item: T) -> None:
-        job = job_for(item)
-        keep(item, dask.delayed(lambda: job(), pure=False)().compute(scheduler="synchronous"))
-        _release_memory()
-
-    each(stage, run_here, items)
-
-
-def _release_memory() -> None:
-    """glibc keeps what a job freed, in pieces that the next job often cannot use."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def run_job(client: Any, stage: str, job: Callable[[], T]) -> T:
-    answers: list[T] = []
-    run_jobs(client, stage, [job], lambda job: job, lambda _, answer: answers.append(answer))
-    return answers[0]
+    return answer_of(partial(run_jobs, client), stage, job)
 
 
 def _with_notices(job: Callable[[], T]) -> tuple[T, list[str]]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_flowct.compute.measurement import outlines
-from napari_flowct.compute.measurement.scans import spread
+from napari_flowct.compute.measurement.scans import picks
 from napari_flowct.compute.runtime.progress import notify
 from napari_flowct.io.common import stacks
 from napari_flowct.io.formats.folders import images, names
@@ -212,7 +212,7 @@ def _by_likeness(files: list[Path], first: Field, other: Field) -> Field | None:
         return first
     stack = images.stack(files)
     along_first, along_other = (
-        images.outlines(stack, line[np.union1d(spread(len(line), _COMPARED), [1])])
+        images.outlines(stack, line[np.union1d(picks(len(line), _COMPARED), [1])])
         for line in (starts, within)
     )
     if outlines.growth(along_first) <= outlines.growth(along_other):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import napari_flowct as fct
 from napari_flowct.compute.measurement.acquisition import views_around
-from napari_flowct.pipeline.execution.chunks import Cutter, largest_rise
+from napari_flowct.compute.reconstruction.chunks import Cutter, largest_rise
 
 
 def size(part, count):

@@ -36,9 +36,14 @@ class Chunk:
     def select(self, acquisition: Acquisition) -> Acquisition:
         return acquisition.select(scans=self.scans, rows=self.rows)
 
+    @property
+    def inner(self) -> slice:
+        """The slab, counted within the rows."""
+        return slice(self.slab.start - self.rows.start, self.slab.stop - self.rows.start)
+
     def trim(self, images: np.ndarray) -> np.ndarray:
         """Drop the margins from images of the chunk's rows."""
-        return images[:, self.slab.start - self.rows.start : self.slab.stop - self.rows.start]
+        return images[:, self.inner]
 
 
 @dataclass(frozen=True)

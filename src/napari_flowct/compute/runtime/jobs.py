@@ -1,0 +1,49 @@
+"""Work in jobs that may run elsewhere.
+
+A job takes no arguments, reads its own data and returns its answer. It writes nothing, so it may be
+run again.
+"""
+
+import ctypes
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from napari_flowct.compute.runtime.progress import each
+
+T = TypeVar("T")
+
+#: Like `run_here`.
+RunJobs: TypeAlias = Callable[
+    [str, Sequence[Any], Callable[[Any], Callable[[], Any]], Callable[[Any, Any], None]], None
+]
+
+
+def run_here(
+    stage: str,
+    items: Sequence[T],
+    job_for: Callable[[T], Callable[[], Any]],
+    keep: Callable[[T, Any], None],
+) -> None:
+    """Run the job of each item, and hand its answer to `keep`.
+
+    One job at a time keeps to the memory budget. Its kernels use all the threads.
+    """
+
+    def run(item: T) -> None:
+        keep(item, job_for(item)())
+        _release_memory()
+
+    each(stage, run, items)
+
+
+def answer_of(run: RunJobs, stage: str, job: Callable[[], T]) -> T:
+    answers: list[T] = []
+    run(stage, [job], lambda job: job, lambda _, answer: answers.append(answer))
+    return answers[0]
+
+
+def _release_memory() -> None:
+    """glibc keeps what a job freed, in pieces that the next job often cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

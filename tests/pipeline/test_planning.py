@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import napari_flowct as fct
 from napari_flowct.compute.runtime.lazy import from_fetch
+from napari_flowct.pipeline.execution import timing
 
 
 def unreadable(size, scans=4):
@@ -46,3 +49,17 @@ def test_the_published_correction_of_a_volume_is_refused_before_any_work():
 def test_a_budget_that_is_no_size_is_refused(memory):
     with pytest.raises(fct.InputError, match="such as 4GB"):
         fct.plan(unreadable(16), memory=memory)
+
+
+def test_a_cone_needs_about_the_memory_of_parallel_rays():
+    parallel = unreadable(2048, 10)
+    cone = replace(parallel, angles=2 * parallel.angles, geometry=fct.ConeBeam(10_000, 0))
+    assert fct.plan(cone, memory="32GB").memory <= 32e9
+
+
+def test_the_time_follows_the_pace_of_the_computer(monkeypatch):
+    plans = []
+    for pace in 10.0, 2.5:
+        monkeypatch.setattr(timing, "pace", lambda pace=pace: pace)
+        plans.append(fct.plan(unreadable(64), memory="4GB").seconds)
+    assert plans[1] == pytest.approx({stage: 4 * time for stage, time in plans[0].items()})

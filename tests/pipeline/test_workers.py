@@ -10,8 +10,10 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from grains import Grains
 
 import napari_flowct as fct
+from napari_flowct.compute.estimation import levels
 from napari_flowct.compute.runtime.lazy import from_fetch
 from napari_flowct.pipeline.execution import workers
 
@@ -47,6 +49,23 @@ def test_workers_read_their_own_data_and_give_the_local_result(cluster, series, 
     local = fct.run(series, None, settings)
     np.testing.assert_allclose(result.flow.coefficients, local.flow.coefficients, atol=1e-4)
     np.testing.assert_allclose(result.corrected, local.corrected, atol=1e-4)
+
+
+def test_workers_refine_a_flow_as_this_process_does(cluster, monkeypatch):
+    monkeypatch.setattr(levels, "_MOST_COLUMNS", 48)
+    acquisition, here = Grains((96, 96), 300, 1.0).scan(3, 80, 1.0), os.getpid()
+
+    def fetch(box):
+        assert os.getpid() != here
+        return acquisition.data[box]
+
+    remote = replace(acquisition, data=from_fetch(fetch, acquisition.data.shape, np.float32))
+    settings = fct.Settings(align=dict.fromkeys(("center", "tilt", "shifts"), False), until="flow")
+    flow = fct.run(remote, None, settings, scheduler=cluster.scheduler_address).flow
+    assert flow.report["binning"] == 1
+    np.testing.assert_allclose(
+        flow.velocity(1), fct.estimate_flow(acquisition).velocity(1), atol=1e-3
+    )
 
 
 def test_the_active_client_is_used_and_passes_notices_on(cluster, series, notices):

@@ -87,7 +87,7 @@ def assess(
     """
     require_fit(flow, acquisition.image_shape)
     require_cover(flow, acquisition.n_scans)
-    factor = max(binning or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))
+    factor = assessed_binning(acquisition, binning)
     with quiet_blas():
         predictor = _Predictor(weighed(acquisition), flow, conserve, factor)
         misfits = each(_STAGE, predictor.misfits, range(acquisition.n_scans))
@@ -198,3 +198,7 @@ def _likely_cause(predictor: _Predictor, unexplained: bool, inconsistent: bool) 
 
 def _rms(values: np.ndarray | list[float]) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def assessed_binning(acquisition: Acquisition, least: int | None) -> int:
+    return max(least or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))

@@ -48,6 +48,8 @@ class Rays:
     endless
         Continue the top and bottom slices of a volume as far as any ray reaches, because real
         matter does not stop at the edge of the view.
+    slab
+        The slices that the image of a cone holds, by default all. Rows outside it are still seen.
     """
 
     def __init__(
@@ -60,19 +62,22 @@ class Rays:
         conserve: str = "brightness",
         margin: int = 0,
         endless: bool = False,
+        slab: slice | None = None,
     ) -> None:
         self.image_shape = acquisition.image_shape
+        n_rows, n = math.prod(self.image_shape[:-2]), acquisition.data.shape[-1]
+        if slab:
+            self.image_shape = (slab.stop - slab.start, *self.image_shape[1:])
         self._volume = (1, *self.image_shape)[-3:]
-        n_rows, n = self._volume[0], acquisition.data.shape[-1]
         angles, times = acquisition.angles[views], acquisition.times[views]
-        self.data_shape = (len(angles), *self.image_shape[:-2], n + 2 * margin)
+        self.data_shape = (len(angles), *acquisition.data.shape[1:-1], n + 2 * margin)
         cone = isinstance(acquisition.geometry, ConeBeam) and len(self.image_shape) == 3
         bodies = () if flow is None else smooth_flows(flow)
         rises = any(len(body.shape) == 3 and body.coefficients[:, 0].any() for body in bodies)
         self._beam = kernels.Beam(
             center=float(center_column(acquisition) + margin),
             center_row=float(center_row(acquisition)),
-            top=0,
+            top=slab.start if slab else 0,
             curvature=1 / source_distance(acquisition.geometry),
             cone=cone,
             crosses_rows=cone or rises,
@@ -112,9 +117,10 @@ class Rays:
         shape = len(moments), ndim, z if ndim == 3 else 1, y, x
         if flow is None:
             return [Layer(np.zeros(shape, np.float32), None)]
+        top = self._beam.top - self._beyond
         return [
             Layer(nodes.reshape(shape), share if share is None else share.reshape(volume))
-            for nodes, share in layers_of(flow, volume[-ndim:], time, moments, -self._beyond)
+            for nodes, share in layers_of(flow, volume[-ndim:], time, moments, top)
         ]
 
     def project(self, image: np.ndarray) -> np.ndarray:
@@ -122,7 +128,7 @@ class Rays:
         volume = np.ascontiguousarray(image, np.float32).reshape(self._volume)
         if self._beyond:
             volume = np.pad(volume, [(self._beyond,) * 2, (0, 0), (0, 0)], "edge")
-        detector, beam = self._detector(), self._beam._replace(top=-self._beyond)
+        detector, beam = self._detector(), self._beam._replace(top=self._beam.top - self._beyond)
 
         def job(values: np.ndarray, nodes: np.ndarray, stretch: tuple[int, int, int, int]) -> None:
             rays = nodes, np.array(stretch), self._views, beam
@@ -184,7 +190,7 @@ class Rays:
             own = own if own is None else own[skipped : skipped + n_rows]
             nodes = np.ascontiguousarray(nodes[:, :, skipped // SIDE :])
             image = np.full((n_rows, n, n), np.float32(0))
-            rays = nodes, self._stretches, self._views, beam._replace(top=-beyond)
+            rays = nodes, self._stretches, self._views, beam._replace(top=beam.top - beyond)
             mask = (wanted if own is None else wanted * own.any(axis=0))[None].astype(np.float32)
             spread(
                 lambda lines: kernels.gather(detector, *rays, image, mask, lines.start, lines.stop),

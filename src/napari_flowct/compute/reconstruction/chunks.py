@@ -133,19 +133,23 @@ class Cutter:
         return slice(max(0, first - self.scan_margin), min(count, last + 1 + self.scan_margin))
 
     def _rows(self, slab: slice) -> slice:
-        ends = np.array([slab.start - self.row_margin, slab.stop - 1 + self.row_margin], float)
-        if isinstance(self.acquisition.geometry, ConeBeam):
-            # At height z and depth d towards the source, a voxel lands on row z * D / (D - d).
-            distance = source_distance(self.acquisition.geometry)
-            radius = self.acquisition.image_shape[-1] / 2
-            factors = distance / (distance + np.array([-radius, radius]))
-            if self.iterative:
-                factors /= factors[::-1]
-            middle = center_row(self.acquisition)
-            # One more row on each side, for interpolation.
-            ends = middle + np.outer(ends + np.array([-1, 1]) - middle, factors)
-        height = self.acquisition.image_shape[0]
-        return slice(max(0, math.floor(ends.min())), min(height, math.ceil(ends.max()) + 1))
+        return rows_for_slab(self.acquisition, slab, self.row_margin, self.iterative)
+
+
+def rows_for_slab(acquisition: Acquisition, slab: slice, margin: int, iterative: bool) -> slice:
+    """The detector rows that see a slab with a `margin`. `iterative` is as in `Cutter`."""
+    ends = np.array([slab.start - margin, slab.stop - 1 + margin], float)
+    if isinstance(acquisition.geometry, ConeBeam):
+        # At height z and depth d towards the source, a voxel lands on row z * D / (D - d).
+        distance, radius = source_distance(acquisition.geometry), acquisition.image_shape[-1] / 2
+        factors = distance / (distance + np.array([-radius, radius]))
+        if iterative:
+            factors /= factors[::-1]
+        middle = center_row(acquisition)
+        # One more row on each side, for interpolation.
+        ends = middle + np.outer(ends + np.array([-1, 1]) - middle, factors)
+    height = acquisition.image_shape[0]
+    return slice(max(0, math.floor(ends.min())), min(height, math.ceil(ends.max()) + 1))
 
 
 def _length(span: slice) -> int:

@@ -32,7 +32,7 @@ class Backprojector:
 
     Images are in attenuation per pixel. The detector is widened by `margin` columns a side, so that
     it sees the whole inscribed circle wherever the axis is, and the share `beyond` of its own width
-    further.
+    further. Of a cone's image only a `slab` may be made, and from only `some` of the scan's views.
     """
 
     def __init__(
@@ -43,17 +43,28 @@ class Backprojector:
         *,
         conserve: str = "brightness",
         beyond: float = FARTHEST,
+        slab: slice | None = None,
+        some: slice = slice(None),
     ) -> None:
-        self.acquisition, self.views = acquisition, views_around(acquisition, time)
+        scan = views_around(acquisition, time)
+        views = range(scan.start, scan.stop)[some]
+        self.acquisition, self.views = acquisition, slice(views.start, views.stop)
         n = acquisition.data.shape[-1]
         offsets = np.arange(n) - center_column(acquisition)
         wider = max(acquisition.image_shape[-1] - n, 0) / 2
         self.margin = int(beyond * n + min(abs(offsets.mean()), n) + wider) + 1
         self.rays = Rays(
-            acquisition, flow, time, self.views, conserve=conserve, margin=self.margin, endless=True
+            acquisition,
+            flow,
+            time,
+            self.views,
+            conserve=conserve,
+            margin=self.margin,
+            endless=not slab,
+            slab=slab,
         )
         curvature = 1 / source_distance(acquisition.geometry)
-        weights = ray_weights(acquisition.angles[self.views], offsets, curvature)
+        weights = ray_weights(acquisition.angles[scan], offsets, curvature)[some]
         if weights.shape[1] > 1:
             weights = np.pad(weights, [(0, 0), (self.margin,) * 2], "edge")
         self._weights = weights.astype(np.float32)[:, None]

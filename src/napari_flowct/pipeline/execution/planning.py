@@ -4,7 +4,7 @@ import math
 import re
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -13,29 +13,27 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from napari_flowct.compute.estimation.alignment import alignment_bytes
+from napari_flowct.compute.estimation.blocks import Level, block_layout
 from napari_flowct.compute.estimation.flow import (
     checked_bodies,
     checked_mask,
     flow_bytes,
     require_estimable,
 )
-from napari_flowct.compute.estimation.levels import default_binning
-from napari_flowct.compute.estimation.windows import flow_windows
+from napari_flowct.compute.estimation.levels import default_binning, finer_levels
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
-from napari_flowct.compute.motion.field import Flow, no_flow, smooth_flows
-from napari_flowct.compute.projection.matrix import matrix_bytes
-from napari_flowct.compute.reconstruction.chunks import Cutter, largest_rise
+from napari_flowct.compute.motion.field import no_flow
+from napari_flowct.compute.reconstruction.chunks import Layout
 from napari_flowct.compute.reconstruction.correction import (
-    SLAB_MARGIN,
     correction_bytes,
-    default_neighbors,
 )
 from napari_flowct.compute.reconstruction.frames import require_method
 from napari_flowct.compute.reconstruction.validation import sample_of
 from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.memory import FREE_SHARE, free_memory
-from napari_flowct.compute.runtime.threads import thread_count
+from napari_flowct.pipeline.execution import timing
+from napari_flowct.pipeline.execution.imaging import correction_work, frame_work, needs_fans
 from napari_flowct.pipeline.execution.workers import connect
 from napari_flowct.pipeline.settings.labels import flow_options
 from napari_flowct.pipeline.settings.settings import STAGES, Settings
@@ -44,22 +42,8 @@ from napari_flowct.pipeline.settings.settings import STAGES, Settings
 BASE_BYTES = 350_000_000
 # Over the many rounds of the flow's estimation, freed memory is not all used again.
 _FRAGMENTATION = 1.25
-# With its margins, such a window takes no more memory than one of the flow's.
-_VOLUMES_PER_WINDOW = 16
 # The flow is not binned to fewer columns than this to meet a budget.
 _FEWEST_COLUMNS = 16
-# Microseconds of one core for each pixel of an image, and nanoseconds more for each of its views.
-_COSTS: dict[str, dict[str, tuple[float, float]]] = {
-    "reconstruct": {
-        "fbp": (0.05, 0.7),
-        "lsqr": (0, 170),
-        "sirt": (0, 1400),
-        "sart": (0, 90),
-        "cgls": (0, 160),
-    },
-    "flow": {"spline": (8, 25), "horn-schunck": (1, 2)},
-    "correct": {"fused": (3, 14), "fbp": (0.1, 1), "lsqr": (0, 230)},
-}
 
 
 @dataclass(frozen=True)
@@ -69,13 +53,14 @@ class Plan:
     Attributes
     ----------
     seconds
-        A rough time for each stage that will run.
+        About the time of each stage that will run, at the speed that this computer shows now.
+        That of the frames includes the alignment.
     memory, budget
         The expected and the allowed peak memory of a process, in bytes.
     disk
         The size of the images before compression, in bytes.
     binning
-        The binning at which the flow is estimated, or None without that stage.
+        The binning at which the flow is first estimated, or None without that stage.
     """
 
     seconds: Mapping[str, float]
@@ -146,15 +131,15 @@ def plan_for(
     times, room = image_times(acquisition, settings.times), budget - BASE_BYTES
     require_method(acquisition, settings.keywords("reconstruct")["method"])
     layouts = {
-        "reconstruct": frame_cutter(acquisition, times, settings.keywords("reconstruct")).cut(room)
+        "reconstruct": frame_work(acquisition, times, settings.keywords("reconstruct")).cut(room)
     }
     if "correct" in stages:
-        cutter = correction_cutter(
-            acquisition, times, settings.keywords("correct"), no_flow(shape), outside
-        )
-        layouts["correct"] = cutter.cut(room)
+        options = settings.keywords("correct")
+        in_fans = needs_fans(acquisition, times, options, outside, room)
+        layouts["correct"] = correction_work(
+            acquisition, times, options, no_flow(shape), outside, in_fans
+        ).cut(room)
     peaks = {stage: layout.peak for stage, layout in layouts.items()}
-    pixels = {stage: layout.scan_rows * math.prod(shape[1:]) for stage, layout in layouts.items()}
     if "correct" in stages and settings.keywords("correct")["method"] == "fused":
         sample = sample_of(acquisition, no_flow(shape))[0]  # its weights are tried on a copy
         peaks["correct"] = max(peaks["correct"], 2 * correction_bytes(sample, outside))
@@ -167,66 +152,44 @@ def plan_for(
         given = settings.keywords("flow")
         require_estimable(acquisition, method, given["motion"], binning, given["spacing"])
         peaks["flow"] = _flow_peak(acquisition, binning, method, outside)
-        windows = flow_windows(acquisition.n_scans, method)
-        scans = sum(window.stop - window.start for window in windows)
-        pixels["flow"] = scans * math.prod(max(1, n // binning) for n in shape)
     greediest = max(peaks, key=lambda stage: peaks[stage])
     require_budget(greediest, peaks[greediest], budget)
-    cores = max(1, sum(client.nthreads().values())) if client else thread_count()
-    views = len(acquisition.angles) / acquisition.n_scans
-
-    def seconds(stage: str) -> float:
-        per_pixel, per_view = _COSTS[stage][settings.keywords(stage)["method"]]
-        return pixels[stage] * (1e-6 * per_pixel + 1e-9 * per_view * views) / cores
-
+    cores = max(1, sum(client.nthreads().values())) if client else None
+    work = _work(acquisition, settings, layouts, binning, budget)
+    seconds = {stage: timing.seconds(work[stage], cores) for stage in stages}
     disk = 4 * math.prod(shape) * len(times) * len(layouts)
-    return Plan(
-        {s: seconds(s) for s in stages}, BASE_BYTES + peaks[greediest], budget, disk, binning
-    )
+    return Plan(seconds, BASE_BYTES + peaks[greediest], budget, disk, binning)
+
+
+def _work(
+    acquisition: Acquisition,
+    settings: Settings,
+    layouts: Mapping[str, Layout],
+    binning: int | None,
+    budget: int,
+) -> dict[str, float]:
+    method = settings.keywords("reconstruct")["method"]
+    work = {"reconstruct": timing.frames_cost(acquisition, layouts["reconstruct"], method)}
+    options = settings.keywords("align")
+    options["binning"] = options["binning"] or align_binning(acquisition, budget)
+    work["reconstruct"] += timing.alignment_cost(acquisition, options)
+    if binning:
+        work["flow"] = timing.flow_cost(acquisition, settings.keywords("flow")["method"], binning)
+    if binning and may_refine(settings) and acquisition.n_scans > 1:
+        for level in finer_levels(binning, default_binning(acquisition)):
+            blank = Level(acquisition, level).blank
+            layout = block_layout(blank, no_flow(blank.image_shape), 0, budget - BASE_BYTES)
+            if layout.peak <= budget - BASE_BYTES:
+                work["flow"] += timing.blocks_cost(blank, layout)
+    if "correct" in layouts:
+        options = settings.keywords("correct")
+        work["correct"] = timing.correction_cost(acquisition, layouts["correct"], options)
+    return work
 
 
 def may_refine(settings: Settings) -> bool:
     """Whether the flow may go on to a finer binning than its first."""
     return settings.keywords("flow")["method"] == "spline" and not settings.flow.get("binning")
-
-
-def frame_cutter(acquisition: Acquisition, times: np.ndarray, options: Mapping[str, Any]) -> Cutter:
-    """For the methods that make each image from one scan."""
-    iterative = options["method"] != "fbp"
-    copies = 14 if iterative else 6
-
-    def bytes_needed(part: Acquisition, count: int) -> int:
-        data, image = math.prod(part.data.shape), math.prod(part.image_shape)
-        return 4 * (copies * data // part.n_scans + (copies // 2 + count) * image)
-
-    return Cutter(acquisition, times, bytes_needed, iterative=iterative)
-
-
-def correction_cutter(
-    acquisition: Acquisition,
-    times: np.ndarray,
-    options: Mapping[str, Any],
-    flow: Flow,
-    outside: int,
-) -> Cutter:
-    if options["method"] == "lsqr":
-        matrix, image = matrix_bytes(acquisition), 4 * math.prod(flow.shape)
-        return Cutter(acquisition, times, lambda part, count: matrix + count * image)
-    if options["method"] == "fbp":
-        margin = largest_rise(flow, acquisition.n_scans, 1) + SLAB_MARGIN
-        return replace(frame_cutter(acquisition, times, options), row_margin=margin)
-
-    def bytes_needed(part: Acquisition, count: int) -> int:
-        extra = 4 * max(0, count - part.n_scans) * math.prod(part.image_shape)
-        return correction_bytes(part, outside, len(smooth_flows(flow))) + extra
-
-    neighbors = (
-        default_neighbors(acquisition) if options["neighbors"] is None else options["neighbors"]
-    )
-    neighbors = min(neighbors, acquisition.n_scans - 1)
-    margin = largest_rise(flow, acquisition.n_scans, neighbors + 1) + SLAB_MARGIN
-    cutter = Cutter(acquisition, times, bytes_needed, neighbors, margin, iterative=True)
-    return replace(cutter, longest=_VOLUMES_PER_WINDOW) if len(flow.shape) == 3 else cutter
 
 
 def _flow_peak(acquisition: Acquisition, binning: int, method: str, outside: int) -> int:

@@ -23,15 +23,19 @@ from napari_flowct.compute.measurement.acquisition import Acquisition, altered, 
 from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
 from napari_flowct.compute.measurement.loading import fit_weights, weighed
 from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.motion.reshaping import select_flow
-from napari_flowct.compute.reconstruction.chunks import Chunk, Cutter
-from napari_flowct.compute.reconstruction.correction import correct, correction_settings
-from napari_flowct.compute.reconstruction.frames import reconstruct
+from napari_flowct.compute.reconstruction.chunks import Chunk
+from napari_flowct.compute.reconstruction.correction import correction_settings
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.runtime.progress import each, intercepted, notify
 from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution import planning, workers
 from napari_flowct.pipeline.execution.draft import Draft, disk_draft, draft_folder
+from napari_flowct.pipeline.execution.imaging import (
+    ImageWork,
+    correction_work,
+    frame_work,
+    needs_fans,
+)
 from napari_flowct.pipeline.execution.source import Source, digest_of
 from napari_flowct.pipeline.settings.labels import flow_options
 from napari_flowct.pipeline.settings.settings import Settings
@@ -63,17 +67,31 @@ def execute(
                 f"To keep to the memory budget, the flow is estimated at binning {plan.binning}."
             )
         record["memory"] = memory
+    in_fans = "correct" in plan.seconds and needs_fans(
+        acquisition,
+        image_times(acquisition, settings.times),
+        settings.keywords("correct"),
+        outside,
+        plan.budget - planning.BASE_BYTES,
+    )
+    if in_fans:
+        notify(
+            "To keep to the memory budget, this cone is corrected from slabs of its FDK. That "
+            "blurs flat faces far from the source's level, and suits few views less. Raise the "
+            "budget, or bin or crop the data, to fit the views themselves."
+        )
+        record["memory"] = memory
     options = flow_options(settings, whole, rows) if plan.binning else {}
     with ExitStack() as stack:
         draft = Draft()
         if output is not None:
             pose = repr(whole.geometry), np.asarray(whole.shifts).tolist()
-            mark = hashlib.sha256(repr([digest, pose, plan.binning]).encode()).hexdigest()
+            mark = hashlib.sha256(repr([digest, pose, plan.binning, in_fans]).encode()).hexdigest()
             draft = stack.enter_context(disk_draft(output, overwrite, mark))
         for earlier in draft.earlier_notices():
             notify(earlier)
         stack.enter_context(_passed_to(draft.keep_notice))
-        stages = _Stages(acquisition, settings, plan.budget, outside, client, draft)
+        stages = _Stages(acquisition, settings, plan.budget, outside, in_fans, client, draft)
         result = stages.result(plan, options | {"binning": plan.binning})
         # The rows of a preview have been put straight, and no longer tell by how much.
         geometry = replace(result.geometry, tilt=whole.geometry.tilt)
@@ -137,6 +155,7 @@ class _Stages:
     settings: Settings
     budget: int
     outside: int
+    in_fans: bool
     client: Any
     draft: Draft
 
@@ -182,9 +201,8 @@ class _Stages:
 
     def _frames(self) -> Any:
         options = self.settings.keywords("reconstruct")
-        cutter = planning.frame_cutter(self.acquisition, self.times, options)
         return self._images(
-            "frames", "Reconstructing", cutter, lambda _: partial(reconstruct, **options)
+            "frames", "Reconstructing", frame_work(self.acquisition, self.times, options)
         )
 
     def _flow(self, options: dict[str, Any]) -> Flow:
@@ -235,43 +253,19 @@ class _Stages:
         return options | workers.run_job(self.client, "Choosing weights", job)
 
     def _corrected(self, flow: Flow, options: dict[str, Any]) -> Any:
-        def function(chunk: Chunk) -> Callable[..., np.ndarray]:
-            part = select_flow(flow, scans=chunk.scans, rows=chunk.rows)
-            return partial(_correct_chunk, flow=part, **options)
-
-        cutter = planning.correction_cutter(
-            self.acquisition, self.times, options, flow, self.outside
+        work = correction_work(
+            self.acquisition, self.times, options, flow, self.outside, self.in_fans
         )
-        return self._images("corrected", "Correcting", cutter, function)
+        return self._images("corrected", "Correcting", work)
 
-    def _images(
-        self,
-        name: str,
-        stage: str,
-        cutter: Cutter,
-        function_for: Callable[[Chunk], Callable[..., np.ndarray]],
-    ) -> Any:
-        layout, times = cutter.cut(self.budget - planning.BASE_BYTES), self.times
+    def _images(self, name: str, stage: str, work: ImageWork) -> Any:
+        layout = work.cut(self.budget - planning.BASE_BYTES)
         planning.require_budget(stage.lower(), layout.peak, self.budget)
-        images = self.draft.images(name, (len(times), *self.acquisition.image_shape))
-
-        def job_for(chunk: Chunk) -> Callable[[], np.ndarray]:
-            part, when = chunk.select(self.acquisition), times[chunk.images] - chunk.scans.start
-            return partial(_make, chunk, partial(function_for(chunk), part, times=when))
+        images = self.draft.images(name, (len(self.times), *self.acquisition.image_shape))
 
         def keep(chunk: Chunk, values: np.ndarray) -> None:
             images[chunk.images, chunk.slab] = values
 
         missing = [chunk for chunk in layout.chunks if self.draft.lacks(images, chunk)]
-        workers.run_jobs(self.client, stage, missing, job_for, keep)
+        workers.run_jobs(self.client, stage, missing, work.job_for, keep)
         return images
-
-
-def _correct_chunk(acquisition: Acquisition, *, times: np.ndarray, **options: Any) -> np.ndarray:
-    """`correct` passes over scans that are far from all times, so ask for the margin's ends."""
-    ends = [0.5, acquisition.n_scans - 0.5] if options["method"] == "fused" else []
-    return correct(acquisition, times=[*times, *ends], **options)[: len(times)]
-
-
-def _make(chunk: Chunk, images: Callable[[], np.ndarray]) -> np.ndarray:
-    return chunk.trim(images())

@@ -180,7 +180,10 @@ class Work(Maker):
 
     def _look(self) -> None:
         self._choose(preview=False)
-        need = plan(self.value("acquisition"), self._planned("reconstruct"))
+        unaligned = dict.fromkeys(("center", "tilt", "shifts"), False)
+        need = plan(
+            self.value("acquisition"), replace(self._planned("reconstruct"), align=unaligned)
+        )
         if need.seconds["reconstruct"] < _QUICK_SECONDS and need.disk < need.budget / 4:
             self._reconstruct()
             self.show(mode="slice", images="frames")

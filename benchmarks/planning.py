@@ -1,0 +1,50 @@
+"""The time that `plan` foresees, against the median of three runs. Run it alone on an idle machine.
+
+python benchmarks/planning.py
+"""
+
+import time
+import warnings
+
+import numpy as np
+
+import napari_flowct as fct
+
+FAN, CONE = fct.FanBeam(900, 0), fct.ConeBeam(200, 0)
+CASES = {
+    "10 x 256 x 256": {"phantom": "logo", "motion": "rotation", "size": 256, "scans": 10},
+    "6 x 256 x 256, 40 views": {"motion": "vortex", "size": 256, "scans": 6, "views": 40},
+    "4 x 384 x 384, fan": {
+        "motion": "vortex",
+        "size": 384,
+        "scans": 4,
+        "views": 360,
+        "geometry": FAN,
+    },
+    "4 x 48 x 96 x 96": {"motion": "compression", "size": 96, "rows": 48, "scans": 4, "views": 96},
+    "3 x 64 x 64 x 64, cone": {
+        "motion": "rise",
+        "size": 64,
+        "rows": 64,
+        "scans": 3,
+        "views": 128,
+        "geometry": CONE,
+    },
+}
+
+
+def seconds(acquisition):
+    start = time.perf_counter()
+    fct.run(acquisition)
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fct.Notice)
+    fct.run(fct.simulate(size=32, rows=16, scans=3, views=32).acquisition)  # compiles the kernels
+    print("| Images | Planned | Taken | Ratio |\n|---|---|---|---|")
+    for name, scene in CASES.items():
+        acquisition = fct.simulate(**{"phantom": "porous", "noise": 1} | scene).acquisition
+        planned = sum(fct.plan(acquisition).seconds.values())
+        taken = np.median([seconds(acquisition) for _ in range(3)])
+        print(f"| {name} | {planned:.1f} s | {taken:.1f} s | {taken / planned:.2f} |", flush=True)

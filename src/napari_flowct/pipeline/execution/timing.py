@@ -1,0 +1,115 @@
+"""How long the stages take: their work is counted, and divided by this computer's `pace`.
+
+Work is in nanoseconds of one core whose pace is `_PACE`. What the data decide is taken at its
+usual value: three rounds of the flow, five trials of the weights, no bodies.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from napari_flowct.compute.estimation.assessment import assessed_binning
+from napari_flowct.compute.estimation.pyramid import factors_for, rows_at
+from napari_flowct.compute.estimation.windows import flow_windows
+from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans
+from napari_flowct.compute.measurement.coarsening import coarsened_blank
+from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam
+from napari_flowct.compute.measurement.loading import binned_blank
+from napari_flowct.compute.reconstruction.chunks import Layout
+from napari_flowct.compute.reconstruction.image_step import default_steps
+from napari_flowct.compute.reconstruction.objective import views_per_scan
+from napari_flowct.compute.reconstruction.validation import sample_rows
+from napari_flowct.compute.runtime.threads import thread_count
+from napari_flowct.compute.simd.pace import pace
+
+_PACE = 12.0
+# For a pixel in a view: one pass of the projector, and then of FBP without motion.
+_FLAT, _FAN, _RISING, _CONE, _STRAIGHT = 0.7, 0.95, 1.4, 2.0, 0.25
+# For a pixel: a step of the images without its two passes, and a round of the flow likewise.
+_STEP, _ROUND = 130, 500
+_STORING = 40  # for a pixel, and for a value that is read
+_FITTING = 6e8  # the low-rank fits of a window, whose grid does not grow with the images
+_ROUNDS, _TRIALS = 3, 5
+# For a pixel in a view, the methods that have their own projector.
+_OTHERS = {"lsqr": 200, "sirt": 1400, "sart": 90, "cgls": 160}
+
+
+def seconds(work: float, cores: int | None) -> float:
+    """On so many `cores` like this computer's, or else on its own threads."""
+    return 1e-9 * work * _PACE / pace() * (thread_count() / cores if cores else 1)
+
+
+def frames_cost(acquisition: Acquisition, layout: Layout, method: str) -> float:
+    is_straight = isinstance(acquisition.geometry, ParallelBeam)
+    per_view = _OTHERS.get(method, _STRAIGHT if is_straight else _pass(acquisition))
+    per_pixel = per_view * views_per_scan(acquisition) + _STORING
+    return _laid_out(acquisition, layout) * per_pixel + _STORING * math.prod(acquisition.data.shape)
+
+
+def alignment_cost(acquisition: Acquisition, options: Mapping[str, Any]) -> float:
+    if all(options[name] is False for name in ("center", "tilt", "shifts")):
+        return 0.0
+    factor = factors_for(acquisition, options["binning"])[-1]
+    finest = binned_blank(acquisition.select(rows=rows_at(acquisition, factor)), factor)
+    return 3 * _steps_cost(finest) + _FITTING * len(flow_windows(acquisition.n_scans))
+
+
+def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
+    """At the first binning, and with the assessment."""
+    small, windows = (
+        coarsened_blank(acquisition, binning),
+        flow_windows(acquisition.n_scans, method),
+    )
+    assessing = _steps_cost(binned_blank(acquisition, assessed_binning(acquisition, binning)))
+    if method == "horn-schunck":
+        return assessing + _pixels(small) * 4 * _ROUND
+    overlap = sum(window.stop - window.start for window in windows) / acquisition.n_scans
+    images = (0.5 + _ROUNDS / 4) * _steps_cost(small) + _ROUNDS * _round_cost(small)
+    return assessing + overlap * images + len(windows) * (_FITTING + _steps_cost(_sample(small)))
+
+
+def blocks_cost(blank: Acquisition, layout: Layout) -> float:
+    """For the usual two rounds at one level."""
+    overlap = _laid_out(blank, layout) / _pixels(blank)
+    return 2 * overlap * (0.75 * _steps_cost(blank) + _round_cost(blank)) + _FITTING
+
+
+def correction_cost(acquisition: Acquisition, layout: Layout, options: Mapping[str, Any]) -> float:
+    pixels, views = _laid_out(acquisition, layout), views_per_scan(acquisition)
+    if options["method"] != "fused":
+        return pixels * (views * _OTHERS.get(options["method"], _pass(acquisition)) + _STORING)
+    images = _steps_cost(acquisition, options["iterations"]) * pixels / _pixels(acquisition)
+    # The weights are tried from halfway, and the result is checked once against the frames.
+    return images + pixels * _STORING + (1.5 + _TRIALS / 2) * _steps_cost(_sample(acquisition))
+
+
+def _pass(acquisition: Acquisition) -> float:
+    geometry = acquisition.geometry
+    if math.prod(acquisition.image_shape[:-2]) > 1:
+        return _CONE if isinstance(geometry, ConeBeam) else _RISING
+    return _FLAT if isinstance(geometry, ParallelBeam) else _FAN
+
+
+def _pixels(acquisition: Acquisition) -> int:
+    return acquisition.n_scans * math.prod(acquisition.image_shape)
+
+
+def _laid_out(acquisition: Acquisition, layout: Layout) -> int:
+    """The pixels of all chunks, with their margins."""
+    return layout.scan_rows * math.prod(acquisition.image_shape[1:])
+
+
+def _steps_cost(acquisition: Acquisition, steps: int | None = None) -> float:
+    """For the images of all scans."""
+    per_step = 2 * _pass(acquisition) * views_per_scan(acquisition) + _STEP
+    return _pixels(acquisition) * (steps or default_steps(acquisition, 0)) * per_step
+
+
+def _round_cost(acquisition: Acquisition) -> float:
+    return _pixels(acquisition) * (3 * _pass(acquisition) * views_per_scan(acquisition) + _ROUND)
+
+
+def _sample(acquisition: Acquisition) -> Acquisition:
+    return acquisition.select(
+        scans=middle_scans(acquisition.n_scans), rows=sample_rows(acquisition)
+    )

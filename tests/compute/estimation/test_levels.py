@@ -1,0 +1,91 @@
+"""Refining block by block. The default binning sets in earlier, to keep the data small."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from grains import Grains
+from scenes import simulated
+
+import napari_flowct as fct
+from napari_flowct.compute.estimation import levels
+from napari_flowct.compute.estimation.blocks import Level, block_layout
+from napari_flowct.compute.estimation.detail import useful_binning
+from napari_flowct.compute.estimation.spline import SplineOptions
+from napari_flowct.compute.motion.field import no_flow
+from napari_flowct.compute.runtime.jobs import run_here
+
+FINE = Grains((160, 160), 700, 1.1)
+VOLUME = Grains((72, 48, 48), 250, 1.5, speed=1)
+DEFAULTS = SplineOptions("auto", None, None, None, None, None, "brightness", None)
+
+
+@cache
+def fine_scans(count=3):
+    return FINE.scan(count, 128, 2.0)
+
+
+@pytest.fixture
+def binned_by_4(monkeypatch):
+    monkeypatch.setattr(levels, "_MOST_COLUMNS", 40)
+
+
+def test_fine_texture_is_followed_as_if_it_had_never_been_binned(binned_by_4):
+    flow, coarse, whole = (fct.estimate_flow(fine_scans(), binning=b) for b in (None, 4, 1))
+    assert (flow.report["binning"], coarse.report["binning"]) == (1, 4)
+    assert flow.report.keys() == whole.report.keys()
+    assert FINE.error(flow, 1.5) < min(1.15 * FINE.error(whole, 1.5), 0.6 * FINE.error(coarse, 1.5))
+    assert np.median(flow.uncertainty(1.5)) < np.median(coarse.uncertainty(1.5))
+
+
+def test_a_flow_that_changes_in_time_is_refined_too(binned_by_4):
+    grains = Grains((160, 160), 700, 1.1, pace=lambda t: np.cos(0.8 * t))
+    acquisition = grains.scan(5, 128, 2.0)
+    flow, coarse = (fct.estimate_flow(acquisition, binning=binning) for binning in (None, 4))
+    fine, rough = (sum(grains.error(f, t) for t in (1, 2, 3, 4)) for f in (flow, coarse))
+    assert fine < 0.7 * rough
+
+
+def test_a_stack_of_one_row_and_a_static_mask_survive_refining(binned_by_4):
+    stack = replace(fine_scans(), data=fine_scans().data[:, None])
+    corner = np.add.outer(np.arange(160), np.arange(160)) < 30
+    flow = fct.estimate_flow(stack, static=corner)
+    assert flow.report["binning"] == 1
+    np.testing.assert_array_equal(flow.static_mask()[0], corner)
+    np.testing.assert_allclose(
+        flow.velocity(1)[1:, 0],
+        fct.estimate_flow(fine_scans(), static=corner).velocity(1),
+        atol=0.01,
+    )
+
+
+def test_bare_edges_are_not_worth_a_finer_binning():
+    scene = simulated("logo", motion="rotation", size=256, scans=2, views=180, noise=2)
+    assert useful_binning(scene.acquisition, scene.flow, 2, "brightness") == 2
+
+
+def test_noise_is_not_taken_for_texture():
+    blurry = Grains((160, 160), 60, 6.0, speed=0)
+    assert useful_binning(blurry.scan(2, 128, 5.0), no_flow((160, 160)), 4, "brightness") == 4
+
+
+@pytest.fixture(scope="module")
+def volume():
+    acquisition = VOLUME.scan(3, 48, 0.5)
+    return acquisition, fct.estimate_flow(acquisition, binning=2)
+
+
+def test_slabs_give_the_flow_of_the_whole_volume(volume):
+    acquisition, coarse = volume
+    room = 25e6
+    assert len(block_layout(Level(acquisition, 1).blank, coarse, 0, room).slabs) > 3
+    flow = levels.refined(acquisition, coarse, DEFAULTS, room, run_here)
+    whole = VOLUME.error(fct.estimate_flow(acquisition), 1.5)
+    assert VOLUME.error(flow, 1.5) < 1.1 * whole < VOLUME.error(coarse, 1.5)
+
+
+def test_a_flow_that_cannot_be_refined_is_kept_with_a_notice(volume):
+    acquisition, coarse = volume
+    with pytest.warns(fct.Notice, match="at binning 2 and not at 1.*memory budget"):
+        assert levels.refined(acquisition, coarse, DEFAULTS, 1e6, run_here) is coarse

@@ -104,11 +104,13 @@ def volume(size=256, scans=4):
             file["exchange/theta"] = 180 * np.arange(len(data)) / size
             for index, view in enumerate(grains.views(scans, size, 2.0)):
                 data[index] = view
-        flows = {}
+        flows, settings = {}, Path(folder, "smooth.toml")
+        settings.write_text("[flow]\nbodies = false\n")  # or each grain would be tried as one
         for budget in "1GB", "16GB":
             command = [Path(sys.executable).with_name("flowct"), "run", source, "--quiet"]
             command += ["-o", Path(folder, budget), "--memory", budget, "--until", "flow"]
             command += ["--values", "line-integrals", "--center", str((size - 1) / 2), "--no-align"]
+            command += ["--settings", settings]
             start = time.perf_counter()
             _, status, usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr).pid, 0)
             if status:

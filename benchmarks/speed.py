@@ -1,14 +1,19 @@
 """Speed as ratios to peers in one run. Run it alone on an idle machine.
 
-    python benchmarks/speed.py [pair] [fbp] [job] [volume] [threads] [growth] [start]
+    python benchmarks/speed.py [pair] [avx2] [fbp] [job] [svmbir] [wide] [volume] [threads]
+        [growth] [start]
 
 Needs the `benchmark` extra.
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
+import warnings
+from functools import partial
 from pathlib import Path
 
 import astra
@@ -19,7 +24,17 @@ import napari_flowct as fct
 from napari_flowct.compute.runtime.threads import thread_count
 
 SLICES = {"phantom": "logo", "motion": "rotation", "size": 256, "scans": 10, "noise": 2}
-VOLUMES = {"size": 96, "rows": 64, "scans": 4, "views": 96, "noise": 1}
+VORTEX = {"phantom": "porous", "motion": "vortex", "size": 256, "scans": 5, "noise": 2}
+SQUEEZE = {
+    "phantom": "porous",
+    "motion": "compression",
+    "size": 96,
+    "rows": 48,
+    "scans": 4,
+    "views": 96,
+    "noise": 1,
+}
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+64bit"}
 
 
 def seconds(job):
@@ -75,10 +90,16 @@ def clock_rate():
 def pair(cases=(((256, 256), 180), ((1024, 1024), 720))):
     for shape, views in cases:
         ours, theirs = medians(bent_pair(shape, views), astra_pair(shape, views), repeats=3)
-        cycles = ours * thread_count() * clock_rate() / (2 * np.prod(shape) * views)
-        size = " x ".join(map(str, shape))
-        what = f"Bent pair, {size}, {views} views ({cycles:.1f} cycles a pixel and view, each way)"
+        target = ", AVX2 only" if os.environ.get("NUMBA_CPU_NAME") == "haswell" else ""
+        what = f"Bent pair, {' x '.join(map(str, shape))}, {views} views{target}"
         row(what, ours, theirs, "ASTRA's straight pair")
+
+
+def avx2():
+    """Most laptops have no AVX-512. Numba chooses its target once, so this takes a process."""
+    code = "import speed; speed.pair()"
+    options = {"env": os.environ | AVX2, "cwd": Path(__file__).parent}
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True, **options)
 
 
 def fbp():
@@ -109,7 +130,37 @@ def job():
             operator.reconstruct("CGLS", acquisition.data[scan], 20)
 
     what = "Flow and correction, 10 scans of 256 x 256"
-    row(what, *medians(ours, theirs, repeats=1), "20 uncorrected ASTRA CGLS iterations a scan")
+    row(what, *medians(ours, theirs, repeats=3), "20 uncorrected ASTRA CGLS iterations a scan")
+
+
+def svmbir():
+    """The peer takes each scan as if nothing moved, with its own prior and default settings."""
+    from svmbir import recon
+
+    for what, scene in ("5 scans of 256 x 256", VORTEX), ("4 scans of 48 x 96 x 96", SQUEEZE):
+        acquisition, ours = whole_job(**scene)
+        with tempfile.TemporaryDirectory() as matrices:
+
+            def theirs(acquisition=acquisition, matrices=matrices):
+                angles = acquisition.angles[acquisition.scans[0]]
+                for scan in acquisition.scans:
+                    views = acquisition.data[scan].reshape(
+                        len(angles), -1, acquisition.data.shape[-1]
+                    )
+                    recon(views, angles, svmbir_lib_path=matrices, verbose=0)
+
+            theirs()  # makes its matrix
+            row(
+                f"Flow and correction, {what}",
+                *medians(ours, theirs, repeats=3),
+                "svmbir, uncorrected",
+            )
+
+
+def wide():
+    acquisition, ours = whole_job(**VORTEX | {"size": 1024, "scans": 4, "views": 720})
+    times = medians(lambda: fct.reconstruct(acquisition), ours, repeats=3)
+    row("Flow and correction, 4 scans of 1024 x 1024", *times[::-1], "Our FBP of the same scans")
 
 
 def rtk_fdk(scan):
@@ -156,11 +207,10 @@ def threads():
     scan = random_scan((1024, 1024), 720)
     for what, work, repeats in [
         ("Bent pair, 256 x 256", bent_pair((256, 256), 180), 201),
-        ("Bent pair, 1024 x 1024", bent_pair((1024, 1024), 720), 9),
-        ("Bent pair, 128 x 128 x 128", bent_pair((128, 128, 128), 128), 9),
+        ("Bent pair, 1024 x 1024", bent_pair((1024, 1024), 720), 5),
+        ("Bent pair, 128 x 128 x 128", bent_pair((128, 128, 128), 128), 5),
         ("FBP, 1024 x 1024", lambda: fct.reconstruct(scan), 51),
-        ("Flow and correction, 10 scans of 256 x 256", whole_job(**SLICES)[1], 15),
-        ("Flow and correction, 4 scans of 64 x 96 x 96", whole_job(**VOLUMES)[1], 11),
+        ("Flow and correction, 5 scans of 256 x 256", whole_job(**VORTEX)[1], 3),
     ]:
         times = medians(on(2, work), on(1, work), repeats=repeats)
         row(f"{what}, two threads", *times, "One thread")
@@ -189,10 +239,26 @@ def start():
         python(f"import napari_flowct; {discover}"), python("import npe2.manifest")
     )
     print(f"\nImport and plugin discovery add {ours - bare:.2f} s to importing npe2.")
+    code = "import napari_flowct as f; f.run(f.simulate(size=128).acquisition)"
+
+    def twice():
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(subprocess.run, check=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            return [
+                seconds(partial(run, [sys.executable, "-W", "ignore", "-c", code]))
+                for _ in range(2)
+            ]
+
+    first, second = np.median([twice() for _ in range(3)], axis=0)
+    print(f"A first run takes {first:.0f} s, which is {first / second:.1f} times the second.")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pair, fbp, job, volume, threads, growth, start)}
+    parts = {
+        part.__name__: part
+        for part in (pair, avx2, fbp, job, svmbir, wide, volume, threads, growth, start)
+    }
+    warnings.simplefilter("ignore", fct.Notice)
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     print(f"{thread_count()} threads at {clock_rate() / 1e9:.1f} GHz\n")

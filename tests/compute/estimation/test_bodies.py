@@ -9,6 +9,7 @@ from scenes import simulated
 from scipy import ndimage
 
 import napari_flowct as fct
+from napari_flowct.compute.runtime.memory import within
 
 SHAPE = (96, 96)
 TUBE = [((0, 0), (0.46, 0.46), 0.6), ((0, 0), (0.42, 0.42), -0.6)]
@@ -161,3 +162,10 @@ def test_bad_labels_are_refused(options, message):
 def test_half_a_turn_refuses_bodies():
     with pytest.raises(fct.InputError, match="cannot show how bodies move"):
         fct.estimate_flow(fct.Acquisition(np.ones((20, 32)), turn(20)), bodies=np.ones((32, 32)))
+
+
+def test_bodies_that_do_not_fit_in_memory_are_not_tried_and_a_notice_says_so():
+    acquisition = simulated("porous", motion="slip", speed=2).acquisition
+    with pytest.warns(fct.Notice, match="may be 2 bodies.*left smooth"):
+        flow = within(1e6, lambda: fct.estimate_flow(acquisition))
+    assert flow.report["bodies"] == 1

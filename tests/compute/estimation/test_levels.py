@@ -11,8 +11,10 @@ from scenes import simulated
 import napari_flowct as fct
 from napari_flowct.compute.estimation import levels
 from napari_flowct.compute.estimation.blocks import Level, block_layout
+from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.detail import useful_binning
 from napari_flowct.compute.estimation.spline import SplineOptions
+from napari_flowct.compute.estimation.windows import join_flows
 from napari_flowct.compute.motion.field import no_flow
 from napari_flowct.compute.runtime.jobs import run_here
 
@@ -89,3 +91,10 @@ def test_a_flow_that_cannot_be_refined_is_kept_with_a_notice(volume):
     acquisition, coarse = volume
     with pytest.warns(fct.Notice, match="at binning 2 and not at 1.*memory budget"):
         assert levels.refined(acquisition, coarse, DEFAULTS, 1e6, run_here) is coarse
+
+
+def test_windows_whose_grids_differ_are_joined_without_blurring():
+    grids = [ControlGrid((64, 64), spacing) for spacing in (8, 6)]
+    flows = [g.flow(np.sin(g.points() / 9)[None], np.zeros(1)) for g in grids]
+    joined = join_flows(flows, [slice(0, 8), slice(5, 13)])
+    np.testing.assert_allclose(joined.velocity(1), flows[0].velocity(1), atol=0.01)

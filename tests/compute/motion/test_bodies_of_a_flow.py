@@ -8,11 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_flowct as fct
+from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.motion.arrows import sample_arrows
+from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.motion.poses import body_paths
 from napari_flowct.compute.motion.reshaping import hastened, rescaled, select_flow
 from napari_flowct.compute.motion.warping import PREFILTER, interpolant, trace, warp, warp_transpose
 from napari_flowct.compute.projection.rays import Rays
+from napari_flowct.compute.reconstruction.chunks import largest_rise
 
 
 def broken(motion, rows=None, size=48, views=6):
@@ -83,3 +86,13 @@ def test_the_arrows_of_a_single_scan_show_a_jolt_at_any_moment(moment):
     speeds = np.multiply.outer([0, 30, 0], steady.coefficients[0])
     flow = replace(steady, coefficients=speeds, times=moment + np.array([-0.1, 0, 0.1]))
     np.testing.assert_allclose(sample_arrows(flow, np.array([0.5]), 1).velocity, 3, rtol=1e-3)
+
+
+def test_a_small_body_that_tumbles_rises_only_as_its_own_matter_does():
+    grid = ControlGrid((200, 200, 200), 400)
+    z, y, _ = grid.points() - 100
+    tumbling = grid.flow(0.05 * np.stack([y, -z, 0 * z])[None], np.zeros(1))
+    labels = np.zeros(grid.shape, np.uint16)
+    labels[96:104, 96:104, 96:104] = 1
+    flow = replace(tumbling, partition=Partition((tumbling,), labels, 0.5, (0.0,) * 3, 1.0))
+    assert 1 <= largest_rise(flow, 2, 1) <= 2 < largest_rise(tumbling, 2, 1)

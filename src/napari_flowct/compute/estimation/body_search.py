@@ -14,9 +14,11 @@ from napari_flowct.compute.estimation.bodies import COST, Bodies, Deformation, M
 from napari_flowct.compute.estimation.body_fit import BodyFit
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.reconstruction.correction import correction_bytes
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import Objective
-from napari_flowct.compute.runtime.progress import part
+from napari_flowct.compute.runtime.memory import job_room
+from napari_flowct.compute.runtime.progress import notify, part
 
 _STAGE = "Finding bodies"
 _MOST_ROUNDS = 5
@@ -70,6 +72,8 @@ class BodySearch:
         time, best, least = self._acquisition.n_scans // 2 + 0.5, None, None
         value = self._images.value + COST / 2 * self._smooth.freedom
         for turn, (labels, margin) in enumerate(self._proposals(self._image(time), time)):
+            if not self._has_room(int(labels.max())):
+                break
             with part(_STAGE, turn / 2, (turn + 1) / 2):
                 if turn:
                     self._images.follow(self._flow)
@@ -84,6 +88,17 @@ class BodySearch:
             if best and not any(map(_is_rough, best.motions)):
                 break
         return best
+
+    def _has_room(self, count: int) -> bool:
+        """For two sets of images, which follow the bodies at once."""
+        needed = 2 * correction_bytes(self._acquisition, self._images.objective.margin, count)
+        if needed <= job_room():
+            return True
+        notify(
+            f"The matter may be {count} bodies that move apart, but the flow is left smooth: "
+            f"trying them needs about {needed / 1e9:.1f} GB. Raise the memory budget, or crop."
+        )
+        return False
 
     def _proposals(self, image: np.ndarray, time: float) -> Iterator[tuple[np.ndarray, float]]:
         """Pieces parted by air and cracks, then grains that touch; and what each must gain."""

@@ -5,6 +5,8 @@ spectrum leaves out the noise, which they do not share. Bare edges give about as
 octave, so that binning costs them little. Fine texture has most in its last octave.
 """
 
+import math
+
 import numpy as np
 from scipy import fft
 
@@ -12,7 +14,7 @@ from napari_flowct.compute.estimation.structure_tensor import FINEST, symmetric_
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.fbp import fbp_image
-from napari_flowct.compute.reconstruction.validation import loaded, sample_of
+from napari_flowct.compute.reconstruction.validation import loaded, sample_of, sample_rows
 
 _WORTHWHILE = 2.0  # times the information, which takes 30% off the error
 _RINGS = 128  # of frequency
@@ -29,6 +31,12 @@ def useful_binning(acquisition: Acquisition, flow: Flow, coarsest: int, conserve
     while at(1) > _WORTHWHILE * at(binning) and binning > 1:
         binning = halved(binning)
     return binning
+
+
+def probe_bytes(acquisition: Acquisition) -> int:
+    """About the most memory that `useful_binning` takes."""
+    pair = acquisition.select(scans=slice(2), rows=sample_rows(acquisition))
+    return 4 * (12 * math.prod(pair.image_shape) + 5 * math.prod(pair.data.shape))
 
 
 def halved(binning: int) -> int:

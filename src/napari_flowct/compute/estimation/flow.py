@@ -35,7 +35,7 @@ from napari_flowct.compute.runtime.errors import (
     InputError,
 )
 from napari_flowct.compute.runtime.jobs import run_here
-from napari_flowct.compute.runtime.memory import FREE_SHARE, free_memory, require_memory
+from napari_flowct.compute.runtime.memory import job_room, require_memory
 from napari_flowct.compute.runtime.progress import each, notify, part
 from napari_flowct.compute.runtime.threads import quiet_blas
 
@@ -126,7 +126,7 @@ def estimate_flow(
         if not may_refine:
             return flow
         with part(_STAGE, 0.5, 1):
-            return refined(window, flow, options, FREE_SHARE * free_memory(), run_here)
+            return refined(window, flow, options, job_room(), run_here)
 
     windows = flow_windows(acquisition.n_scans, method)
     flows = handed_on(estimate, windows, drawn) if drawn else each(_STAGE, estimate, windows)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.estimation.blocks import Level, block_layout, refined_by_blocks
-from napari_flowct.compute.estimation.detail import halved, useful_binning
+from napari_flowct.compute.estimation.detail import halved, probe_bytes, useful_binning
 from napari_flowct.compute.estimation.spline import SplineOptions
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.measurement.loading import binning_within
@@ -60,7 +60,7 @@ def refined(
     obstacle = "a single scan is not refined" if acquisition.n_scans == 1 else None
     if not obstacle:
         with part(_STAGE, 0, 0.05):
-            look = partial(_look, acquisition, flow, finest, options.conserve)
+            look = partial(_look, acquisition, flow, finest, options.conserve, room)
             finest, margin = answer_of(run, _STAGE, look)
     if flow.partition:
         obstacle = "a flow with bodies is not refined"
@@ -91,5 +91,10 @@ def refined(
     return flow
 
 
-def _look(acquisition: Acquisition, flow: Flow, coarsest: int, conserve: str) -> tuple[int, int]:
-    return useful_binning(acquisition, flow, coarsest, conserve), outside_margin(acquisition)
+def _look(
+    acquisition: Acquisition, flow: Flow, binning: int, conserve: str, room: float
+) -> tuple[int, int]:
+    """The finest binning to go to, and the `outside_margin`."""
+    if binning > 1 and probe_bytes(acquisition) <= room:
+        binning = useful_binning(acquisition, flow, binning, conserve)
+    return binning, outside_margin(acquisition)

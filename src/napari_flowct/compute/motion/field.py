@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.motion import splines
-from napari_flowct.compute.motion.partition import Partition
+from napari_flowct.compute.motion.partition import Partition, regions
 from napari_flowct.compute.motion.sampling import (
     coefficients_at,
     hold_static,
@@ -32,6 +32,7 @@ from napari_flowct.compute.runtime.progress import notify
 
 # Beyond this many pixels, displacements are traced on a coarser grid and interpolated.
 _TRACED_PIXELS = 2**20
+_STRAY = 16  # labels: a body may move so far from where it was drawn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -219,6 +220,24 @@ def require_cover(flow: Flow, n_scans: int) -> None:
 def smooth_flows(flow: Flow) -> tuple[Flow, ...]:
     """The flows of the bodies, or else the flow itself."""
     return flow.partition.flows if flow.partition else (flow,)
+
+
+def bounding_flows(flow: Flow) -> list[Flow]:
+    """For each body, a flow whose coefficients bound its velocity. They lie in no certain place.
+
+    A rigid body's own lie far outside it, where the least turning is fast.
+    """
+    if not (parts := flow.partition):
+        return [flow]
+    flows = list(parts.flows)
+    for index, box, _ in regions(parts.labels):
+        if (body := flows[index]).spacing > max(flow.shape):
+            ends = [(s.start - _STRAY, s.stop + _STRAY) for s in box]
+            axes = [
+                o + parts.step * np.linspace(*e, 4) for o, e in zip(parts.origin, ends, strict=True)
+            ]
+            flows[index] = replace(body, coefficients=spline_on(body, axes, body.coefficients))
+    return flows
 
 
 def moves(flow: Flow) -> bool:

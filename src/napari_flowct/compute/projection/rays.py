@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
-from napari_flowct.compute.motion.field import Flow, smooth_flows
+from napari_flowct.compute.motion.field import Flow, bounding_flows
 from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.straight import back_project_straight
@@ -72,7 +72,7 @@ class Rays:
         angles, times = acquisition.angles[views], acquisition.times[views]
         self.data_shape = (len(angles), *acquisition.data.shape[1:-1], n + 2 * margin)
         cone = isinstance(acquisition.geometry, ConeBeam) and len(self.image_shape) == 3
-        bodies = () if flow is None else smooth_flows(flow)
+        bodies = () if flow is None else bounding_flows(flow)
         rises = any(len(body.shape) == 3 and body.coefficients[:, 0].any() for body in bodies)
         self._beam = kernels.Beam(
             center=float(center_column(acquisition) + margin),

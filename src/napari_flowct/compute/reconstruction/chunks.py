@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row
 from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
-from napari_flowct.compute.motion.field import Flow, smooth_flows
+from napari_flowct.compute.motion.field import Flow, bounding_flows
 from napari_flowct.compute.motion.sampling import integrated
 from napari_flowct.compute.runtime.threads import pieces
 
@@ -160,9 +160,6 @@ def largest_rise(flow: Flow, n_scans: int, duration: int) -> int:
     """The most rows that matter can move along the axis within `duration` scans."""
     if len(flow.shape) == 2:
         return 0
-    quarters = np.arange(4 * n_scans) / 4
-    rises = [
-        max(np.abs(integrated(body, t, t + 0.25)[0]).max() for body in smooth_flows(flow))
-        for t in quarters
-    ]
+    quarters, bodies = np.arange(4 * n_scans) / 4, bounding_flows(flow)
+    rises = [max(np.abs(integrated(b, t, t + 0.25)[0]).max() for b in bodies) for t in quarters]
     return math.ceil(np.convolve(rises, np.ones(4 * duration)).max())

@@ -71,6 +71,7 @@ class ImageSolver:
         self._step = np.float32(_STEP / objective.views)
         self.started = False
         self._gain = 1.0
+        self._descents: list[np.ndarray] = []
         self._relaxations = _chebyshev(min(objective.balance.neighbors // 2 + 1, _MOST_SWEEPS))
         self._responses = objective.map(
             lambda k: 1 / (self._step * objective.data[k].curvature() + 1)
@@ -83,16 +84,25 @@ class ImageSolver:
     def run(self, steps: int, stage: str = "Correcting") -> None:
         each(stage, lambda _: self.step(), range(steps))
 
-    def step(self) -> None:
-        """Make a proposal, and keep it if it lowers E."""
+    def look_ahead(self) -> None:
+        """Do the next step's back projection now. It is the same for any weights of the priors."""
+        self._descents = self.objective.map(self._descent)
+
+    def propose(self) -> None:
+        """The first half of a `step`, after which only the `proposal` is up to date."""
         objective = self.objective
         if self.started:
             objective.map(self._toward_data)
         else:
             self._start()
+        self._descents = []
         for relaxation in self._relaxations:
             objective.map(partial(self._tie, relaxation), len(objective.couplings))
             objective.map(self._denoise)
+
+    def step(self) -> None:
+        """Make a proposal, and keep it if it lowers E."""
+        self.propose()
         value = self._evaluate(self._project)
         if not self.started:
             self._free_unmeasured()
@@ -166,7 +176,8 @@ class ImageSolver:
 
         return sum(objective.map(terms))
 
-    def _toward_data(self, k: int) -> None:
+    def _descent(self, k: int) -> np.ndarray:
+        """Step the multipliers of a scan, and return τ Aᵀ ȳ."""
         data, excess, multiplier = self.objective.data[k], self._excess[k], self._multipliers[k]
         change = filter_lines(self.residuals[k] - excess, self._responses[k])
         change *= np.float32(self._gain) / data.rays.crowding
@@ -175,7 +186,10 @@ class ImageSolver:
         excess += change
         excess -= data.slope(excess, 1.0)
         change *= self._step
-        target = self.proposal[k] - data.rays.transpose(change, self._circle)
+        return data.rays.transpose(change, self._circle)
+
+    def _toward_data(self, k: int) -> None:
+        target = self.proposal[k] - (self._descents[k] if self._descents else self._descent(k))
         self.proposal[k] += target - self._targets[k]
         self._targets[k] = target
 

@@ -95,14 +95,17 @@ class Trial:
 
     def halfway(self) -> ImageSolver:
         """The solver after the first half of its steps."""
-        self._halfway = self._halfway or _stepped(ImageSolver(self.objective), self._steps // 2)
+        if self._halfway is None:
+            self._halfway = _stepped(ImageSolver(self.objective), self._steps // 2)
+            self._halfway.look_ahead()
         return self._halfway
 
     def refit(self, balance: Balance) -> np.ndarray:
         """The images for other weights. To save time, all such fits start `halfway`."""
         solver = deepcopy(self.halfway(), {id(self.objective): self.objective})
         solver.reweigh(balance)
-        return _stepped(solver, self._steps - self._steps // 2).proposal
+        _stepped(solver, self._steps - self._steps // 2 - 1).propose()
+        return solver.proposal
 
     def misfit(self, images: np.ndarray, *, detail: bool = False) -> float:
         """The RMS by which images miss the views left out, in units of the noise."""

@@ -26,6 +26,7 @@ from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.chunks import Chunk
 from napari_flowct.compute.reconstruction.correction import correction_settings
 from napari_flowct.compute.reconstruction.outside import outside_margin
+from napari_flowct.compute.runtime.memory import within
 from napari_flowct.compute.runtime.progress import each, intercepted, notify
 from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution import planning, workers
@@ -160,6 +161,10 @@ class _Stages:
     draft: Draft
 
     @property
+    def room(self) -> int:
+        return self.budget - planning.BASE_BYTES
+
+    @property
     def times(self) -> np.ndarray:
         return image_times(self.acquisition, self.settings.times)
 
@@ -214,7 +219,8 @@ class _Stages:
         first: dict[int, Flow] = {}  # only a finished flow may go into the draft
 
         def job_for(window: slice) -> Callable[[], Flow]:
-            return partial(estimate_flow, self.acquisition.select(scans=window), **options)
+            job = partial(estimate_flow, self.acquisition.select(scans=window), **options)
+            return partial(within, self.room, job)
 
         def keep(window: slice, flow: Flow) -> None:
             if refines:
@@ -239,7 +245,7 @@ class _Stages:
             self.acquisition.select(scans=window),
             flow,
             replace(options, static=static, bodies=None),
-            self.budget - planning.BASE_BYTES,
+            self.room,
             partial(workers.run_jobs, self.client),
         )
 
@@ -259,7 +265,7 @@ class _Stages:
         return self._images("corrected", "Correcting", work)
 
     def _images(self, name: str, stage: str, work: ImageWork) -> Any:
-        layout = work.cut(self.budget - planning.BASE_BYTES)
+        layout = work.cut(self.room)
         planning.require_budget(stage.lower(), layout.peak, self.budget)
         images = self.draft.images(name, (len(self.times), *self.acquisition.image_shape))
 

@@ -166,6 +166,6 @@ def test_half_a_turn_refuses_bodies():
 
 def test_bodies_that_do_not_fit_in_memory_are_not_tried_and_a_notice_says_so():
     acquisition = simulated("porous", motion="slip", speed=2).acquisition
-    with pytest.warns(fct.Notice, match="may be 2 bodies.*left smooth"):
+    with pytest.warns(fct.Notice, match="bodies that move apart.*left smooth"):
         flow = within(1e6, lambda: fct.estimate_flow(acquisition))
     assert flow.report["bodies"] == 1

@@ -95,8 +95,8 @@ class BodySearch:
         if needed <= job_room():
             return True
         notify(
-            f"The matter may be {count} bodies that move apart, but the flow is left smooth: "
-            f"trying them needs about {needed / 1e9:.1f} GB. Raise the memory budget, or crop."
+            f"The matter may be up to {count} bodies that move apart, but the flow is left smooth: "
+            f"trying them needs {needed / 1e6:,.0f} MB. Raise the memory budget, or crop the data."
         )
         return False
 

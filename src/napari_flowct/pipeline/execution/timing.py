@@ -1,7 +1,8 @@
 """How long the stages take: their work is counted, and divided by this computer's `pace`.
 
 Work is in nanoseconds of one core whose pace is `_PACE`. What the data decide is taken at its
-usual value: three rounds of the flow, five trials of the weights, no bodies.
+usual value: three rounds of the flow, five trials of the weights, no bodies, and views that are
+nearly aligned. The factors are fitted to the first five cases of benchmarks/planning.py.
 """
 
 import math
@@ -51,7 +52,7 @@ def alignment_cost(acquisition: Acquisition, options: Mapping[str, Any]) -> floa
         return 0.0
     factor = factors_for(acquisition, options["binning"])[-1]
     finest = binned_blank(acquisition.select(rows=rows_at(acquisition, factor)), factor)
-    return 3 * _steps_cost(finest) + _FITTING * len(flow_windows(acquisition.n_scans))
+    return 0.7 * _steps_cost(finest) + _FITTING / 2 * len(flow_windows(acquisition.n_scans))
 
 
 def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
@@ -60,7 +61,7 @@ def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
         coarsened_blank(acquisition, binning),
         flow_windows(acquisition.n_scans, method),
     )
-    assessing = _steps_cost(binned_blank(acquisition, assessed_binning(acquisition, binning)))
+    assessing = 2 * _steps_cost(binned_blank(acquisition, assessed_binning(acquisition, binning)))
     if method == "horn-schunck":
         return assessing + _pixels(small) * 4 * _ROUND
     overlap = sum(window.stop - window.start for window in windows) / acquisition.n_scans

@@ -10,7 +10,7 @@ from small_results import assert_same_flow, contents
 
 import napari_flowct as fct
 from napari_flowct.compute.runtime.progress import notify
-from napari_flowct.pipeline.execution import planning, stages
+from napari_flowct.pipeline.execution import imaging, planning, stages
 
 QUICK = fct.Settings(flow={"method": "horn-schunck"}, correct={"method": "fbp"})
 
@@ -36,7 +36,7 @@ def calls(monkeypatch):
             made.append((name, acquisition))
             return getattr(fct, name)(acquisition, *args, **options)
 
-        monkeypatch.setattr(stages, name, spy)
+        monkeypatch.setattr(stages if name == "estimate_flow" else imaging, name, spy)
     return made
 
 
@@ -204,7 +204,7 @@ def test_a_resumed_run_keeps_the_notices_of_the_work_that_it_does_not_repeat(
         return fct.reconstruct(*args, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(stages, "reconstruct", remarking)
+        patch.setattr(imaging, "reconstruct", remarking)
         interrupt(series, tmp_path / "r.zarr")
     assert fct.run(series, tmp_path / "r.zarr", QUICK).notices.count("The frames are odd.") == 1
 

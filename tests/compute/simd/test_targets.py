@@ -50,6 +50,9 @@ kernels = {v for module in ours for v in vars(module).values() if isinstance(v, 
 for kernel in kernels:
     for signature in [] if kernel.targetoptions.get("forceinline") else kernel.signatures:
         code = re.sub(r"(?m)^target (triple|datalayout).*", "", kernel.inspect_llvm(signature))
+        # The one instruction of this processor is in Numba's own counting of references.
+        code = code.replace("llvm.x86.atomic.", "atomic.").replace(" immarg", "")
+        assert "llvm.x86" not in code
         assembly = arm.emit_assembly(llvm.parse_assembly(code))
         print(kernel.py_func.__name__, len(re.findall(r"fmla\\s+v\\d+\\.4s", assembly)))
 """

@@ -1,12 +1,11 @@
 """Finding the rotation axis: opposite views are mirror images about it."""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage
 
+from napari_flowct.compute.estimation.mirroring import Pair, mirror_centers
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     center_row,
@@ -26,12 +25,8 @@ _STRETCHES, _VIEWS, _BAND_ROWS = 4, 360, 4
 _GROUPS = 12
 # No view is made up between views further apart than this.
 _WIDEST_GAP = np.deg2rad(25)
-# Below this correlation, opposites do not show the same thing.
-_LEAST_MATCH = 0.2
 # Ends of a half turn that are further than this from facing each other give a rough center.
 _NEAR_MISS = np.deg2rad(4)
-# Sharper lines that keep less than this share of the correlation show mostly noise.
-_SHARP_MATCH = 0.7
 # Centers within this many columns agree, and a path fits clearly better by this factor.
 _SAME_CENTER, _CLEARER = 0.15, 1.1
 # A jolt must leave so many groups alone, and lower the misfit by this factor.
@@ -40,9 +35,6 @@ _UNSHAKEN, _JOLT_GAIN = 2, 1.4
 # short fan scan. Those of a half turn have a mean of 2 / pi, and those of a quarter 0.9.
 _ONE_SIDED = 0.8
 _CLOSE = 0.05  # columns: a match that is this near the fit is as good as any
-
-# Lines `(line, band, column)` and their opposites; NaN where nothing was measured.
-Pair = tuple[np.ndarray, np.ndarray]
 
 
 @checked
@@ -169,7 +161,7 @@ def _opposites(
 
 
 def _from_opposites(pairs: list[Pair], directions: np.ndarray) -> float | None:
-    if (matches := _match(pairs)) is None:
+    if (matches := mirror_centers(pairs)) is None:
         return None
     # Matter that moves by d in half a turn shifts the match at angle a by d . (cos a, sin a) / 2.
     # Load steps give each stretch a d of its own. The damping leaves these terms out where the
@@ -245,7 +237,7 @@ def _from_end_views(acquisition: Acquisition, ends: list[Pair]) -> float | None:
             ours, theirs = (lines_of(acquisition, views[:count])[1] for views in (first, last))
             pairs += zip(ours[:, None], theirs[:, None], strict=True)
             misses += miss[:count].tolist()
-    if not pairs or (matches := _match(pairs)) is None:
+    if not pairs or (matches := mirror_centers(pairs)) is None:
         return None
     if min(misses) > _NEAR_MISS:
         notify(
@@ -281,60 +273,6 @@ def _joint(acquisition: Acquisition, k: int) -> Pair | None:
         return None
     steps = np.arange(min(_end_count(scan), len(angles) - scan.stop))
     return scan.stop + steps, scan.stop - 1 - steps
-
-
-def _match(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray] | None:
-    """For each pair the center that mirrors one side onto the other, and how well it does.
-
-    All pairs together pick the peak in blurred lines; then each follows it to sharp ones.
-    """
-    n_columns = pairs[0][0].shape[-1]
-    finest = max(1.0, n_columns / 1000)
-    blurs = np.geomspace(max(finest, n_columns / 64), finest, 3)
-    scores = np.array([_correlation(pair, blurs[0]) for pair in pairs])
-    total = scores.mean(axis=0)
-    if total.max() < _LEAST_MATCH:
-        return None
-    peaks, tops = _peaks(scores, np.full(len(pairs), total.argmax()), max(3.0, n_columns / 10))
-    for last, blur in pairwise(blurs):
-        scores = np.array([_correlation(pair, blur) for pair in pairs])
-        sharper, sharper_tops = _peaks(scores, peaks, 2 * last)
-        if sharper_tops.mean() < _SHARP_MATCH * tops.mean():
-            break
-        peaks, tops = sharper, sharper_tops
-    return peaks / 2, np.maximum(tops, 1e-3) ** 2
-
-
-def _peaks(scores: np.ndarray, near: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The place, between samples, and the height of each row's top within reach of `near`."""
-    places = np.arange(scores.shape[1])
-    best = np.where(abs(places - near[:, None]) <= reach, scores, -1).argmax(axis=1)
-    around = np.clip(best[:, None] + [-1, 0, 1], 0, places[-1])
-    left, top, right = np.take_along_axis(scores, around, axis=1).T
-    shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-12)
-    return best + np.clip(shift, -1, 1), top
-
-
-def _correlation(pair: Pair, blur: float) -> np.ndarray:
-    """How alike the slopes of lines and of their mirrored opposites are, at twice each center."""
-    size = 2 * pair[0].shape[-1] - 1
-    padded = fft.next_fast_len(size, real=True)
-
-    def spectra(lines: np.ndarray) -> np.ndarray:
-        slopes = ndimage.gaussian_filter1d(
-            lines.astype(float), blur, order=1, mode="constant", cval=np.nan, truncate=2.5
-        )
-        known = np.isfinite(slopes)
-        slopes[~known] = 0
-        return fft.rfft(np.stack([slopes, slopes**2, known]), padded)
-
-    def convolved(spectrum: np.ndarray) -> np.ndarray:
-        return fft.irfft(spectrum.sum(axis=(0, 1)), padded)[:size]
-
-    (a, a2, a_known), (b, b2, b_known) = spectra(pair[0]), spectra(pair[1])
-    energy = convolved(a2 * b_known + a_known * b2)
-    # The floor keeps a few columns at the edge from matching by chance.
-    return -2 * convolved(a * b) / (energy + 0.02 * energy.max() + 1e-300)
 
 
 def _intercept(

@@ -5,8 +5,9 @@ import numpy as np
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, with_views
 from napari_flowct.compute.measurement.loading import binned, binned_blank
 
-# Binned pixels: the most that the rim turns between the views that are merged.
-_SMEAR = 1.5
+# Binned pixels that the rim may turn from one merged view to the next. With fewer views than
+# that, images take more steps.
+_WIDEST_STEP = 2.4
 
 
 def coarsened(acquisition: Acquisition, factor: int) -> Acquisition:
@@ -49,7 +50,7 @@ def _first_views(acquisition: Acquisition, factor: int) -> np.ndarray:
     """The first of each group of views. Groups lie within a scan, and have at most `factor`."""
     radius = acquisition.image_shape[-1] / factor / 2
     step = max(np.abs(np.diff(acquisition.angles[s])).max(initial=0) for s in acquisition.scans)
-    size = min(factor, 1 + int(_SMEAR / (radius * step))) if step else 1
+    size = int(np.clip(_WIDEST_STEP / (radius * step), 1, factor)) if step else 1
     if size == 1:
         return np.arange(len(acquisition.angles))
     return np.concatenate([np.arange(s.start, s.stop, size) for s in acquisition.scans])

@@ -21,6 +21,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_flowct.compute.simd.fours import (
+    Four,
+    added,
+    clipped,
+    dot,
+    load_four,
+    mixed,
+    plus,
+    store_four,
+    times,
+)
 from napari_flowct.compute.simd.jit import float32, inline, kernel
 from napari_flowct.compute.simd.lanes import (
     LANES,
@@ -64,8 +75,6 @@ _ACROSS, _LEVEL, _DEPTH = range(0, 12 * LANES, 4 * LANES)
 _WHEN, _SCALE, _LEFT, _TOP, _WIDTH, _HEIGHT, _COUNTS, _SHADOW = range(12 * LANES, 20 * LANES, LANES)
 _TABLE = _SHADOWS + _SHADOW * LONGEST // LANES
 
-#: For a row of a tile's pixels, or for its corners.
-Four = tuple[Lanes, Lanes, Lanes, Lanes]
 #: For a row of the detector, and for the next.
 Pair = tuple[Four, Four]
 # The detector, some views, the row and column of their runs, and whether more than `_USUAL` count.
@@ -122,48 +131,13 @@ def _now(table: np.ndarray, at: int, step: int, gap: int, when: Lanes) -> Four:
 
 
 @inline
-def _mixed(a: Four, p: Lanes, b: Four, q: Lanes) -> Four:
-    return a[0] * p + b[0] * q, a[1] * p + b[1] * q, a[2] * p + b[2] * q, a[3] * p + b[3] * q
-
-
-@inline
-def _times(a: Four, b: Four) -> Four:
-    return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
-
-
-@inline
-def _plus(a: Four, b: Lanes) -> Four:
-    return a[0] + b, a[1] + b, a[2] + b, a[3] + b
-
-
-@inline
-def _added(a: Four, b: Four, factor: Lanes) -> Four:
-    return a[0] + b[0] * factor, a[1] + b[1] * factor, a[2] + b[2] * factor, a[3] + b[3] * factor
-
-
-@inline
-def _dot(total: Lanes, a: Four, b: Four) -> Lanes:
-    return total + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
-
-
-@inline
 def _triangles(places: Four, cell: int, width: Lanes) -> Four:
-    a, b, c, d = _plus(places, full_lanes(-cell))
+    a, b, c, d = plus(places, full_lanes(-cell))
     return (
         positive(width - abs(a)),
         positive(width - abs(b)),
         positive(width - abs(c)),
         positive(width - abs(d)),
-    )
-
-
-@inline
-def _clipped(a: Four, low: Lanes, high: Lanes) -> Four:
-    return (
-        min(max(a[0], low), high),
-        min(max(a[1], low), high),
-        min(max(a[2], low), high),
-        min(max(a[3], low), high),
     )
 
 
@@ -197,20 +171,6 @@ def _extent(corners: Four, origin: float, width: Lanes, count: int) -> tuple[Lan
 
 
 @inline
-def _load_four(table: np.ndarray, at: int) -> Four:
-    a, b = load_lanes(table, at), load_lanes(table, at + LANES)
-    return a, b, load_lanes(table, at + 2 * LANES), load_lanes(table, at + 3 * LANES)
-
-
-@inline
-def _store_four(table: np.ndarray, at: int, four: Four) -> None:
-    store(table, at, four[0])
-    store(table, at + LANES, four[1])
-    store(table, at + 2 * LANES, four[2])
-    store(table, at + 3 * LANES, four[3])
-
-
-@inline
 def _cast(
     table: np.ndarray,
     shadow: int,
@@ -225,24 +185,24 @@ def _cast(
     cos, sin = load_lanes(views, first), load_lanes(views, first + pitch)
     when, step, gap = load_lanes(views, first + 2 * pitch), SIDE - 1, SIZE - SIDE
     y, x = _now(table, _Y, step, gap, when), _now(table, _X, step, gap, when)
-    u, zoom, width, height = _mixed(x, cos, y, 0 - sin), (one, one, one, one), one, one
-    _store_four(table, shadow + _ACROSS, u)
+    u, zoom, width, height = mixed(x, cos, y, 0 - sin), (one, one, one, one), one, one
+    store_four(table, shadow + _ACROSS, u)
     if beam.curvature:
-        depth = _plus(_mixed(x, sin * -beam.curvature, y, cos * -beam.curvature), one)
-        _store_four(table, shadow + _DEPTH, depth)
+        depth = plus(mixed(x, sin * -beam.curvature, y, cos * -beam.curvature), one)
+        store_four(table, shadow + _DEPTH, depth)
         zoom = _zoom(depth)
-        u = _times(u, zoom)
+        u = times(u, zoom)
     if not beam.interpolates:
         width = _half_width((abs(u[3] - u[0]) + abs(u[2] - u[1])) * (0.5 / (SIDE - 1)))
     left, table[shadow + _COUNTS] = _extent(u, beam.center, width, size[1])
     if beam.crosses_rows:
         v = _now(table, _Z, step, gap, when)
-        _store_four(table, shadow + _LEVEL, v)
+        store_four(table, shadow + _LEVEL, v)
         if beam.cone:
-            v, height = _times(v, zoom), (zoom[0] + zoom[3]) * 0.5
+            v, height = times(v, zoom), (zoom[0] + zoom[3]) * 0.5
         height = _half_width(abs(rise) * height)
         if beam.interpolates:  # beyond the detector, its nearest row
-            v = _clipped(v, one * -beam.center_row, one * (size[0] - 1 - beam.center_row))
+            v = clipped(v, one * -beam.center_row, one * (size[0] - 1 - beam.center_row))
             height = one
         top, table[shadow + _COUNTS + 1] = _extent(v, beam.center_row, height, size[0])
         store(table, shadow + _TOP, top)
@@ -259,25 +219,25 @@ def _land(table: np.ndarray, shadow: int, cells: _Cells, j: int, beam: Beam) -> 
     """For line j of a tile: the column in a run, and the shares of the run's row and the next."""
     detector, _, row, column, _ = cells
     u, gain = (
-        _line(_load_four(table, shadow + _ACROSS), j),
+        _line(load_four(table, shadow + _ACROSS), j),
         _now(table, _AMOUNT + SIDE * j, 1, 2, load_lanes(table, shadow + _WHEN)),
     )
-    v = _line(_load_four(table, shadow + _LEVEL), j)
+    v = _line(load_four(table, shadow + _LEVEL), j)
     if beam.curvature:
-        zoom = _zoom(_line(_load_four(table, shadow + _DEPTH), j))
-        u, gain = _times(u, zoom), _times(gain, zoom)
+        zoom = _zoom(_line(load_four(table, shadow + _DEPTH), j))
+        u, gain = times(u, zoom), times(gain, zoom)
         if beam.cone:
-            v = _times(v, zoom)
+            v = times(v, zoom)
         if beam.cone or beam.interpolates:
-            gain = _times(gain, zoom)
-    u = _plus(u, beam.center - column)
+            gain = times(gain, zoom)
+    u = plus(u, beam.center - column)
     if not beam.crosses_rows:
         return u, (gain, gain)
-    v = _plus(v, beam.center_row - row)
+    v = plus(v, beam.center_row - row)
     if beam.interpolates:
-        v = _clipped(v, 0 - row, detector.shape[1] - 1 - row)
+        v = clipped(v, 0 - row, detector.shape[1] - 1 - row)
     height = load_lanes(table, shadow + _HEIGHT)
-    return u, (_times(gain, _triangles(v, 0, height)), _times(gain, _triangles(v, 1, height)))
+    return u, (times(gain, _triangles(v, 0, height)), times(gain, _triangles(v, 1, height)))
 
 
 @inline
@@ -287,9 +247,9 @@ def _add_columns(
     """Add a line's shares to some columns of the run of a row, or of `both` it and the next."""
     for k in range(columns[0], columns[1]):
         at, weights = _RUNS + k * LANES, _triangles(u, k, width)
-        store(table, at, _dot(load_lanes(table, at), weights, shares[0]))
+        store(table, at, dot(load_lanes(table, at), weights, shares[0]))
         if both:
-            store(table, at + _RUN, _dot(load_lanes(table, at + _RUN), weights, shares[1]))
+            store(table, at + _RUN, dot(load_lanes(table, at + _RUN), weights, shares[1]))
 
 
 @inline
@@ -300,9 +260,9 @@ def _read_columns(
     upper, lower = seen
     for k in range(columns[0], columns[1]):
         at, weights = _RUNS + k * LANES, _triangles(u, k, width)
-        upper = _added(upper, weights, load_lanes(table, at))
+        upper = added(upper, weights, load_lanes(table, at))
         if both:
-            lower = _added(lower, weights, load_lanes(table, at + _RUN))
+            lower = added(lower, weights, load_lanes(table, at + _RUN))
     return upper, lower
 
 

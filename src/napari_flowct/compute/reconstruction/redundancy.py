@@ -33,13 +33,6 @@ def covered_arc(angles: np.ndarray, period: float) -> float:
     return float(_shares(angles, period).sum())
 
 
-def angular_step(angles: np.ndarray, parallel: bool) -> float:
-    """The arc that one direction of rays stands for in FBP, on average over the arc covered."""
-    gaps = _gaps(angles, np.pi if parallel else 2 * np.pi)[2]
-    # On a full turn of a fan, the rays from opposite sides interleave, except near the axis.
-    return float(gaps @ gaps / gaps.sum()) / (1.4 if np.isclose(gaps.sum(), 2 * np.pi) else 1)
-
-
 def ray_weights(angles: np.ndarray, offsets: np.ndarray, curvature: float) -> np.ndarray:
     """The `(view, column)` weights, in radians. Either axis may have length 1.
 

@@ -16,7 +16,9 @@ from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.validation import loaded, sample_of, sample_rows
 
-_WORTHWHILE = 2.0  # times the information, which takes 30% off the error
+# Times the information. Bare edges give about 1.2 at a binning of 2. Texture that gives 1.5 is also
+# aliased by binning, which costs several times more than the information does.
+_WORTHWHILE = 1.4
 _RINGS = 128  # of frequency
 
 

@@ -13,7 +13,9 @@ import pytest
 from napari_flowct.plugin.jobs import compiling
 
 PRELUDE = """
-import time, psutil, napari_flowct as fct
+import time, warnings, psutil, napari_flowct as fct
+with warnings.catch_warnings(record=True):
+    import zarr  # some versions of its codecs warn on import, whatever the filters say
 from napari_flowct.plugin.jobs.compiling import compile_ahead
 
 def child():

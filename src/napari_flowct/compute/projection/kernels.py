@@ -311,16 +311,6 @@ def _read_tile(table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: 
 
 
 @inline
-def _touch(
-    table: np.ndarray, shadow: int, cells: _Cells, beam: Beam, both: bool, adds: bool
-) -> None:
-    if adds:
-        _add_tile(table, shadow, cells, beam, both)
-    else:
-        _read_tile(table, shadow, cells, beam, both)
-
-
-@inline
 def _through_views(
     table: np.ndarray,
     rise: float,
@@ -329,7 +319,7 @@ def _through_views(
     beam: Beam,
     adds: bool,
 ) -> None:
-    """`_touch` all cells under the table's tile, in each view of a stretch."""
+    """Add the table's tile to all cells under it in a stretch of views, or else read them."""
     detector, views, stretch = rays
     size = detector.shape[1], detector.shape[2] - LANES
     firsts = range(stretch[0], stretch[1], LANES)
@@ -341,40 +331,30 @@ def _through_views(
         columns = min(int(peek(table, shadow + _COUNTS)), size[1])  # even if a wild flow overflows
         for column in range(0, columns, LANES):
             left, wide = load_lanes(table, shadow + _LEFT) + column, columns - column > _USUAL
-            if not beam.crosses_rows:
-                _touch(
-                    table, shadow, (detector, some, full_lanes(z), left, wide), beam, False, adds
-                )
-                continue
-            for row in range(0, min(int(peek(table, shadow + _COUNTS + 1)), size[0]), 2):
-                cells = detector, some, load_lanes(table, shadow + _TOP) + row, left, wide
-                _touch(table, shadow, cells, beam, True, adds)
+            top, rows = full_lanes(z), 1
+            if beam.crosses_rows:
+                top = load_lanes(table, shadow + _TOP)
+                rows = min(int(peek(table, shadow + _COUNTS + 1)), size[0])
+            for row in range(0, rows, 2):
+                cells = detector, some, top + row, left, wide
+                if adds:
+                    _add_tile(table, shadow, cells, beam, beam.crosses_rows)
+                else:
+                    _read_tile(table, shadow, cells, beam, beam.crosses_rows)
 
 
 @inline
-def _visit(
-    at: tuple[int, int, int],
-    values: Tile,
-    image: np.ndarray,
-    nodes: np.ndarray,
-    rays: tuple[np.ndarray, np.ndarray, np.ndarray],
-    beam: Beam,
-    table: np.ndarray,
-    adds: bool,
-) -> None:
-    """Take the tile of an image that starts `at` a pixel through a stretch, times its `values`."""
-    rise = _follow(table, values, nodes, rays[2], beam, image.shape[2], at)
-    # The branches are alike. In each the compiler knows the beam, and drops what it does not need.
-    if beam.curvature or beam.crosses_rows:
-        _through_views(table, rise, at[0], rays, beam, adds)
-    else:
-        _through_views(table, rise, at[0], rays, _flat(beam), adds)
+def _rising(beam: Beam) -> Beam:
+    """The same beam. The compiler then knows that it crosses rows, and drops the other case."""
+    center, row, top, curvature, cone, _, swells, interpolates = beam
+    return Beam(center, row, top, curvature, cone, True, swells, interpolates)
 
 
 @inline
-def _flat(beam: Beam) -> Beam:
-    center, row, top, _, _, _, swells, interpolates = beam
-    return Beam(center, row, top, 0.0, False, False, swells, interpolates)
+def _level(beam: Beam) -> Beam:
+    """Likewise for one that does not."""
+    center, row, top, curvature, _, _, swells, interpolates = beam
+    return Beam(center, row, top, curvature, False, False, swells, interpolates)
 
 
 @kernel
@@ -396,7 +376,11 @@ def scatter(
             for x in range(0, image.shape[2], SIDE):
                 values = read_tile(image, z, y, x, spare)
                 if highest(abs(values)):  # air casts no shadow
-                    _visit((z, y, x), values, image, nodes, rays, beam, table, True)
+                    rise = _follow(table, values, nodes, stretch, beam, image.shape[2], (z, y, x))
+                    if beam.crosses_rows:
+                        _through_views(table, rise, z, rays, _rising(beam), True)
+                    else:
+                        _through_views(table, rise, z, rays, _level(beam), True)
 
 
 @kernel
@@ -426,7 +410,11 @@ def gather(
                 if highest(mask):
                     for at in range(_TOTALS, _SHADOWS, LANES):
                         store(table, at, full_lanes(0))
-                    _visit((z, y, x), mask, image, nodes, rays, beam, table, False)
+                    rise = _follow(table, mask, nodes, stretch, beam, image.shape[2], (z, y, x))
+                    if beam.crosses_rows:
+                        _through_views(table, rise, z, rays, _rising(beam), False)
+                    else:
+                        _through_views(table, rise, z, rays, _level(beam), False)
                     for k in 0, LANES:
                         store(spare, k, sums(table, _TOTALS + k * LANES))
                     seen = load(spare, 0)

@@ -17,8 +17,9 @@ from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.validation import loaded, sample_of, sample_rows
 
 # Times the information. Bare edges give about 1.2 at a binning of 2. Texture that gives 1.5 is also
-# aliased by binning, which costs several times more than the information does.
-_WORTHWHILE = 1.4
+# aliased by binning, which costs several times more than the information does. A volume asks for
+# more, since each of its levels takes 16 times as long as the last.
+_FOR_SLICE, _FOR_VOLUME = 1.4, 2.0
 _RINGS = 128  # of frequency
 
 
@@ -30,7 +31,8 @@ def useful_binning(acquisition: Acquisition, flow: Flow, coarsest: int, conserve
         return float(information @ np.exp(-((2 * np.pi * FINEST * binning * frequencies) ** 2)))
 
     binning = coarsest
-    while at(1) > _WORTHWHILE * at(binning) and binning > 1:
+    worthwhile = _FOR_VOLUME if math.prod(acquisition.image_shape[:-2]) > 1 else _FOR_SLICE
+    while at(1) > worthwhile * at(binning) and binning > 1:
         binning = halved(binning)
     return binning
 

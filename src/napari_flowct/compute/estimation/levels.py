@@ -54,8 +54,6 @@ def refined(
     `options` are for the full size, and a block may take `room` bytes.
     """
     first, shape = flow.report["binning"], acquisition.image_shape
-    if first == 1:
-        return flow
     finest, margin = min(first, default_binning(acquisition)), 0
     obstacle = "a single scan is not refined" if acquisition.n_scans == 1 else None
     if not obstacle:

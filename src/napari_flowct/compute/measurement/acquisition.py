@@ -351,6 +351,10 @@ def _slices(counts: Sequence[int]) -> tuple[slice, ...]:
     return tuple(slice(a, b) for a, b in pairwise(np.cumsum([0, *counts]).tolist()))
 
 
+def is_cone(acquisition: Acquisition) -> bool:
+    return isinstance(acquisition.geometry, ConeBeam) and len(acquisition.image_shape) == 3
+
+
 def is_slice(acquisition: Acquisition) -> bool:
     """Whether this is a stack of one row, whose rays stay level."""
     return acquisition.data.shape[1:-1] == (1,) and abs(center_row(acquisition)) <= 1

@@ -8,8 +8,13 @@ from typing import Annotated
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
-from napari_flowct.compute.measurement.geometry import ConeBeam, source_distance
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    center_column,
+    center_row,
+    is_cone,
+)
+from napari_flowct.compute.measurement.geometry import source_distance
 from napari_flowct.compute.motion.field import Flow, bounding_flows
 from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
@@ -71,7 +76,7 @@ class Rays:
         self._volume = (1, *self.image_shape)[-3:]
         angles, times = acquisition.angles[views], acquisition.times[views]
         self.data_shape = (len(angles), *acquisition.data.shape[1:-1], n + 2 * margin)
-        cone = isinstance(acquisition.geometry, ConeBeam) and len(self.image_shape) == 3
+        cone = is_cone(acquisition)
         bodies = () if flow is None else bounding_flows(flow)
         rises = any(len(body.shape) == 3 and body.coefficients[:, 0].any() for body in bodies)
         self._beam = kernels.Beam(

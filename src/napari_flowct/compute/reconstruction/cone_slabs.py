@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, views_around
-from napari_flowct.compute.measurement.geometry import ConeBeam, FanBeam, source_distance
+from napari_flowct.compute.measurement.geometry import FanBeam, source_distance
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.projection.rays import Rays
@@ -28,10 +28,6 @@ _VIEWS_AT_ONCE = 96
 _COPIES = 8  # of those views, on the widened detector
 # FDK interpolates linearly between rows. These taps undo the variance that this adds on average.
 _SHARPEN = np.array([-1, 14, -1], np.float32) / 12
-
-
-def is_cone(acquisition: Acquisition) -> bool:
-    return isinstance(acquisition.geometry, ConeBeam) and len(acquisition.image_shape) == 3
 
 
 def slab_bytes(cone: Acquisition, rows: int, rise: int) -> int:

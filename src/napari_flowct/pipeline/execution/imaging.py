@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.acquisition import Acquisition, is_cone
 from napari_flowct.compute.motion.field import Flow, no_flow, smooth_flows
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.projection.matrix import matrix_bytes
@@ -20,7 +20,6 @@ from napari_flowct.compute.reconstruction.chunks import (
     rows_for_slab,
 )
 from napari_flowct.compute.reconstruction.cone_slabs import (
-    is_cone,
     level_fans,
     leveled,
     slab_bytes,
@@ -68,8 +67,11 @@ class ImageWork:
     def _rows_read(self, chunk: Chunk) -> slice:
         if self.cutter.acquisition is self.acquisition:
             return chunk.rows
-        rise = largest_rise(self.flow, self.acquisition.n_scans, 1) if self.flow else 0
-        return rows_for_slab(self.acquisition, chunk.rows, rise, False)
+        return rows_for_slab(self.acquisition, chunk.rows, self._rise, False)
+
+    @cached_property
+    def _rise(self) -> int:
+        return largest_rise(self.flow, self.acquisition.n_scans, 1) if self.flow else 0
 
 
 def frame_work(acquisition: Acquisition, times: np.ndarray, options: Options) -> ImageWork:

@@ -10,12 +10,14 @@ from scenes import simulated
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation import levels
-from napari_flowct.compute.estimation.blocks import Level, block_layout
+from napari_flowct.compute.estimation.blocks import Level, _block_equations, block_layout
 from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.detail import useful_binning
 from napari_flowct.compute.estimation.spline import SplineOptions
 from napari_flowct.compute.estimation.windows import join_flows
 from napari_flowct.compute.motion.field import no_flow
+from napari_flowct.compute.reconstruction.chunks import Chunk
+from napari_flowct.compute.reconstruction.objective import Balance
 from napari_flowct.compute.runtime.jobs import run_here
 
 FINE = Grains((160, 160), 700, 1.1)
@@ -98,3 +100,16 @@ def test_windows_whose_grids_differ_are_joined_without_blurring():
     flows = [g.flow(np.sin(g.points() / 9)[None], np.zeros(1)) for g in grids]
     joined = join_flows(flows, [slice(0, 8), slice(5, 13)])
     np.testing.assert_allclose(joined.velocity(1), flows[0].velocity(1), atol=0.01)
+
+
+def test_a_block_that_starts_at_another_angle_has_the_bands_of_the_whole():
+    level = Level(replace(fine_scans(4), views_per_scan=160), 2)  # scans of 225 degrees
+    rows, tensors = slice(0, 80), []
+    for first in 0, 1:
+        block = Chunk(slice(first, 2), slice(first, 3), rows, rows)
+        equations, _ = _block_equations(
+            level, Balance(1.0), "brightness", 4, block, no_flow((80, 80))
+        )
+        sums = equations.tensor[-4:].sum(axis=(-2, -1))
+        tensors.append(sums / np.trace(sums, axis1=1, axis2=2)[:, None, None])
+    np.testing.assert_allclose(*tensors, atol=0.05)

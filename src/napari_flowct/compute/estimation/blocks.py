@@ -146,7 +146,8 @@ def _block_equations(
         solver = ImageSolver(Objective(views, flow, balance, conserve))
         solver.run(default_steps(views, balance.margin) - 1, _STAGE)
         images = unsmoothed(solver, views)
-        return flow_equations(solver, images, flow, cell, block.inner), solver.value
+        equations = flow_equations(solver, images, flow, cell, block.inner, level.blank.angles[0])
+        return equations, solver.value
 
 
 def _gathered(

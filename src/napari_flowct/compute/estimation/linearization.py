@@ -51,15 +51,21 @@ def unsmoothed(solver: ImageSolver, acquisition: Acquisition) -> list[Unsmoothed
 
 
 def flow_equations(
-    solver: ImageSolver, images: list[Unsmoothed], flow: Flow, cell: int, rows: slice = slice(None)
+    solver: ImageSolver,
+    images: list[Unsmoothed],
+    flow: Flow,
+    cell: int,
+    rows: slice = slice(None),
+    first_angle: float | None = None,
 ) -> NormalEquations:
     """For a change of the flow that the solver follows, on cells of so many pixels a side.
 
-    The cells cover the `rows` alone.
+    The cells cover the `rows` alone. A part of a series counts its bands from the `first_angle` of
+    the whole, as the timeline does.
     """
     objective = solver.objective
     unit = np.float32(frame_noise(1.0, objective.views))
-    first_angle = float(objective.acquisition.angles[0])
+    origin = float(objective.acquisition.angles[0] if first_angle is None else first_angle)
 
     def compare(k: int) -> NormalEquations:
         both = [list(pair) for pair in zip(images[k], images[k + 1], strict=True)]
@@ -67,6 +73,6 @@ def flow_equations(
         changes = np.stack([raw[0][rows] - raw[1][rows], noise[1][rows] - noise[0][rows]]) / unit
         template = (pair[0][rows] + pair[1][rows]) / (2 * unit)
         del raw, noise, pair
-        return band_equations(changes, template, seen[rows], first_angle, cell)
+        return band_equations(changes, template, seen[rows], origin, cell)
 
     return NormalEquations.join(objective.map(compare, len(images) - 1))

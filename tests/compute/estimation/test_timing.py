@@ -9,7 +9,7 @@ from scenes import simulated
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation import low_rank
-from napari_flowct.compute.motion.field import no_flow
+from napari_flowct.compute.motion.field import jolts_of, no_flow
 
 SHAPE = (80, 80)
 FAN = fct.FanBeam(source_to_axis=200, axis_to_detector=0)
@@ -56,16 +56,8 @@ def test_a_front_is_timed_more_finely_than_the_scans(monkeypatch):
     assert velocity_error(flow, simulation) < 0.8 * velocity_error(standing, simulation)
 
 
-ROUGH_TERM = pytest.mark.xfail(
-    reason="Rounding decides whether a rough term joins the fit. It leaks into the scan before.",
-    raises=AssertionError,
-)
-
-
-@pytest.mark.parametrize(
-    ("moment", "most"), [pytest.param(2.5, 0.25, marks=ROUGH_TERM), (2.65, 0.25), (2.4, 0.6)]
-)
-def test_a_jolt_in_a_scan_moves_neither_the_center_nor_the_other_scans(moment, most):
+@pytest.mark.parametrize("moment", [2.4, 2.5, 2.65, 2.8])  # the last is along the rays, and unseen
+def test_a_jolt_in_a_scan_moves_neither_the_center_nor_the_other_scans(moment):
     acquisition, *_ = jolted(moment, turn(80, 5), None, scans=5)
     assert fct.find_center(acquisition) == pytest.approx(39.5, abs=0.05)
     flow = fct.estimate_flow(acquisition)
@@ -73,10 +65,47 @@ def test_a_jolt_in_a_scan_moves_neither_the_center_nor_the_other_scans(moment, m
         fct.measure(flow, "displacement", times=[3], since=2, error=e)[0, :, 40, 40]
         for e in (False, True)
     )
-    assert (abs(found - (2, -1.5)) < np.minimum(most, 2 * error)).all()
+    assert (abs(found - (2, -1.5)) < np.minimum(0.25, 2 * error)).all()
     assert (error < abs(found)).all()  # the jolt stands out from its error bar
     for start in 0, 4:
         assert np.abs(flow.displacement(start, start + 1)[:, 40, 40]).max() < 0.1
+
+
+@pytest.mark.parametrize("share", [1.0, 0.4], ids=["between views", "during a view"])
+def test_a_jolt_is_timed_to_a_view(share):
+    earlier, before, _ = jolted(1.3, turn(80, 4), None, scans=4)
+    later, *_ = jolted(1.31, turn(80, 4), None, scans=4)
+    acquisition = replace(earlier, data=share * earlier.data + (1 - share) * later.data)
+    flow = fct.estimate_flow(acquisition)
+    assert flow.report["motion"] == "jolt"
+    np.testing.assert_allclose(flow.displacement(1.29, 1.32)[:, 40, 40], (2, -1.5), atol=0.06)
+    images = fct.correct(acquisition, flow, times=[0.5, 1.1])
+    assert rms(images[1] - before.image()) < 1.2 * rms(images[0] - before.image())
+
+
+@pytest.mark.parametrize("moment", [0.3, 2.7])
+def test_a_jolt_near_an_end_of_the_series_is_told_of(moment):
+    acquisition, *_ = jolted(moment, turn(80, 3), None, scans=3)
+    with pytest.warns(fct.Notice, match=f"jumps at time {moment:.2f}.*may be larger"):
+        fct.estimate_flow(acquisition)
+
+
+@pytest.mark.parametrize("fault", ["bad view", "flux"])
+def test_faults_of_the_instrument_are_no_jolts(fault):
+    scans = simulated(scans=3).acquisition
+    data, view = scans.data.copy(), len(scans.data) // 2
+    if fault == "flux":
+        data[view:] += 0.05 * data.max()
+    else:
+        data[view] = np.roll(data[view], 4)
+    assert not len(jolts_of(fct.estimate_flow(replace(scans, data=data), bodies=False)))
+
+
+def test_aliasing_that_alternates_with_the_half_turns_is_no_motion():
+    simulation = fct.simulate("porous", "rotation", size=131, scans=3, views=100, noise=0.5, seed=1)
+    flow = fct.estimate_flow(simulation.acquisition, binning=2)
+    assert flow.report["modes"] == 1
+    assert velocity_error(flow, simulation) < 0.02
 
 
 def test_two_half_turns_forgive_a_center_that_is_a_little_off():

@@ -6,6 +6,7 @@ them. One fit to all shares gives the next flow, which therefore has no seams.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -28,10 +29,10 @@ from napari_flowct.compute.estimation.regions import find_static
 from napari_flowct.compute.estimation.rings import without_rings
 from napari_flowct.compute.estimation.spline import SplineOptions, default_spacing
 from napari_flowct.compute.estimation.structure_tensor import BANDS, NormalEquations
-from napari_flowct.compute.estimation.timeline import JUMP, Timeline
+from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition, as_slice, middle_scans
 from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
-from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.field import JUMP, Flow, jolts_of
 from napari_flowct.compute.motion.reshaping import select_flow
 from napari_flowct.compute.motion.sampling import (
     coefficients_at,
@@ -100,7 +101,7 @@ def refined_by_blocks(
     """
     blank, given = level.blank, options.static if isinstance(options.static, np.ndarray) else None
     grid = ControlGrid(blank.image_shape, options.spacing or default_spacing(blank.image_shape))
-    timeline = Timeline(blank, _jumping_share(start, blank.n_scans))
+    timeline = Timeline(blank, _jumping_share(start, blank.n_scans), jolts_of(start))
     fit = LowRankFit(grid, timeline, options.motion, options.smoothness)
     flow = replace(start, static=given)
     with part(_STAGE, 0, 0.05):
@@ -184,20 +185,20 @@ def _overlaps(slab: slice, grid: ControlGrid) -> np.ndarray:
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _jumps(flow: Flow, n_scans: int) -> list[np.ndarray]:
-    return [integrated(flow, scan - 2 * JUMP, scan) for scan in range(1, n_scans)]
+def _jumps(flow: Flow, ends: Iterable[float]) -> list[np.ndarray]:
+    return [integrated(flow, end - 2 * JUMP, end) for end in ends]
 
 
 def _jumping_share(flow: Flow, n_scans: int) -> float:
     """How much of a flow's motion lies between the scans, as in `Timeline`."""
     pairs = np.array([integrated(flow, scan - 0.5, scan + 0.5) for scan in range(1, n_scans)])
-    share = np.vdot(pairs, _jumps(flow, n_scans)) / (np.vdot(pairs, pairs) or 1)
+    share = np.vdot(pairs, _jumps(flow, range(1, n_scans))) / (np.vdot(pairs, pairs) or 1)
     return round(float(np.clip(share, 0, 1)), 2)
 
 
 def _observed(flow: Flow, grid: ControlGrid, timeline: Timeline) -> np.ndarray:
     """`(observation, component, *cells)`: the displacements of a flow on any grid."""
     velocities = [coefficients_at(flow, knot) for knot in timeline.knots]
-    amounts = np.array([*velocities, *_jumps(flow, len(timeline.boundaries) + 1)])
+    amounts = np.array([*velocities, *_jumps(flow, timeline.jumps)])
     distances = np.tensordot(timeline.observe.astype(np.float32), amounts, 1)
     return spline_on(flow, grid.centers, distances)

@@ -98,7 +98,7 @@ class Bodies:
     def on_grid(self, grid: ControlGrid) -> tuple[np.ndarray, np.ndarray]:
         """The amounts and the errors of whichever body is at each coefficient of a grid."""
         points, timeline = grid.points().reshape(grid.ndim, -1), self.timeline
-        moments = np.append(timeline.knots, timeline.boundaries)
+        moments = np.append(timeline.knots, timeline.jumps)
         middles = np.minimum(moments.astype(int), len(timeline.boundaries)) + 0.5
         owners = np.stack([self.partition.at(list(points), time) for time in middles])
         amounts, errors = np.zeros((2, timeline.size, *points.shape), np.float32)

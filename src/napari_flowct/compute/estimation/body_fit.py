@@ -20,9 +20,9 @@ from napari_flowct.compute.estimation.linearization import flow_equations, unsmo
 from napari_flowct.compute.estimation.low_rank import LowRankFit, rhs_variance
 from napari_flowct.compute.estimation.rigid import Evidence, Frame, fit_rigid
 from napari_flowct.compute.estimation.structure_tensor import BANDS, NormalEquations, pooled, times
-from napari_flowct.compute.estimation.timeline import JUMP, Timeline
+from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition
-from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.field import JUMP, Flow
 from napari_flowct.compute.motion.partition import Partition, regions
 from napari_flowct.compute.motion.sampling import smooth_trajectories
 from napari_flowct.compute.reconstruction.image_step import ImageSolver
@@ -77,7 +77,7 @@ class BodyFit:
 
     def _frame(self, matter: np.ndarray, flow: Flow, time: float) -> Frame:
         center, timeline = matter.mean(axis=1), self._timeline
-        moments = np.append(timeline.knots, timeline.boundaries - JUMP)
+        moments = np.append(timeline.knots, timeline.jumps - JUMP)
         path = smooth_trajectories(replace(flow, static=None), center[None], time, moments)[:, 0]
         return Frame(path, float(np.sqrt(matter.var(axis=1).sum() + 1)), self._grid.in_plane)
 

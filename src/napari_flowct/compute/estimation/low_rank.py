@@ -25,6 +25,9 @@ _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
 _PATTERN_BONUS = 1.2  # an event must explain this much more than the strongest pattern in time
 _PLAIN = 10.0  # times the noise's variance
 _WHOLE = 0.1  # pixels: less is no motion of the whole
+# Pixels. Views from opposite sides sample the object on mirrored grids, so their aliasing differs.
+# A further term that follows it would grow from round to round, as the images bend to it.
+_ALIASED = 0.05
 _WORSE = 2.0  # a fit that leaves so many times more to explain has run away
 _NOISE_BLOCK = 12  # cells: the noise of the equations is not correlated that far
 
@@ -53,6 +56,11 @@ class LowRankFit:
     @property
     def freedom(self) -> float:
         return sum(term.freedom for term in self.terms)
+
+    @property
+    def is_sudden(self) -> bool:
+        """Whether there is a jolt, or the first term covers its distance in half a scan."""
+        return bool(len(self.timeline.jolts) or np.abs(self.terms[0].profile).max() > 2)
 
     def is_affine(self, term: Term) -> bool:
         return term.length > max(self.grid.shape) / 2
@@ -174,13 +182,9 @@ class LowRankFit:
         return term.displacements(self.grid, self.timeline)
 
     def _events(self) -> np.ndarray:
-        """None, unless much is left to explain: some event fits any small error of the views."""
-        events = self.timeline.events()
-        return (
-            events
-            if rhs_variance(self.rest, self.rest.rhs) > _PLAIN * self.variance
-            else events[:0]
-        )
+        """Only the known, unless much is left: some event fits any small error of the views."""
+        is_plain = rhs_variance(self.rest, self.rest.rhs) > _PLAIN * self.variance
+        return self.timeline.events() if is_plain else self.timeline.known_events
 
     def _guess(self) -> Term:
         """A term whose profile explains most if each coarse block of cells moves as a whole."""
@@ -227,6 +231,13 @@ class LowRankFit:
             return term
         return replace(term, profile=profile / size, fields=term.fields * np.float32(size))
 
+    def _alternation(self, term: Term) -> float:
+        """The share of a term that only differs between views from opposite sides."""
+        if term.travels:
+            return 0.0
+        distances, sides = self.timeline.observe @ term.profile, self.timeline.mirroring
+        return float((distances @ sides) ** 2 / (len(sides) * (distances @ distances) or 1))
+
     def _refitted(self, term: Term) -> Term:
         return self.fields(term).attempt(term, term.prior, term.length)
 
@@ -235,7 +246,7 @@ class LowRankFit:
         fit = self.fields(term)
         least = _LEAST_GAIN + _GAIN_PER_PAIR * len(self.timeline.boundaries)
         if minor:
-            least += tolerance**2 * fit.per_pixel
+            least += max(tolerance**2, _ALIASED**2 * self._alternation(term)) * fit.per_pixel
         if self.smoothness:
             best = fit.attempt(term, "bending", self.smoothness)
             return best if best.gain > least else None

@@ -22,6 +22,7 @@ from napari_flowct.compute.estimation.bodies import Deformation
 from napari_flowct.compute.estimation.body_search import BodySearch, Drawn
 from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.field_fit import report_of
+from napari_flowct.compute.estimation.jolts import find_jolts
 from napari_flowct.compute.estimation.linearization import flow_equations, unsmoothed
 from napari_flowct.compute.estimation.low_rank import LowRankFit
 from napari_flowct.compute.estimation.regions import confidence, find_static
@@ -32,7 +33,7 @@ from napari_flowct.compute.estimation.structure_tensor import (
 )
 from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition
-from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.field import Flow, jolts_of
 from napari_flowct.compute.reconstruction.choices import choose_sign
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import (
@@ -49,6 +50,9 @@ _STAGE = "Refining"
 # The images only serve as templates, and few views need more neighbors to make a clean one.
 _VARIATION, _NEIGHBORS = 0.85, (2, 5)
 _TOLERANCES = (0.1, 0.02)  # pixels, in the first rounds; see LowRankFit.fit
+# Pixels. A longer step leaves roughness in proportion to itself. In a sudden motion each band is
+# seen to move only once, so that nothing refutes it, and a further round must drop it.
+_NONLINEAR = 0.15
 _MOST_ROUNDS = 7
 SETTLED = 0.015  # pixels: a round that changes the flow by less is the last
 
@@ -83,7 +87,6 @@ class FlowSolver:
         self._finds_static = static is None
         self._finds_jumps = motion == "auto"
         self._timeline = Timeline(acquisition, jumping=float(motion == "steps"))
-        self._fit = LowRankFit(grid, self._timeline, motion, smoothness)
         self._anchors: NormalEquations | None = None
         mask = static if isinstance(static, np.ndarray) else None
         if motion == "steady":
@@ -91,8 +94,18 @@ class FlowSolver:
         self._kept = _Estimate(self._timeline.through(pairs, self._timeline.jumping), mask, {})
         self._balance = template_balance(acquisition, self.flow, conserve)
         self._rounds = 0
-        self._value = np.inf  # the least E, without S, that the kept flow has had
         self.images = ImageSolver(Objective(acquisition, self.flow, self._balance, conserve))
+        self._steps = default_steps(acquisition, self._balance.margin)
+        with part(_STAGE, 0, 0.1):
+            self.images.run(self._steps // 2)
+        if motion in ("auto", "smooth") and len(jolts := find_jolts(self.images)):
+            self._timeline = Timeline(acquisition, 0.0, jolts)
+            self._kept = _Estimate(self._timeline.with_jolts(pairs), mask, {})
+            self.images = ImageSolver(Objective(acquisition, self.flow, self._balance, conserve))
+            with part(_STAGE, 0.1, 0.15):
+                self.images.run(self._steps // 2)
+        self._value = self.images.value  # the least E, without S, that the kept flow has had
+        self._fit = LowRankFit(grid, self._timeline, motion, smoothness)
 
     @property
     def flow(self) -> Flow:
@@ -116,6 +129,12 @@ class FlowSolver:
                 "No refinement of the flow fitted the views better, so it rests on the frames "
                 "alone. Look at the misfit before you trust it."
             )
+        for jolt in self._timeline.glimpsed_jolts():
+            notify(
+                f"The object jumps at time {jolt:.2f}, so near an end of the series that few "
+                "directions are seen both before and after. The jump may be larger than the flow "
+                "and its errors say. Leave that scan out if you measure."
+            )
         report = {"motion": kind_of(flow), **report_of([]), **flow.report, "rounds": self._rounds}
         if found:
             flow = parted_flow(found, self._grid, self._finds_static)
@@ -128,23 +147,22 @@ class FlowSolver:
 
     def run(self, rounds: int | None) -> None:
         limit = rounds or _MOST_ROUNDS
-        steps = default_steps(self._acquisition, self._balance.margin)
         tolerances = list(_TOLERANCES[: limit - 1])
-        with part(_STAGE, 0, 0.15):
-            self.images.run(steps // 2)
-        self._value = self.images.value
         for done in range(limit):
             jumping, self._rounds = self._timeline.jumping, done + 1
             tolerance = tolerances.pop(0) if tolerances else 0.0
             # How many rounds there will be is not known, so each takes a share of what is left.
             with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
-                change = self.step(tolerance, steps // 4)
+                change = self.step(tolerance, self._steps // 4)
             if not (self._fit.terms and (change or tolerance)):
                 break
             settled = not tolerance and change < SETTLED and jumping == self._timeline.jumping
             if settled and rounds is None:
                 break
-            if change and all(self._fit.is_affine(term) for term in self._fit.terms):
+            has_time = done + 2 + len(tolerances) < limit
+            if change > _NONLINEAR and self._fit.is_sudden and has_time:
+                tolerances.insert(0, 2 * change)
+            elif change and all(self._fit.is_affine(term) for term in self._fit.terms):
                 tolerances.clear()  # nothing of the first flow's roughness is left to drop
 
     def step(self, tolerance: float, image_steps: int) -> float:
@@ -250,6 +268,8 @@ def kind_of(flow: Flow) -> str:
         return "none"
     if len(flow.times) == 1:
         return "steady"
+    if len(jolts_of(flow)):
+        return "jolt"
     during = flow.coefficients[flow.times % 0.25 == 0].any()
     if not (flow.times % 0.25).any():
         return "smooth"

@@ -1,21 +1,22 @@
 """How a flow changes in time: the functions it is built from, and fitting a profile with them.
 
 A profile has a velocity at each of `KNOTS` times per scan, and then a jump at each boundary
-between scans. An observation is the distance that it covers between two scans' sights of a band.
+between scans and at each jolt. An observation is the distance that it covers between two scans'
+sights of a band.
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from napari_flowct.compute.estimation.regression import Regression
 from napari_flowct.compute.estimation.structure_tensor import BANDS, band_shares
 from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.motion.field import JUMP
 from napari_flowct.compute.runtime.threads import thread_map
 
 KNOTS = 4
-# A jump is a burst of velocity that ends as the next scan begins, far shorter than a view.
-JUMP = 2.0**-15
 
 # Successive pairs share a scan, so their errors are opposed. This part of a pair's variance, in
 # units of one scan's, is its own, because matter moves from cell to cell.
@@ -27,6 +28,7 @@ _STEADY_BONUS, _BURST_COST = 10.0, 4.0
 # Each band sees other parts of a field, so an error of the field scales each by its own factor.
 _BAND_ERROR = 0.1
 _CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a band that sees nothing
+_GLIMPSED = 0.55  # of the directions
 _ROUNDING = 1e-8  # of the largest observation squared: keeps the covariance definite
 
 
@@ -41,21 +43,30 @@ class Timeline:
         The inverse covariance of the pairs, for scans with an error of 1.
     jumping
         The share of all motion that happens between the scans instead of during them.
+    jumps
+        The times at which the jumps end: the boundaries, and then the jolts.
+    mirroring
+        For each observation, 1 or -1 if its two sights are from opposite sides, and else 0.
     """
 
-    def __init__(self, acquisition: Acquisition, jumping: float) -> None:
+    def __init__(
+        self, acquisition: Acquisition, jumping: float, jolts: Sequence[float] | np.ndarray = ()
+    ) -> None:
         count = acquisition.n_scans
         self.knots = np.arange(count * KNOTS + 1) / KNOTS
         self.boundaries = np.arange(1, count)
-        self.size = len(self.knots) + len(self.boundaries)
+        self.jolts = np.array(jolts, float) // (2 * JUMP) * (2 * JUMP)  # so that none holds a knot
+        self.jumps = np.append(self.boundaries, self.jolts)
+        self.size = len(self.knots) + len(self.jumps)
         self.jumping = jumping
-        sights = []
+        sights, sides = [], []
         for scan in acquisition.scans:
             shares = band_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
-            sights.append(
-                shares / shares.sum(1)[:, None] @ self._distances(acquisition.times[scan])
-            )
+            shares /= shares.sum(axis=1, keepdims=True)
+            sights.append(shares @ self._distances(acquisition.times[scan]))
+            sides.append(shares @ ((acquisition.angles[scan] - acquisition.angles[0]) // np.pi % 2))
         self.observe = np.diff(sights, axis=0).reshape(-1, self.size)
+        self.mirroring = np.diff(sides, axis=0).ravel()
         self.between_middles = np.diff(self._distances(np.arange(count) + 0.5), axis=0)
         chain = (
             (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
@@ -71,12 +82,13 @@ class Timeline:
     def _distances(self, times: np.ndarray) -> np.ndarray:
         """`(time, basis)`: how far each basis function has moved by each time, plus a constant."""
         u = np.clip((times[:, None] - self.knots) * KNOTS, -1, 1)
-        return np.hstack([(u - u * np.abs(u) / 2) / KNOTS, times[:, None] >= self.boundaries])
+        return np.hstack([(u - u * np.abs(u) / 2) / KNOTS, times[:, None] >= self.jumps])
 
     def with_jumps(self, share: float) -> np.ndarray:
         """`(basis, knot)`: velocities, with a share of each pair's distance moved into its jump."""
         count = len(self.knots)
-        return np.vstack([(1 - share) * np.eye(count), share * self.between_middles[:, :count]])
+        jumps = share * self.between_middles[:, :count], np.zeros((len(self.jolts), count))
+        return np.vstack([(1 - share) * np.eye(count), *jumps])
 
     def through(self, distances: np.ndarray, share: float) -> np.ndarray:
         """`(basis, ...)` amounts that cover `(pair, ...)` distances between middles of scans."""
@@ -86,6 +98,29 @@ class Timeline:
         basis = basis @ np.linalg.inv(self.between_middles @ basis)
         return np.tensordot(basis.astype(distances.dtype), distances, 1)
 
+    def with_jolts(self, distances: np.ndarray) -> np.ndarray:
+        """Amounts for `(pair, ...)` distances between frames, each of which blends all its views.
+
+        The jolts take up all that the pairs around them differ by from the other pairs.
+        """
+        pairs, seen = np.eye(len(distances)), self._jolts_seen()
+        calm = np.flatnonzero(~seen.any(axis=1))
+        lines = [np.interp(range(len(pairs)), calm, p[calm]) if len(calm) else 0 * p for p in pairs]
+        usual = np.transpose(lines)
+        basis = self.through(usual, 0.0) + self.known_events.T @ np.linalg.pinv(seen) @ (
+            pairs - usual
+        )
+        return np.tensordot(basis.astype(distances.dtype), distances, 1)
+
+    def glimpsed_jolts(self) -> np.ndarray:
+        """Those that too few directions see from both sides."""
+        return self.jolts[self._jolts_seen().sum(axis=0) < _GLIMPSED]
+
+    def _jolts_seen(self) -> np.ndarray:
+        """`(pair, jolt)`: the share of the directions whose two sights a jolt lies between."""
+        seen = self.observe @ self.known_events.T
+        return seen.reshape(len(self.boundaries), BANDS, len(self.jolts)).mean(axis=1)
+
     def as_knots(self, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and times of a `Flow`, from `(basis, ...)` amounts."""
         count = len(self.knots)
@@ -93,13 +128,14 @@ class Timeline:
         if not jumps.any() and np.ptp(velocities, axis=0).max() <= 1e-5 * np.abs(velocities).max():
             return velocities[:1], np.zeros(1)
         times, values = list(self.knots), list(velocities)
-        for boundary, jump in zip(self.boundaries, jumps, strict=True):
+        for end, jump in zip(self.jumps, jumps, strict=True):
             if jump.any():
-                around = velocities[boundary * KNOTS]
-                times += [boundary - 2 * JUMP, boundary - JUMP]
-                values += [around, around + jump / np.float32(JUMP)]
-        order = np.argsort(times)
-        return np.array(values)[order], np.array(times)[order]
+                before, share = divmod(end * KNOTS, 1)
+                around = (1 - share) * velocities[int(before)] + share * velocities[int(before) + 1]
+                times += [end - 2 * JUMP, end - JUMP, end]
+                values += [around, around + jump / np.float32(JUMP), around]
+        knots, order = np.unique(times, return_index=True)
+        return np.array(values, amounts.dtype)[order], knots
 
     def errors_at(self, errors: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The errors of amounts, for the `times` that `as_knots` gave."""
@@ -107,8 +143,8 @@ class Timeline:
         if len(times) == 1:
             return np.sqrt(np.square(errors[:count]).mean(axis=0, keepdims=True))
         values = errors[np.rint(times * KNOTS).astype(int)]
-        for boundary, jump in zip(self.boundaries, errors[count:], strict=True):
-            values[times == boundary - JUMP] += jump / np.float32(JUMP)
+        for end, jump in zip(self.jumps, errors[count:], strict=True):
+            values[times == end - JUMP] += jump / np.float32(JUMP)
         return values
 
     def fit(
@@ -156,21 +192,33 @@ class Timeline:
         basis = self.with_jumps(self.jumping)
         gaps = np.abs(self.knots[:, None] - self.knots)
         *slow, quick = (
-            basis @ np.exp(-0.5 * (gaps / duration) ** 2) @ basis.T
-            for duration in (*_DURATIONS, _BURST)
+            functions @ np.exp(-0.5 * (gaps / duration) ** 2) @ functions.T
+            for functions, duration in (
+                *((basis, duration) for duration in _DURATIONS),
+                (basis * self._is_calm(self.knots), _BURST),
+            )
         )
+        jolts = self.known_events.T @ self.known_events
         jumps = np.diag(np.arange(self.size) >= len(self.knots)).astype(float)
-        sudden = [quick] if motion == "smooth" else [quick, jumps]
-        return [(prior, True) for prior in sudden] + [(prior, False) for prior in (*slow, quick)]
+        sudden = [quick + jolts] if motion == "smooth" else [quick + jolts, jumps]
+        return [(prior, True) for prior in sudden] + [(p + jolts, False) for p in (*slow, quick)]
+
+    @property
+    def known_events(self) -> np.ndarray:
+        """`(jolt, basis)`."""
+        return np.eye(self.size)[self.size - len(self.jolts) :]
 
     def events(self) -> np.ndarray:
-        """`(event, basis)`: for each moment, a steady motion that starts then, and a jolt then."""
-        since = KNOTS * (
-            self.knots - np.arange(self.knots[2], self.knots[-2], 0.5 / KNOTS)[:, None]
-        )
+        """`(event, basis)`: for each moment, a steady motion that starts then, and a burst then."""
+        moments = np.arange(self.knots[2], self.knots[-2], 0.5 / KNOTS)
+        since = KNOTS * (self.knots - moments[:, None])
         onsets = np.clip(since + 0.5, 0, 1) @ self.with_jumps(self.jumping).T
-        jolts = KNOTS * np.maximum(1 - np.abs(since), 0) @ self.with_jumps(0).T
-        return np.vstack([onsets, jolts])
+        bursts = KNOTS * np.maximum(1 - np.abs(since), 0) @ self.with_jumps(0).T
+        return np.vstack([onsets, bursts[self._is_calm(moments)], self.known_events])
+
+    def _is_calm(self, times: np.ndarray) -> np.ndarray:
+        """Away from the jolts. The bands cannot tell a burst from a jump, but the views have."""
+        return (np.abs(times[:, None] - self.jolts) > _BURST).all(axis=1)
 
     def _gathered(self, even: np.ndarray, regression: Regression) -> tuple[np.ndarray, float]:
         """Let a prior gather where its fit is active. Also returns the cost of that freedom."""

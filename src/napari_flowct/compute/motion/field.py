@@ -30,6 +30,9 @@ from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.lazy import with_margins
 from napari_flowct.compute.runtime.progress import notify
 
+#: Scans. A jump is a burst of velocity that rises and falls for this long, far less than a view.
+JUMP = 2.0**-15
+
 # Beyond this many pixels, displacements are traced on a coarser grid and interpolated.
 _TRACED_PIXELS = 2**20
 _STRAY = 16  # labels: a body may move so far from where it was drawn
@@ -313,3 +316,10 @@ def trajectories(
         body, own = smooth_flows(flow)[label - 1], labels == label
         paths[:, own] = smooth_trajectories(body, points[own], t0, times)
     return paths
+
+
+def jolts_of(flow: Flow) -> np.ndarray:
+    """The times at which a jump within a scan has just ended."""
+    is_brief = np.append(np.diff(flow.times) < 2 * JUMP, False)
+    ends = flow.times[1:][is_brief[:-1] & ~is_brief[1:]]
+    return ends[np.abs(ends - np.rint(ends)) > JUMP]

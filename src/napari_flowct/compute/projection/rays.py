@@ -15,7 +15,7 @@ from napari_flowct.compute.measurement.acquisition import (
     is_cone,
 )
 from napari_flowct.compute.measurement.geometry import source_distance
-from napari_flowct.compute.motion.field import Flow, bounding_flows
+from napari_flowct.compute.motion.field import JUMP, Flow, bounding_flows, jolts_of
 from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
 from napari_flowct.compute.projection.straight import back_project_straight
@@ -219,16 +219,18 @@ def circle_mask(n: int) -> np.ndarray:
 def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[np.ndarray, np.ndarray]:
     """Cut views into the kernels' stretches, and give the times of the moments that these name.
 
-    No stretch spans two scans, since the object may jump between them.
+    No stretch spans two scans or a jolt, since the object may jump there.
     """
     spans = [(0, len(times), 0)]
     if bodies:
         per_scan = max(_stretches_per_scan(body, times) for body in bodies)
-        starts = np.flatnonzero(np.diff(np.floor(times * per_scan + 1e-9), prepend=-1))
+        jolts = np.unique(np.concatenate([jolts_of(body) for body in bodies]))
+        jumps = np.floor(times) + np.searchsorted(jolts - JUMP, times)
+        starts = np.flatnonzero(np.diff(np.floor(times * per_scan + 1e-9) + jumps, prepend=-1))
         spans = []
         for start, stop in pairwise([*starts.tolist(), len(times)]):
-            same_scan = stop < len(times) and int(times[stop]) == int(times[start])
-            spans.append((start, stop, stop if same_scan else stop - 1))
+            goes_on = stop < len(times) and jumps[stop] == jumps[start]
+            spans.append((start, stop, stop if goes_on else stop - 1))
     ends = sorted({view for start, _, end in spans for view in (start, end)})
     whole = [(start, stop, ends.index(start), ends.index(end)) for start, stop, end in spans]
     return np.array(_cut(whole, kernels.LONGEST)), times[ends]
@@ -249,8 +251,9 @@ def _stretches_per_scan(flow: Flow, times: np.ndarray) -> int:
 
 
 def _is_jump(knots: np.ndarray) -> np.ndarray:
-    """Which spans between knots lie in the gap before a scan, where no view is taken."""
-    return (np.floor(knots[:-1]) + 1 - knots[:-1] < _GAP) & (np.diff(knots) < _GAP)
+    """Which spans between knots are brief, or lie in the gap before a scan: no view sees them."""
+    lengths, in_gap = np.diff(knots), np.floor(knots[:-1]) + 1 - knots[:-1] < _GAP
+    return lengths < np.where(in_gap, _GAP, 2 * JUMP)
 
 
 def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[int, int, int, int]]:

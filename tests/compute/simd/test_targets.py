@@ -15,6 +15,7 @@ KERNEL_TESTS = [
     "simd/test_lanes.py",
     "simd/test_filters.py",
     "projection/test_kernels.py",
+    "projection/test_subimages.py",
     "estimation/test_flow_kernels.py",
     "reconstruction/test_variation.py",
 ]
@@ -40,7 +41,7 @@ import llvmlite.binding as llvm
 from numba.core.dispatcher import Dispatcher
 import napari_flowct as fct
 
-scan = fct.simulate(size=32, rows=8, scans=2, views=24, geometry=fct.ConeBeam(90, 0)).acquisition
+scan = fct.simulate(size=32, rows=8, scans=2, views=900, geometry=fct.ConeBeam(90, 0)).acquisition
 fct.correct(scan, fct.estimate_flow(scan))
 llvm.initialize_all_targets()
 llvm.initialize_all_asmprinters()
@@ -65,6 +66,6 @@ def test_the_kernels_compile_for_arm_and_use_its_vectors(tmp_path):
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     products = dict(line.split() for line in run.stdout.splitlines())
-    for name in "scatter", "gather", "_warp", "_warp_transpose", "_advect", "convolved":
+    for name in "scatter", "gather", "_blend", "_warp", "_warp_transpose", "_advect", "convolved":
         assert int(products[name]) > 0, name
     assert {"solve", "_ascend", "_product_sums"} <= set(products)

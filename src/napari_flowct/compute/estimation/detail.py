@@ -53,7 +53,7 @@ def _shared_information(
     """Frequencies, and in proportion what each tells of the motion in a slice of two scans."""
     sample, flow = sample_of(acquisition, flow)
     sample, flow = loaded(sample.select(scans=slice(2)), flow)
-    pair = [fbp_image(sample, flow, time, conserve=conserve) for time in (0.5, 1.5)]
+    pair = [fbp_image(sample, flow, time, conserve=conserve, exact=False) for time in (0.5, 1.5)]
     (pair,), seen = symmetric_warp([pair], flow, 1.0, conserve)
     n = seen.shape[-1]
     slices = ((image * seen).reshape(-1, n, n) for image in pair)

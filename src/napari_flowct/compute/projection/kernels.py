@@ -13,8 +13,11 @@ half-widths, which its pixels share, follow from where the tile's four corners l
 Images are `(z, y, x)` and detectors `(view, row, column)`; a slice has one z and one row. A
 detector's rows end in `LANES` spare columns. `nodes` holds the displacements at some moments, as in
 `patches`. A stretch is its first view, its end, and the moments that it runs from and to. `views`
-has a row each for the cosine, the sine, and the time within the stretch from 0 to 1, and `LANES`
-spare columns.
+has a row each for the cosine, the sine, the time within the stretch from 0 to 1 and the axis'
+column, and `LANES` spare columns.
+
+Each of the `lines` is the z and y at which a row of tiles starts, and a number to add to its views.
+That number grows by `pitch` every `SUBIMAGE` pixels, so that `subimages` have views of their own.
 """
 
 from typing import NamedTuple
@@ -55,8 +58,7 @@ from napari_flowct.compute.simd.patches import (
 from napari_flowct.compute.simd.tiles import SIDE, SIZE, Tile, full, load
 from napari_flowct.compute.simd.vectors import highest, peek, store
 
-#: The most views in a stretch: enough to pay for a tile's path, few enough to stay in cache.
-LONGEST = 96
+SUBIMAGE = 16  # pixels a side
 _WIDEST, _THINNEST = 8.0, 0.25  # half-widths
 _NEAREST = 0.05  # of the source's distance: no pixel comes closer to the source
 _USUAL = 6  # columns: the most that a tile covers unless it is stretched or magnified
@@ -71,9 +73,8 @@ _TOTALS = _RUNS + 2 * _RUN
 _SHADOWS = _TOTALS + SIZE * LANES
 # Last, the tile's shadow for each vector of views. Its corners are so far across the rays, at a
 # level and at a depth. Then come the first cell, the half-widths, and the counts of cells.
-_ACROSS, _LEVEL, _DEPTH = range(0, 12 * LANES, 4 * LANES)
-_WHEN, _SCALE, _LEFT, _TOP, _WIDTH, _HEIGHT, _COUNTS, _SHADOW = range(12 * LANES, 20 * LANES, LANES)
-_TABLE = _SHADOWS + _SHADOW * LONGEST // LANES
+_ACROSS, _LEVEL, _DEPTH, _CENTER = range(0, 16 * LANES, 4 * LANES)
+_WHEN, _SCALE, _LEFT, _TOP, _WIDTH, _HEIGHT, _COUNTS, _SHADOW = range(13 * LANES, 21 * LANES, LANES)
 
 #: For a row of the detector, and for the next.
 Pair = tuple[Four, Four]
@@ -84,7 +85,6 @@ _Cells = tuple[np.ndarray, tuple[int, int], Lanes, Lanes, bool]
 class Beam(NamedTuple):
     """The geometry, in image pixels, and the kind of weights."""
 
-    center: float  # the axis' column and
     center_row: float  # the source's row on the detector
     top: int  # the row that is level with slice 0
     curvature: float  # 1 / the source's distance; 0 for parallel rays
@@ -162,7 +162,7 @@ def _half_width(slope: Lanes) -> Lanes:
 
 
 @inline
-def _extent(corners: Four, origin: float, width: Lanes, count: int) -> tuple[Lanes, float]:
+def _extent(corners: Four, origin: Lanes, width: Lanes, count: int) -> tuple[Lanes, float]:
     """The first of the cells that the triangles reach in each view, and the most that they do."""
     a, b, c, d = corners
     low, high = min(min(a, b), min(c, d)) - width, max(max(a, b), max(c, d)) + width
@@ -194,7 +194,8 @@ def _cast(
         u = times(u, zoom)
     if not beam.interpolates:
         width = _half_width((abs(u[3] - u[0]) + abs(u[2] - u[1])) * (0.5 / (SIDE - 1)))
-    left, table[shadow + _COUNTS] = _extent(u, beam.center, width, size[1])
+    center = load_lanes(views, first + 3 * pitch)
+    left, table[shadow + _COUNTS] = _extent(u, center, width, size[1])
     if beam.crosses_rows:
         v = _now(table, _Z, step, gap, when)
         store_four(table, shadow + _LEVEL, v)
@@ -204,12 +205,13 @@ def _cast(
         if beam.interpolates:  # beyond the detector, its nearest row
             v = clipped(v, one * -beam.center_row, one * (size[0] - 1 - beam.center_row))
             height = one
-        top, table[shadow + _COUNTS + 1] = _extent(v, beam.center_row, height, size[0])
+        top, table[shadow + _COUNTS + 1] = _extent(v, one * beam.center_row, height, size[0])
         store(table, shadow + _TOP, top)
         store(table, shadow + _HEIGHT, height)
     is_taken = load_lanes(_LANE, 0) < stop - first
     store(table, shadow + _SCALE, is_taken / (width * height * width * height))
     store(table, shadow + _WHEN, when)
+    store(table, shadow + _CENTER, center)
     store(table, shadow + _LEFT, left)
     store(table, shadow + _WIDTH, width)
 
@@ -230,7 +232,7 @@ def _land(table: np.ndarray, shadow: int, cells: _Cells, j: int, beam: Beam) -> 
             v = times(v, zoom)
         if beam.cone or beam.interpolates:
             gain = times(gain, zoom)
-    u = plus(u, beam.center - column)
+    u = plus(u, load_lanes(table, shadow + _CENTER) - column)
     if not beam.crosses_rows:
         return u, (gain, gain)
     v = plus(v, beam.center_row - row)
@@ -315,7 +317,7 @@ def _through_views(
     table: np.ndarray,
     rise: float,
     z: int,
-    rays: tuple[np.ndarray, np.ndarray, np.ndarray],
+    rays: tuple[np.ndarray, np.ndarray, tuple[int, int]],
     beam: Beam,
     adds: bool,
 ) -> None:
@@ -346,15 +348,26 @@ def _through_views(
 @inline
 def _rising(beam: Beam) -> Beam:
     """The same beam. The compiler then knows that it crosses rows, and drops the other case."""
-    center, row, top, curvature, cone, _, swells, interpolates = beam
-    return Beam(center, row, top, curvature, cone, True, swells, interpolates)
+    row, top, curvature, cone, _, swells, interpolates = beam
+    return Beam(row, top, curvature, cone, True, swells, interpolates)
 
 
 @inline
 def _level(beam: Beam) -> Beam:
     """Likewise for one that does not."""
-    center, row, top, curvature, _, _, swells, interpolates = beam
-    return Beam(center, row, top, curvature, False, False, swells, interpolates)
+    row, top, curvature, _, _, swells, interpolates = beam
+    return Beam(row, top, curvature, False, False, swells, interpolates)
+
+
+@inline
+def _table_size(stretch: np.ndarray) -> int:
+    return _SHADOWS + _SHADOW * ((stretch[1] - stretch[0]) // LANES + 1)
+
+
+@inline
+def _views_of(stretch: np.ndarray, line: np.ndarray, pitch: int, x: int) -> tuple[int, int]:
+    offset = line[2] + x // SUBIMAGE * pitch
+    return stretch[0] + offset, stretch[1] + offset
 
 
 @kernel
@@ -365,57 +378,52 @@ def scatter(
     views: np.ndarray,
     beam: Beam,
     detector: np.ndarray,
-    first: int,
-    stop: int,
+    lines: np.ndarray,
+    pitch: int,
 ) -> None:
-    """Add slices `first` to `stop` of the image to the detector, in the views of a stretch."""
-    table, spare = np.empty(_TABLE, np.float32), np.empty(SIZE, np.float32)
-    rays = detector, views, stretch
-    for z in range(first, stop):
-        for y in range(0, image.shape[1], SIDE):
-            for x in range(0, image.shape[2], SIDE):
-                values = read_tile(image, z, y, x, spare)
-                if highest(abs(values)):  # air casts no shadow
-                    rise = _follow(table, values, nodes, stretch, beam, image.shape[2], (z, y, x))
-                    if beam.crosses_rows:
-                        _through_views(table, rise, z, rays, _rising(beam), True)
-                    else:
-                        _through_views(table, rise, z, rays, _level(beam), True)
+    """Add some lines of the image to the detector, in the views of a stretch."""
+    table, spare = np.empty(_table_size(stretch), np.float32), np.empty(SIZE, np.float32)
+    for line in lines:
+        z, y = line[0], line[1]
+        for x in range(0, image.shape[2], SIDE):
+            values = read_tile(image, z, y, x, spare)
+            if highest(abs(values)):  # air casts no shadow
+                rise = _follow(table, values, nodes, stretch, beam, image.shape[2], (z, y, x))
+                rays = detector, views, _views_of(stretch, line, pitch, x)
+                if beam.crosses_rows:
+                    _through_views(table, rise, z, rays, _rising(beam), True)
+                else:
+                    _through_views(table, rise, z, rays, _level(beam), True)
 
 
 @kernel
 def gather(
-    detector: np.ndarray,
+    image: np.ndarray,
     nodes: np.ndarray,
-    stretches: np.ndarray,
+    stretch: np.ndarray,
     views: np.ndarray,
     beam: Beam,
-    image: np.ndarray,
+    detector: np.ndarray,
+    lines: np.ndarray,
+    pitch: int,
     wanted: np.ndarray,
-    first: int,
-    stop: int,
 ) -> None:
-    """Add what the views see to the rows of tiles `first` to `stop`, counted through all slices.
-
-    Only pixels where the `(1, y, x)` mask `wanted` is 1 are filled.
-    """
-    table, spare = np.empty(_TABLE, np.float32), np.empty(SIZE, np.float32)
-    for stretch in stretches:
-        rays = detector, views, stretch
-        for line in range(first, stop):
-            z, y = divmod(line, -(-image.shape[1] // SIDE))
-            y *= SIDE
-            for x in range(0, image.shape[2], SIDE):
-                mask = read_tile(wanted, 0, y, x, spare)
-                if highest(mask):
-                    for at in range(_TOTALS, _SHADOWS, LANES):
-                        store(table, at, full_lanes(0))
-                    rise = _follow(table, mask, nodes, stretch, beam, image.shape[2], (z, y, x))
-                    if beam.crosses_rows:
-                        _through_views(table, rise, z, rays, _rising(beam), False)
-                    else:
-                        _through_views(table, rise, z, rays, _level(beam), False)
-                    for k in 0, LANES:
-                        store(spare, k, sums(table, _TOTALS + k * LANES))
-                    seen = load(spare, 0)
-                    write_tile(image, z, y, x, read_tile(image, z, y, x, spare) + seen)
+    """The transpose of `scatter`, added to the pixels where the `(1, y, x)` mask `wanted` is 1."""
+    table, spare = np.empty(_table_size(stretch), np.float32), np.empty(SIZE, np.float32)
+    for line in lines:
+        z, y = line[0], line[1]
+        for x in range(0, image.shape[2], SIDE):
+            mask = read_tile(wanted, 0, y, x, spare)
+            if highest(mask):
+                for at in range(_TOTALS, _SHADOWS, LANES):
+                    store(table, at, full_lanes(0))
+                rise = _follow(table, mask, nodes, stretch, beam, image.shape[2], (z, y, x))
+                rays = detector, views, _views_of(stretch, line, pitch, x)
+                if beam.crosses_rows:
+                    _through_views(table, rise, z, rays, _rising(beam), False)
+                else:
+                    _through_views(table, rise, z, rays, _level(beam), False)
+                for k in 0, LANES:
+                    store(spare, k, sums(table, _TOTALS + k * LANES))
+                seen = load(spare, 0)
+                write_tile(image, z, y, x, read_tile(image, z, y, x, spare) + seen)

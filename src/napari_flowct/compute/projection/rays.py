@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from dataclasses import replace
+from functools import lru_cache, reduce
 from itertools import pairwise, starmap
+from operator import methodcaller
 from typing import Annotated
 
 import numpy as np
@@ -18,10 +20,12 @@ from napari_flowct.compute.measurement.geometry import source_distance
 from napari_flowct.compute.motion.field import JUMP, Flow, bounding_flows, jolts_of
 from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
+from napari_flowct.compute.projection.kernels import SUBIMAGE
 from napari_flowct.compute.projection.straight import back_project_straight
+from napari_flowct.compute.projection.subimages import PADDING, hastened_sweep
+from napari_flowct.compute.projection.sweeps import WORK_PER_JOB, Stretch, Sweep
 from napari_flowct.compute.runtime.arguments import OneOf
-from napari_flowct.compute.runtime.progress import checkpoint
-from napari_flowct.compute.runtime.threads import free_threads, pieces, spread, thread_map
+from napari_flowct.compute.runtime.threads import free_threads, spread, thread_map
 from napari_flowct.compute.simd.lanes import LANES
 from napari_flowct.compute.simd.patches import node_axes
 from napari_flowct.compute.simd.tiles import SIDE
@@ -36,7 +40,6 @@ _STEADY_STRETCHES, _CHANGING_STRETCHES = 4, 6
 _MISPLACED, _MOST_STRETCHES = 0.05, 128
 _GAP = 0.04  # scans: a burst this shortly before a scan is a jump
 _SHORTEST_STRETCH = 16  # views: with fewer, finding a tile's path is a large part of the work
-_WORK_PER_JOB = 2**22  # pixels times views between two chances to cancel or to get help
 
 
 class Rays:
@@ -55,6 +58,8 @@ class Rays:
         matter does not stop at the edge of the view.
     slab
         The slices that the image of a cone holds, by default all. Rows outside it are still seen.
+    exact
+        Weigh every pixel in every view, even where `subimages` would be faster.
     """
 
     def __init__(
@@ -68,6 +73,7 @@ class Rays:
         margin: int = 0,
         endless: bool = False,
         slab: slice | None = None,
+        exact: bool = True,
     ) -> None:
         self.image_shape = acquisition.image_shape
         n_rows, n = math.prod(self.image_shape[:-2]), acquisition.data.shape[-1]
@@ -79,8 +85,8 @@ class Rays:
         cone = is_cone(acquisition)
         bodies = () if flow is None else bounding_flows(flow)
         rises = any(len(body.shape) == 3 and body.coefficients[:, 0].any() for body in bodies)
+        self._center = float(center_column(acquisition) + margin)
         self._beam = kernels.Beam(
-            center=float(center_column(acquisition) + margin),
             center_row=float(center_row(acquisition)),
             top=slab.start if slab else 0,
             curvature=1 / source_distance(acquisition.geometry),
@@ -93,21 +99,32 @@ class Rays:
         reach = _reach_beyond(self._beam, bodies, self._volume) if endless else 0
         self._beyond = SIDE * math.ceil((reach + 1) / SIDE) if reach else 0
 
-        self._stretches, moments = _stretches(times, bodies)
-        starts, stops, first, last = self._stretches.T
+        stretches, moments = _stretches(times, bodies)
+        starts, stops, first, last = np.array(stretches).T
         begins, ends = (np.repeat(moments[moment], stops - starts) for moment in (first, last))
         elapsed = (times - begins) / np.maximum(ends - begins, 1e-12)
-        self._views = np.zeros((3, len(angles) + LANES), np.float32)
-        self._views[:, :-LANES] = np.cos(angles), np.sin(angles), elapsed
-        self._layers = self._trace(flow, time, moments)
+        padding = 0 if exact else PADDING
+        self._measured = slice(padding, padding + self.data_shape[-1])
+        table = np.full((4, len(angles) + LANES), self._center + padding, np.float32)
+        table[:3, :-LANES], table[:3, -LANES:] = (np.cos(angles), np.sin(angles), elapsed), 0
+        layers = self._trace(flow, time, moments)
+        widest = self._beam._replace(top=self._beam.top - self._beyond)
+        extent = (self._volume[0] + 2 * self._beyond, *self._volume[1:])
+
+        def sweep(nodes: np.ndarray, stretch: Stretch) -> Sweep:
+            plain = Sweep(nodes, stretch, table)
+            return plain if exact else hastened_sweep(plain, widest, extent)
+
+        #: For each layer, its sweeps and its share of each pixel.
+        self._layers = [([sweep(nodes, s) for s in stretches], share) for nodes, share in layers]
         if reach:  # the bound is generous, and now the nodes tell how far slices really move
-            rise = max(float(np.abs(nodes[:, 0]).max()) for nodes, _ in self._layers)
+            rise = max(float(np.abs(nodes[:, 0]).max()) for nodes, _ in layers)
             reach = min(reach, rise + _reach_beyond(self._beam, (), self._volume))
         from_end = np.minimum(np.arange(n_rows), np.arange(n_rows)[::-1])
         #: For each row, about how many rows share the slices that it sees.
         self.crowding = 1 + np.clip(reach - from_end, 0, reach / 2).astype(np.float32)[:, None]
 
-        u = np.arange(n + 2 * margin) - self._beam.center
+        u = np.arange(n + 2 * margin) - self._center
         v = (np.arange(n_rows)[:, None] - self._beam.center_row) * cone
         #: Each ray's length per unit of depth, `(row, column)`.
         self.slant = np.hypot(1, np.hypot(u, v) * self._beam.curvature).astype(np.float32)
@@ -135,25 +152,19 @@ class Rays:
             volume = np.pad(volume, [(self._beyond,) * 2, (0, 0), (0, 0)], "edge")
         detector, beam = self._detector(), self._beam._replace(top=self._beam.top - self._beyond)
 
-        def job(values: np.ndarray, nodes: np.ndarray, stretch: tuple[int, int, int, int]) -> None:
-            rays = nodes, np.array(stretch), self._views, beam
-            work = volume[0].size * (stretch[1] - stretch[0])
-            for slab in pieces(len(volume), _WORK_PER_JOB // work):
-                checkpoint()
-                kernels.scatter(values, *rays, detector, slab.start, slab.stop)
-
         # Each job has views of its own to add to, so more threads need shorter stretches.
         most = max(_SHORTEST_STRETCH, -(-len(detector) // (2 * free_threads())))
-        for nodes, share in self._layers:
+        for sweeps, share in self._layers:
             values = volume if share is None else volume * share
-            thread_map(partial(job, values, nodes), _cut(self._stretches.tolist(), most))
-        return (detector[..., :-LANES] * self.slant).reshape(self.data_shape)
+            parts = [part for sweep in sweeps for part in sweep.parts(most)]
+            thread_map(methodcaller("scatter", values, beam, detector), parts)
+        return (detector[..., self._measured] * self.slant).reshape(self.data_shape)
 
     def transpose(self, data: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The exact transpose of `project`, at all pixels or those of a `(y, x)` mask."""
         detector = self._detector()
         views = np.asarray(data).reshape(-1, *self.slant.shape)
-        np.multiply(views, self.slant, out=detector[..., :-LANES])
+        np.multiply(views, self.slant, out=detector[..., self._measured])
         wanted = np.ones(self._volume[1:], bool) if where is None else where
         volume = self._gather(detector, self._beam, wanted, self._beyond)
         if beyond := self._beyond:
@@ -170,20 +181,20 @@ class Rays:
         n = self._volume[-1]
         wanted, filtered = circle_mask(n), filtered.reshape(-1, *self.slant.shape)
         if self._straight_angles is not None:
-            image = back_project_straight(filtered, self._straight_angles, self._beam.center, n)
+            image = back_project_straight(filtered, self._straight_angles, self._center, n)
             image *= wanted
             return image.reshape(self.image_shape)
         if where is not None:
             wanted = wanted & where.reshape(self._volume).any(axis=0)
         detector = self._detector()
-        detector[..., :-LANES] = filtered
+        detector[..., self._measured] = filtered
         beam = self._beam._replace(interpolates=True, swells=not self._beam.swells)
         return self._gather(detector, beam, wanted, 0).reshape(self.image_shape)
 
     def _detector(self) -> np.ndarray:
         """Not `np.zeros`, whose pages stall all threads when they are read and then written."""
-        n_rows, n_columns = self.slant.shape
-        return np.full((self.data_shape[0], n_rows, n_columns + LANES), np.float32(0))
+        n_columns = self._measured.start + self._measured.stop + LANES
+        return np.full((self.data_shape[0], len(self.slant), n_columns), np.float32(0))
 
     def _gather(
         self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray, beyond: int
@@ -191,17 +202,23 @@ class Rays:
         """What the pixels `wanted` read, in the volume and in so many slices `beyond` each end."""
         n_rows, n, skipped = self._volume[0] + 2 * beyond, self._volume[-1], self._beyond - beyond
 
-        def gathered(nodes: np.ndarray, own: np.ndarray | None) -> np.ndarray:
+        beam = beam._replace(top=beam.top - beyond)
+
+        def gathered(sweeps: list[Sweep], own: np.ndarray | None) -> np.ndarray:
             own = own if own is None else own[skipped : skipped + n_rows]
-            nodes = np.ascontiguousarray(nodes[:, :, skipped // SIDE :])
+            if skipped:
+                nodes = np.ascontiguousarray(sweeps[0].nodes[:, :, skipped // SIDE :])
+                sweeps = [replace(sweep, nodes=nodes) for sweep in sweeps]
             image = np.full((n_rows, n, n), np.float32(0))
-            rays = nodes, self._stretches, self._views, beam._replace(top=beam.top - beyond)
             mask = (wanted if own is None else wanted * own.any(axis=0))[None].astype(np.float32)
-            spread(
-                lambda lines: kernels.gather(detector, *rays, image, mask, lines.start, lines.stop),
-                n_rows * -(-n // SIDE),
-                _WORK_PER_JOB // (len(detector) * SIDE * n),
-            )
+
+            def job(bands: slice) -> None:
+                ys = slice(bands.start * SUBIMAGE, min(bands.stop * SUBIMAGE, n))
+                for sweep in sweeps:
+                    sweep.gather(image, beam, detector, mask, ys)
+
+            work = max(sweep.work for sweep in sweeps) * n_rows * SUBIMAGE * n
+            spread(job, -(-n // SUBIMAGE), WORK_PER_JOB // work)
             return image if own is None else np.multiply(image, own, out=image)
 
         return reduce(np.add, starmap(gathered, self._layers))
@@ -216,7 +233,7 @@ def circle_mask(n: int) -> np.ndarray:
     return mask
 
 
-def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[list[Stretch], np.ndarray]:
     """Cut views into the kernels' stretches, and give the times of the moments that these name.
 
     No stretch spans two scans or a jolt, since the object may jump there.
@@ -233,7 +250,7 @@ def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[np.ndarray, n
             spans.append((start, stop, stop if goes_on else stop - 1))
     ends = sorted({view for start, _, end in spans for view in (start, end)})
     whole = [(start, stop, ends.index(start), ends.index(end)) for start, stop, end in spans]
-    return np.array(_cut(whole, kernels.LONGEST)), times[ends]
+    return whole, times[ends]
 
 
 def _stretches_per_scan(flow: Flow, times: np.ndarray) -> int:
@@ -254,15 +271,6 @@ def _is_jump(knots: np.ndarray) -> np.ndarray:
     """Which spans between knots are brief, or lie in the gap before a scan: no view sees them."""
     lengths, in_gap = np.diff(knots), np.floor(knots[:-1]) + 1 - knots[:-1] < _GAP
     return lengths < np.where(in_gap, _GAP, 2 * JUMP)
-
-
-def _cut(stretches: list[tuple[int, int, int, int]], most: int) -> list[tuple[int, int, int, int]]:
-    """Split stretches into ones of about so many views at most, which fill the lanes."""
-    return [
-        (start + LANES * some.start, min(start + LANES * some.stop, stop), first, last)
-        for start, stop, first, last in stretches
-        for some in pieces(-(-(stop - start) // LANES), -(-most // LANES))
-    ]
 
 
 def _reach_beyond(beam: kernels.Beam, bodies: Sequence[Flow], volume: tuple[int, ...]) -> float:

@@ -26,7 +26,9 @@ class DataTerm:
     def __init__(
         self, acquisition: Acquisition, flow: Flow | None, k: int, unit: float, conserve: str
     ) -> None:
-        self.scan = Backprojector(acquisition, flow, k + 0.5, conserve=conserve, beyond=0)
+        self.scan = Backprojector(
+            acquisition, flow, k + 0.5, conserve=conserve, beyond=0, exact=False
+        )
         self.rays, self._unit = self.scan.rays, np.float32(unit)
         views, sides = self.scan.views, [(self.scan.margin,) * 2]
         self.angles = acquisition.angles[views]

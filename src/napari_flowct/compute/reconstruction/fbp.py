@@ -45,6 +45,7 @@ class Backprojector:
         beyond: float = FARTHEST,
         slab: slice | None = None,
         some: slice = slice(None),
+        exact: bool = True,
     ) -> None:
         scan = views_around(acquisition, time)
         views = range(scan.start, scan.stop)[some]
@@ -62,6 +63,7 @@ class Backprojector:
             margin=self.margin,
             endless=not slab,
             slab=slab,
+            exact=exact,
         )
         curvature = 1 / source_distance(acquisition.geometry)
         weights = ray_weights(acquisition.angles[scan], offsets, curvature)[some]
@@ -121,8 +123,9 @@ def fbp_image(
     *,
     filter: str = "ramp",
     conserve: str = "brightness",
+    exact: bool = True,
 ) -> np.ndarray:
     """The image at `time` from the scan around it, in attenuation per unit of length."""
-    scan = Backprojector(acquisition, flow, time, conserve=conserve)
+    scan = Backprojector(acquisition, flow, time, conserve=conserve, exact=exact)
     window, length = FILTERS[filter], acquisition.image_pixel_size
     return scan.invert(scan.measured(), lambda frequency: window(frequency) / length)

@@ -12,10 +12,11 @@ from typing import Any
 from napari_flowct.compute.estimation.assessment import assessed_binning
 from napari_flowct.compute.estimation.pyramid import factors_for, rows_at
 from napari_flowct.compute.estimation.windows import flow_windows
-from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans
+from napari_flowct.compute.measurement.acquisition import Acquisition, is_cone, middle_scans
 from napari_flowct.compute.measurement.coarsening import coarsened_blank
-from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam
+from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam, scan_arc
 from napari_flowct.compute.measurement.loading import binned_blank
+from napari_flowct.compute.projection.subimages import expected_work
 from napari_flowct.compute.reconstruction.chunks import Layout
 from napari_flowct.compute.reconstruction.image_step import default_steps
 from napari_flowct.compute.reconstruction.objective import views_per_scan
@@ -30,7 +31,8 @@ _FLAT, _FAN, _RISING, _CONE, _STRAIGHT = 0.7, 0.95, 1.4, 2.0, 0.25
 _STEP, _ROUND = 130, 500
 _STORING = 40  # for a pixel, and for a value that is read
 _FITTING = 6e8  # the low-rank fits of a window, whose grid does not grow with the images
-_ROUNDS, _TRIALS = 3, 5
+_ROUNDS, _TRIALS, _STRETCHES = 3, 5, 4
+_MAGNIFIED = 1.6  # times: the side of the image that is near the source
 # For a pixel in a view, the methods that have their own projector.
 _OTHERS = {"lsqr": 200, "sirt": 1400, "sart": 90, "cgls": 160}
 
@@ -65,8 +67,8 @@ def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
     if method == "horn-schunck":
         return assessing + _pixels(small) * 4 * _ROUND
     overlap = sum(window.stop - window.start for window in windows) / acquisition.n_scans
-    images = (0.5 + _ROUNDS / 4) * _steps_cost(small) + _ROUNDS * _round_cost(small)
-    return assessing + overlap * images + len(windows) * (_FITTING + _steps_cost(_sample(small)))
+    images = (0.25 + _ROUNDS / 4) * _steps_cost(small) + _ROUNDS * _round_cost(small)
+    return assessing + overlap * images + len(windows) * _FITTING
 
 
 def blocks_cost(blank: Acquisition, layout: Layout) -> float:
@@ -91,6 +93,15 @@ def _pass(acquisition: Acquisition) -> float:
     return _FLAT if isinstance(geometry, ParallelBeam) else _FAN
 
 
+def _sweep(acquisition: Acquisition) -> float:
+    """For a pixel, a pass of an iterative method. Most cones are too steep for subimages."""
+    views, geometry = views_per_scan(acquisition), acquisition.geometry
+    if not is_cone(acquisition):
+        arc = scan_arc(geometry) * (1 if isinstance(geometry, ParallelBeam) else _MAGNIFIED)
+        views = _STRETCHES * expected_work(views / _STRETCHES, arc / _STRETCHES)
+    return _pass(acquisition) * views
+
+
 def _pixels(acquisition: Acquisition) -> int:
     return acquisition.n_scans * math.prod(acquisition.image_shape)
 
@@ -102,12 +113,12 @@ def _laid_out(acquisition: Acquisition, layout: Layout) -> int:
 
 def _steps_cost(acquisition: Acquisition, steps: int | None = None) -> float:
     """For the images of all scans."""
-    per_step = 2 * _pass(acquisition) * views_per_scan(acquisition) + _STEP
+    per_step = 2 * _sweep(acquisition) + _STEP
     return _pixels(acquisition) * (steps or default_steps(acquisition, 0)) * per_step
 
 
 def _round_cost(acquisition: Acquisition) -> float:
-    return _pixels(acquisition) * (3 * _pass(acquisition) * views_per_scan(acquisition) + _ROUND)
+    return _pixels(acquisition) * (2 * _sweep(acquisition) + _ROUND)
 
 
 def _sample(acquisition: Acquisition) -> Acquisition:

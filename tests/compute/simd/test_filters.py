@@ -5,7 +5,9 @@ from scipy import ndimage
 from napari_flowct.compute.simd.filters import block_sums, blur, gradient, squared_slope
 
 
-@pytest.mark.parametrize("shape", [(9, 40), (1, 7, 20), (6, 11, 5), (3, 2, 53)])
+@pytest.mark.parametrize(
+    "shape", [(9, 40), (1, 7, 20), (6, 11, 5), (3, 2, 53), (7, 512), (2, 3, 512)]
+)
 @pytest.mark.parametrize("width", [0.8, 5.0])
 def test_blur_is_scipys_gaussian(shape, width):
     image = np.random.default_rng(0).normal(size=shape)

@@ -8,7 +8,9 @@ import pytest
 
 import napari_flowct as fct
 
-SCRIPT = "from napari_flowct.compute.simd.filters import gaussian; gaussian(1.0, 2)"
+SCRIPT = (
+    "import numpy; from napari_flowct.compute.simd import filters; filters.blur(numpy.ones(3), 1)"
+)
 
 
 @pytest.fixture
@@ -39,7 +41,7 @@ def test_kernels_of_a_read_only_install_are_cached_for_the_user(install):
     # A file in the place of the cache folder stops even the superuser, as permissions would not.
     (install / "compute" / "simd" / "__pycache__").touch()
     assert [says_it_compiles(install), says_it_compiles(install)] == [True, False]
-    assert list((install.parent / "home").rglob("*gaussian*.nbc"))
+    assert list((install.parent / "home").rglob("*convolved*.nbc"))
 
 
 def test_a_spoiled_cache_only_costs_compiling_again(install):

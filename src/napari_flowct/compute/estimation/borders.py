@@ -10,7 +10,7 @@ from napari_flowct.compute.motion.field import Flow, displacements_on
 from napari_flowct.compute.motion.partition import Partition, nearest_labels, regions
 from napari_flowct.compute.motion.sampling import smooth_displacements
 from napari_flowct.compute.runtime.lazy import with_margins
-from napari_flowct.compute.simd.filters import as_volume, blur, slopes
+from napari_flowct.compute.simd.filters import blur, gradient
 
 # As shares of the densest matter: a gap below the first parts bodies, and air is below the second.
 _GAP, _AIR = 0.25, 0.08
@@ -206,7 +206,7 @@ def moved_unseen(labels: np.ndarray, flow: Flow, image: np.ndarray, time: float)
     step, names = _step(flow), _large(labels)
     axes = [np.arange(0, n, step) for n in flow.shape]
     moves = displacements_on(flow, axes, time, [time - 0.5, time + 0.5]) * 2
-    edges = slopes(as_volume(blur(image, 1.0)), image.ndim).reshape(-1, *image.shape)
+    edges = gradient(blur(image, 1.0))
     edges = np.stack([_every(slope, step) for slope in edges])
     strength, near = np.square(edges).sum(axis=0), ndimage.maximum_filter(_every(labels, step), 3)
     across = _means(np.square((moves * edges).sum(axis=1)).mean(axis=0), near)[names]

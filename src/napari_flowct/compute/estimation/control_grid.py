@@ -239,7 +239,7 @@ class ControlGrid:
             offsets,
             weights.reshape(len(used), -1),
             self._to_modes,
-            inverse,
+            inverse.ravel(),
         )
 
     def _spectrum(self, factors: Sequence[np.ndarray]) -> np.ndarray:

@@ -15,8 +15,8 @@ from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.runtime.threads import thread_map
-from napari_flowct.compute.simd.filters import as_volume, block_sums, blur, blurred, slopes
-from napari_flowct.compute.simd.jit import float32, kernel, unsigned
+from napari_flowct.compute.simd.filters import block_sums, blur, gradient
+from napari_flowct.compute.simd.jit import kernel, unsigned
 
 #: An edge is seen only by the views along it, so its direction tells when in a scan it was seen.
 #: Images are split into this many bands of direction, each with a time of its own.
@@ -87,8 +87,9 @@ def coarse_equations(
     before: np.ndarray, after: np.ndarray, seen: np.ndarray, width: float, cell: int
 ) -> NormalEquations:
     """One observation, from the features of an aligned pair that are about `width` pixels wide."""
-    volumes = as_volume(before), as_volume(after), as_volume(seen)
-    bands = _bands(*volumes, before.ndim, float(width)).reshape(-1, *before.shape)
+    bands = _softened([*gradient((before + after) / 2), before - after], seen, width)
+    for band in bands:
+        band -= blur(band, 2 * width)
     sums = _sums(bands, bands, cell)
     sums *= robust_weights(sums, max(_NEARBY, width) / cell)
     return NormalEquations(
@@ -96,36 +97,12 @@ def coarse_equations(
     )
 
 
-@kernel
-def _bands(
-    before: np.ndarray, after: np.ndarray, seen: np.ndarray, ndim: int, width: float
-) -> np.ndarray:
-    """The slopes of a pair's mean, and then its difference, between a blur and a wider one."""
-    mean, difference = np.empty_like(before), np.empty((1, *before.shape), np.float32)
-    a, b, c, d = before.ravel(), after.ravel(), mean.ravel(), difference.ravel()
-    for i in range(len(a)):
-        c[i], d[i] = (a[i] + b[i]) * float32(0.5), a[i] - b[i]
-    bands = _softened(slopes(mean, ndim), difference, seen, width)
-    for k in range(len(bands)):
-        band, wider = bands[k].ravel(), blurred(bands[k], 2 * width).ravel()
-        for i in range(len(band)):
-            band[i] -= wider[i]
-    return bands
-
-
-@kernel
-def _softened(first: np.ndarray, second: np.ndarray, seen: np.ndarray, width: float) -> np.ndarray:
-    """Two stacks of volumes as one, each weighted by `seen` and then blurred."""
-    result, weights = np.empty((len(first) + len(second), *seen.shape), np.float32), seen.ravel()
-    for k in range(len(result)):
-        given = (first[k] if k < len(first) else second[k - len(first)]).ravel()
-        target = result[k].ravel()
-        for i in range(len(target)):
-            target[i] = given[i] * weights[i]
-        smooth = blurred(result[k], width).ravel()
-        for i in range(len(target)):
-            target[i] = smooth[i]
-    return result
+def _softened(images: list[np.ndarray], seen: np.ndarray, width: float) -> np.ndarray:
+    """A stack of the images, each weighted by `seen` and then blurred."""
+    stack = np.empty((len(images), *seen.shape), np.float32)
+    for image, target in zip(images, stack, strict=True):
+        target[:] = blur(np.multiply(image, seen, out=target), width)
+    return stack
 
 
 def band_equations(
@@ -138,11 +115,10 @@ def band_equations(
     Only one factor of each product is filtered by the band. Were both, a band would smear each edge
     along itself, and claim to see motion along a curved edge.
     """
-    ndim, (ny, nx), weights = seen.ndim, seen.shape[-2:], as_volume(seen)
+    ndim, (ny, nx) = seen.ndim, seen.shape[-2:]
     padded = fft.next_fast_len(ny, real=True), fft.next_fast_len(nx, real=True)
     whitening, bands = _filters(padded, first_angle)
-    stacks = slopes(as_volume(template), ndim), changes.reshape(2, *weights.shape)
-    images = _softened(*stacks, weights, FINEST).reshape(-1, *seen.shape)
+    images = _softened([*gradient(template), *changes], seen, FINEST)
     spectra = np.empty((*images.shape[:-2], *whitening.shape), np.complex64)
 
     def whiten(k: int) -> None:

@@ -62,41 +62,21 @@ def denoise(
     volume, limit = as_volume(image), as_volume(weight)
     vectors = dual.reshape(len(dual), *volume.shape)
     x, ahead, pace = np.empty_like(volume), vectors.copy(), 1.0
-    given = volume, limit, vectors, ahead, x, float(bounds[0]), bounds[1]
-    momenta = []
-    for _ in range(steps):
-        last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
-        momenta.append((last - 1) / pace)
+    bounded = x, float(bounds[0]), bounds[1]
     count, longest = len(volume) * volume.shape[1], _PIXELS_PER_JOB // volume.shape[2]
 
     def by_lines(half: Callable[..., None], *given: Any) -> None:
-        spread(lambda lines: half(*given, lines.start, lines.stop), count, longest)
+        if count <= longest // 4:  # too short to hand over
+            half(*given, 0, count)
+        else:
+            spread(lambda lines: half(*given, lines.start, lines.stop), count, longest)
 
-    if count <= longest // 4:  # the halves of a step would be too short to hand over
-        _iterate(*given, np.array(momenta))
-    else:
-        for momentum in momenta:
-            by_lines(_descend, volume, ahead, *given[-3:])
-            by_lines(_ascend, x, limit, vectors, ahead, momentum)
-    by_lines(_descend, volume, vectors, *given[-3:])
+    for _ in range(steps):
+        last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
+        by_lines(_descend, volume, ahead, *bounded)
+        by_lines(_ascend, x, limit, vectors, ahead, (last - 1) / pace)
+    by_lines(_descend, volume, vectors, *bounded)
     return x.reshape(image.shape)
-
-
-@kernel
-def _iterate(
-    image: np.ndarray,
-    limit: np.ndarray,
-    dual: np.ndarray,
-    ahead: np.ndarray,
-    x: np.ndarray,
-    least: float,
-    mask: np.ndarray,
-    momenta: np.ndarray,
-) -> None:
-    first, stop = np.intp(0), len(x) * x.shape[1]
-    for momentum in momenta:
-        _descend(image, ahead, x, least, mask, first, stop)
-        _ascend(x, limit, dual, ahead, momentum, first, stop)
 
 
 @inline

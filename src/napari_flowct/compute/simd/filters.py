@@ -1,5 +1,7 @@
 """Smoothing and block sums for images and volumes, in float32 and without the GIL."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from napari_flowct.compute.runtime.progress import checkpoint
@@ -20,24 +22,14 @@ def blur(image: np.ndarray, width: float) -> np.ndarray:
     vectorized and would take most of the time of a correction.
     """
     checkpoint()
-    return blurred(as_volume(image), float(width)).reshape(image.shape)
+    return convolved(as_volume(image), _gaussian(float(width))).reshape(image.shape)
 
 
-@kernel
-def blurred(volume: np.ndarray, width: float) -> np.ndarray:
-    """`blur` for use in kernels."""
-    return convolved(volume, gaussian(width, int(3 * width + 0.5)))
-
-
-@kernel
-def gaussian(width: float, reach: int) -> np.ndarray:
-    taps, total = np.empty(2 * reach + 1, np.float32), float32(0)
-    for k in range(len(taps)):
-        taps[k] = np.exp(-0.5 * ((k - reach) / width) ** 2)
-        total += taps[k]
-    for k in range(len(taps)):
-        taps[k] /= total
-    return taps
+@lru_cache(maxsize=64)
+def _gaussian(width: float) -> np.ndarray:
+    reach = int(3 * width + 0.5)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return (taps / taps.sum()).astype(np.float32)
 
 
 @kernel
@@ -45,19 +37,23 @@ def convolved(volume: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Apply symmetric taps that sum to 1 along each axis, mirrored at the border."""
     (nz, ny, nx), reach = volume.shape, len(taps) // 2
     result, starts = np.empty(volume.shape, np.float32), np.empty(len(taps), np.intp)
-    plane = np.empty((1, ny, nx), np.float32) if nz > 1 else volume
+    # Rows whose length is a power of two would all fall on the same few lines of the cache.
+    pitch = nx + SIZE * (nx % 512 == 0 and len(taps) > 7)
+    is_copied = nz > 1 or pitch > nx
+    plane = np.empty((1, ny, pitch), np.float32) if is_copied else volume
+    across = taps if nz > 1 else np.ones(1, np.float32)
     row, shifts = np.empty((1, 1, nx + 2 * reach), np.float32), np.arange(len(taps))
     for z in range(nz):
-        if nz > 1:
-            _around(starts, z, nz, ny * nx)
-            _mix(plane, 0, volume, starts, taps, ny * nx)
+        _around(starts, z, nz, ny * nx)
+        for y in range(ny if is_copied else 0):
+            _mix(plane, y * pitch, volume, y * nx, starts, across, nx)
         for y in range(ny):
-            _around(starts, y, ny, nx)
-            _mix(row, reach, plane, starts, taps, nx)
+            _around(starts, y, ny, pitch)
+            _mix(row, reach, plane, 0, starts, taps, nx)
             for i in range(reach):
                 row[0, 0, i] = row[0, 0, reach + _mirrored(i - reach, nx)]
                 row[0, 0, reach + nx + i] = row[0, 0, reach + _mirrored(nx + i, nx)]
-            _mix(result, (z * ny + y) * nx, row, shifts, taps, nx)
+            _mix(result, (z * ny + y) * nx, row, 0, shifts, taps, nx)
     return result
 
 
@@ -76,21 +72,27 @@ def _around(starts: np.ndarray, middle: int, count: int, pitch: int) -> None:
 
 @inline
 def _mix(
-    target: np.ndarray, at: int, source: np.ndarray, starts: np.ndarray, taps: np.ndarray, n: int
+    target: np.ndarray,
+    at: int,
+    source: np.ndarray,
+    skip: int,
+    starts: np.ndarray,
+    taps: np.ndarray,
+    n: int,
 ) -> None:
-    """Write the weighted sum of stretches of n values, which begin at the flat `starts`."""
+    """Write the weighted sum of stretches of n values, which begin `skip` past the `starts`."""
     if n < SIZE:
         for i in range(n):
             value = float32(0)
             for k in range(len(taps)):
-                value += taps[k] * peek(source, starts[k] + i)
+                value += taps[k] * peek(source, skip + starts[k] + i)
             target.flat[at + i] = value
         return
     for first in range(0, n, 2 * SIZE):  # the last tiles overlap those before them
         i, j, a, b = min(first, n - SIZE), min(first + SIZE, n - SIZE), full(0), full(0)
         for k in range(len(taps)):
-            a += taps[k] * load(source, starts[k] + i)
-            b += taps[k] * load(source, starts[k] + j)
+            a += taps[k] * load(source, skip + starts[k] + i)
+            b += taps[k] * load(source, skip + starts[k] + j)
         store(target, at + i, a)
         store(target, at + j, b)
 
@@ -109,16 +111,15 @@ def block_sums(image: np.ndarray, size: int, *, first_axis: int = 0) -> np.ndarr
 
 def gradient(image: np.ndarray) -> np.ndarray:
     """`(axis, *shape)`: `numpy.gradient`, and zero along an axis of one pixel."""
-    return slopes(as_volume(image), image.ndim).reshape(-1, *image.shape)
+    return _slopes(as_volume(image), image.ndim).reshape(-1, *image.shape)
 
 
 def squared_slope(image: np.ndarray) -> np.ndarray:
-    return slope_squares(as_volume(image)).reshape(image.shape)
+    return _slope_squares(as_volume(image)).reshape(image.shape)
 
 
 @kernel
-def slopes(volume: np.ndarray, ndim: int) -> np.ndarray:
-    """`gradient` for use in kernels, along the last `ndim` axes."""
+def _slopes(volume: np.ndarray, ndim: int) -> np.ndarray:
     result = np.empty((ndim, *volume.shape), np.float32)
     for axis in range(ndim):
         for z, y in np.ndindex(volume.shape[:2]):
@@ -127,8 +128,7 @@ def slopes(volume: np.ndarray, ndim: int) -> np.ndarray:
 
 
 @kernel
-def slope_squares(volume: np.ndarray) -> np.ndarray:
-    """`squared_slope` for use in kernels."""
+def _slope_squares(volume: np.ndarray) -> np.ndarray:
     result, line = np.zeros(volume.shape, np.float32), np.empty(volume.shape[2], np.float32)
     for z, y in np.ndindex(volume.shape[:2]):
         for axis in range(3):

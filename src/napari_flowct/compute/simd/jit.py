@@ -1,5 +1,6 @@
 """How every kernel is compiled: once, cached on disk, without the GIL, and with a word about it."""
 
+import gc
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -31,6 +32,7 @@ _INLINE_OPTIONS: dict[str, Any] = {
     "forceinline": True,
     "_nrt": False,
 }
+_NESTED_OPTIONS: dict[str, Any] = {**_INLINE_OPTIONS, "_nrt": True}
 
 # Numba compiles a kernel again when its own file changes, but not when one of these does.
 _FOLDER = Path(__file__).parent
@@ -78,16 +80,30 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(**_INLINE_OPTIONS)(function)
 
 
-class _Announcer(event.Listener):
-    """Numba sends its compile event only when the cache has no answer."""
+def nested(function: Callable[..., Any]) -> Any:
+    """Like `inline`, for a function that must count references, as `numpy.dot` does."""
+    return numba.njit(**_NESTED_OPTIONS)(function)
+
+
+class _Listener(event.Listener):
+    """Numba sends its compile event only when the cache has no answer, and under its one lock.
+
+    Collecting garbage would take a tenth of the time to compile, so it waits for the end.
+    """
+
+    def __init__(self) -> None:
+        self._collected: list[bool] = []  # before each of the compilations that are under way
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
+        self._collected.append(gc.isenabled())
         if module.startswith("napari_flowct"):
+            gc.disable()
             announce(COMPILING)
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if self._collected and self._collected.pop():
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Listener())

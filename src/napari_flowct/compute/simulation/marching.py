@@ -28,6 +28,13 @@ def _sample(volume: np.ndarray, z: float, y: float, x: float) -> float:
     return np.float32(0)  # type: ignore[return-value]
 
 
+@inline
+def _between(sheet: np.ndarray, ends: np.ndarray, down: np.float32) -> None:
+    for j in range(len(sheet)):
+        for k in range(sheet.shape[1]):
+            sheet[j, k] = ends[0, j, k] + down * (ends[-1, j, k] - ends[0, j, k])
+
+
 @kernel
 def march(
     volume: np.ndarray, lattice: np.ndarray, fine: int, samples: int, data: np.ndarray
@@ -42,11 +49,12 @@ def march(
     row_rays = fine if ndim == 3 else 1
     n_rows, n_columns = data.shape[1] * row_rays, data.shape[2] * fine
     ray = np.zeros((3, cells + 1), np.float32)
+    sheet = np.empty((ndim, cells + 1, cells + 1), np.float32)
     share = np.float32(1 / samples)
     for view in range(len(data)):
-        top, bottom = lattice[:, view, 0], lattice[:, view, -1]
         for row in range(n_rows):
-            sheet = top + np.float32((row + 0.5) / n_rows) * (bottom - top)
+            for axis in range(ndim):
+                _between(sheet[axis], lattice[axis, view], np.float32((row + 0.5) / n_rows))
             for column in range(n_columns):
                 position = (column + 0.5) / n_columns * cells
                 left, right = int(position), np.float32(position % 1)

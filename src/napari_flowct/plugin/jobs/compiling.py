@@ -21,7 +21,7 @@ import psutil
 
 import napari_flowct as fct
 from napari_flowct import compute
-from napari_flowct.compute.simd.filters import gaussian
+from napari_flowct.compute.simd.filters import convolved
 
 _LOWEST_PRIORITY = 19
 
@@ -37,7 +37,7 @@ def compile_ahead() -> threading.Thread:
 def _fill_cache() -> None:
     """Whatever goes wrong, the first job still compiles what it needs."""
     try:
-        folder = gaussian.stats.cache_path
+        folder = convolved.stats.cache_path
         if folder is None or getattr(sys, "frozen", False):  # no cache, or no Python to start
             return
         receipt, stamp = Path(folder) / "flowct-compiled.txt", _stamp()
@@ -88,8 +88,8 @@ def _rehearse(owner: psutil.Process) -> None:
             raise fct.Cancelled
 
     with fct.watch(follow_owner):
-        for rows in None, 16:
-            scan = fct.simulate("porous", size=32, rows=rows, scans=3, views=24, noise=0.1)
+        for rows, views in (None, 300), (16, 24):  # many views are projected by subimages
+            scan = fct.simulate("porous", size=32, rows=rows, scans=3, views=views, noise=0.1)
             result = fct.run(fct.read(scan.acquisition))
             fct.measure(result.flow, "equivalent-strain", result)
 

@@ -10,8 +10,6 @@ squeeze. Their views have a closed form, so they owe nothing to the projectors.
 """
 
 import math
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,6 +18,7 @@ from pathlib import Path
 import h5py
 import numba
 import numpy as np
+from commands import RUNS, run_costs
 
 import napari_flowct as fct
 
@@ -89,9 +88,12 @@ def wide_slice(size=2048, scans=3, views=1536):
     data = np.array(list(grains.views(scans, views, 8.0)))[:, 0]
     acquisition = fct.Acquisition(data, np.pi * np.arange(len(data)) / views)
     for what, binning in ("binning=4", 4), ("default", None):
-        start = time.perf_counter()
-        flow = fct.estimate_flow(acquisition, binning=binning)
-        seconds = time.perf_counter() - start
+        times = []
+        for _ in range(RUNS):
+            start = time.perf_counter()
+            flow = fct.estimate_flow(acquisition, binning=binning)
+            times.append(time.perf_counter() - start)
+        seconds = np.median(times)
         row(f"{scans} x {size} x {size}, {what}", flow, grains.error(flow, scans), seconds)
 
 
@@ -107,23 +109,16 @@ def volume(size=256, scans=4):
         flows, settings = {}, Path(folder, "smooth.toml")
         settings.write_text("[flow]\nbodies = false\n")  # or each grain would be tried as one
         for budget in "1GB", "16GB":
-            command = [Path(sys.executable).with_name("flowct"), "run", source, "--quiet"]
-            command += ["-o", Path(folder, budget), "--memory", budget, "--until", "flow"]
-            command += ["--values", "line-integrals", "--center", str((size - 1) / 2), "--no-align"]
-            command += ["--settings", settings]
-            start = time.perf_counter()
-            _, status, usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr).pid, 0)
-            if status:
-                sys.exit("flowct failed")
-            peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-            flows[budget] = time.perf_counter() - start, f"{peak / 1e9:.2f} GB"
-        for budget, costs in flows.items():  # only now: a child's peak starts at its parent's
+            flags = "--memory", budget, "--until", "flow", "--no-align", "--settings", settings
+            seconds, peak = run_costs(source, Path(folder, budget), (size - 1) / 2, *flags)
+            flows[budget] = seconds, f"{peak / 1e9:.2f} GB"
+        for budget, costs in flows.items():  # only now, to keep this process small
             flow = fct.load(Path(folder, budget, "grains.ome.zarr")).flow
             row(f"{scans} x {size}^3, budget {budget}", flow, grains.error(flow, scans), *costs)
 
 
 if __name__ == "__main__":
-    parts = {"slice": wide_slice, "volume": volume}
+    parts = {"volume": volume, "slice": wide_slice}  # a child's peak starts at its parent's
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     fct.run(fct.simulate(size=32, rows=16, scans=3, views=32).acquisition)  # compiles the kernels

@@ -12,16 +12,13 @@ closed form, so they owe nothing to the projectors and are quick to write at any
 
 import argparse
 import math
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from itertools import pairwise
 from pathlib import Path
 
 import h5py
 import numpy as np
+from commands import run_costs
 from dask.utils import parse_bytes
 
 import napari_flowct as fct
@@ -71,20 +68,13 @@ def write_series(path, cloud, scans, views):
 
 
 def measure(folder, size, rows, scans, views, budget, *flags):
-    """Run a series in a process of its own, print a table row, and return seconds and bytes."""
+    """Run a series, print a table row, and return seconds and bytes."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         source, cloud = Path(scratch, "cloud.h5"), Cloud(size, rows)
         write_series(source, cloud, scans, views)
-        command = [Path(sys.executable).with_name("flowct"), "run", source, "-o", scratch]
-        command += ["--memory", budget, "--values", "line-integrals", "--quiet", *flags]
-        start = time.perf_counter()
-        child = subprocess.Popen([*command, "--center", str((size - 1) / 2)], stdout=sys.stderr)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - start
-        if status:
-            sys.exit("flowct failed")
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        result, truth = fct.load(Path(scratch, "cloud.ome.zarr")), cloud.slice(1.5, rows // 4)
+        output = Path(scratch, "out")
+        seconds, peak = run_costs(source, output, (size - 1) / 2, "--memory", budget, *flags)
+        result, truth = fct.load(output / "cloud.ome.zarr"), cloud.slice(1.5, rows // 4)
         before, after = (
             np.sqrt(np.mean((np.asarray(images[1, rows // 4]) - truth) ** 2))
             for images in (result.frames, result.corrected)

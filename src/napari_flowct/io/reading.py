@@ -5,7 +5,8 @@ from difflib import get_close_matches
 from os import PathLike
 from typing import Any
 
-from napari_flowct.compute.measurement.acquisition import Acquisition, checked_geometry
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.checks import checked_geometry
 from napari_flowct.compute.measurement.geometry import Geometry
 from napari_flowct.compute.runtime.arguments import checked
 from napari_flowct.compute.runtime.errors import InputError

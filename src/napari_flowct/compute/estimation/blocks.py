@@ -30,7 +30,7 @@ from napari_flowct.compute.estimation.rings import without_rings
 from napari_flowct.compute.estimation.spline import SplineOptions, default_spacing
 from napari_flowct.compute.estimation.structure_tensor import BANDS, NormalEquations
 from napari_flowct.compute.estimation.timeline import Timeline
-from napari_flowct.compute.measurement.acquisition import Acquisition, as_slice, middle_scans
+from napari_flowct.compute.measurement.acquisition import Acquisition, flattened, middle_scans
 from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
 from napari_flowct.compute.motion.field import JUMP, Flow, jolts_of
 from napari_flowct.compute.motion.reshaping import select_flow
@@ -77,7 +77,7 @@ class Level:
 
     @property
     def blank(self) -> Acquisition:
-        return _flattened(coarsened_blank(self.acquisition, self.binning))
+        return flattened(coarsened_blank(self.acquisition, self.binning))
 
     def load(self, scans: slice, rows: slice) -> Acquisition:
         """`rows` are those after binning."""
@@ -85,11 +85,7 @@ class Level:
             rows = slice(self.acquisition.image_shape[0])
         rows = slice((rows.start or 0) * self.binning, rows.stop * self.binning)
         part = self.acquisition.select(scans=scans, rows=rows)
-        return without_rings(_flattened(coarsened(part, self.binning)))
-
-
-def _flattened(acquisition: Acquisition) -> Acquisition:
-    return as_slice(acquisition) if acquisition.data.shape[1:-1] == (1,) else acquisition
+        return without_rings(flattened(coarsened(part, self.binning)))
 
 
 def refined_by_blocks(

@@ -15,10 +15,7 @@ from napari_flowct.compute.estimation.horn_schunck import (
 from napari_flowct.compute.estimation.levels import at_full_size, default_binning, refined
 from napari_flowct.compute.estimation.spline import SplineOptions, spline_flow
 from napari_flowct.compute.estimation.windows import flow_windows, handed_on, join_flows
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    as_slice,
-)
+from napari_flowct.compute.measurement.acquisition import Acquisition, flattened
 from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
 from napari_flowct.compute.measurement.loading import binned, weighed
 from napari_flowct.compute.motion.field import Flow
@@ -138,8 +135,7 @@ def _at_binning(
 ) -> Flow:
     """The flow of one window of scans, all of which are in memory."""
     with part(_STAGE, 0, 0.03):
-        small = (coarsened if method == "spline" else binned)(acquisition, binning)
-    small = as_slice(small) if small.data.shape[1:-1] == (1,) else small
+        small = flattened((coarsened if method == "spline" else binned)(acquisition, binning))
     with part(_STAGE, 0.03, 1), quiet_blas():
         if method == "horn-schunck":
             flow = _published(small, options.smoothness, options.depth)

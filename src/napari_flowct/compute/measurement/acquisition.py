@@ -9,20 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from napari_flowct.compute.measurement.checks import (
+    checked_data,
+    checked_geometry,
+    checked_shifts,
+    require_in_view,
+    scan_counts,
+)
 from napari_flowct.compute.measurement.geometry import (
     ConeBeam,
     Geometry,
     ParallelBeam,
     image_pixel_size,
-    scan_arc,
-    source_distance,
 )
 from napari_flowct.compute.measurement.resampling import Placement, lazily_resampled, rotation
 from napari_flowct.compute.measurement.scans import (
     checked_angles,
-    checked_counts,
     checked_timestamps,
-    divide_into_scans,
     view_times,
 )
 from napari_flowct.compute.measurement.weights import (
@@ -36,7 +39,6 @@ from napari_flowct.compute.runtime.arguments import check_fields, checked
 from napari_flowct.compute.runtime.errors import InputError, require_count
 from napari_flowct.compute.runtime.progress import notify
 
-_WIDEST = 4  # detector widths: twice what an axis at the very edge needs
 # More than two scans run side by side only if they hold no more than this many values in all.
 _SHARED_VALUES = 2**19
 
@@ -100,22 +102,22 @@ class Acquisition:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        data = _checked_data(self.data)
+        data = checked_data(self.data)
         n_views = data.shape[0]
         angles = checked_angles(self.angles, n_views)
         require_count("image_width", self.image_width, least=2)
-        _require_fit(checked_geometry(self.geometry), data.shape[-1], self.image_width)
+        require_in_view(checked_geometry(self.geometry), data.shape[-1], self.image_width)
         timestamps = self.timestamps
         if timestamps is not None:
             timestamps = checked_timestamps(timestamps, n_views)
-        counts = _scan_counts(angles, self.geometry, self.views_per_scan)
+        counts = scan_counts(angles, self.geometry, self.views_per_scan)
         weights = checked_weights(self.weights, data)
         _assign(
             self,
             data=data,
             weights=weights,
             _typical_weight=typical_weight(weights, data),
-            shifts=_checked_shifts(self.shifts, data.shape),
+            shifts=checked_shifts(self.shifts, data.shape),
             image_width=self.image_width and int(self.image_width),
             angles=angles,
             timestamps=timestamps,
@@ -229,84 +231,6 @@ def rectified(acquisition: Acquisition, rows: slice | None = None) -> Acquisitio
     )
 
 
-def _checked_data(data: Any) -> Any:
-    if isinstance(data, np.ndarray) or not hasattr(data, "shape"):
-        try:
-            data = np.asarray(data).astype(np.float32, casting="same_kind", copy=False)
-        except (TypeError, ValueError):
-            raise InputError(
-                "The data are not real numbers. Give an array, or open a file with read()."
-            ) from None
-    if len(data.shape) not in (2, 3) or 0 in data.shape:
-        raise InputError(
-            f"The data have shape {data.shape}. Give (view, column) or (view, row, column)."
-        )
-    return data
-
-
-def _checked_shifts(shifts: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    if shifts is None:
-        return None
-    remedy = f"Give a (row, column) pair of pixels for each view: shape ({shape[0]}, 2)."
-    try:
-        values = np.array(shifts, float)
-    except (TypeError, ValueError):
-        raise InputError(f"The shifts are not numbers. {remedy}") from None
-    if values.shape != (shape[0], 2):
-        raise InputError(f"The shifts have shape {values.shape}. {remedy}")
-    if (bad := np.flatnonzero(~(np.abs(values) < max(shape[1:])).all(axis=1))).size:
-        raise InputError(
-            f"The shift of view {bad[0]}, {values[bad[0]]}, is not within the detector. {remedy}"
-        )
-    if len(shape) == 2 and values[:, 0].any() and not values[:, 1].any():
-        notify(f"These views have one row, so shifts along the axis are ignored. {remedy}")
-    return values
-
-
-def checked_geometry(geometry: object) -> Geometry:
-    if not isinstance(geometry, Geometry):
-        raise InputError(
-            f"geometry cannot be {geometry!r}. Give a ParallelBeam(), FanBeam() or ConeBeam()."
-        )
-    return geometry
-
-
-def _require_fit(geometry: Geometry, n_columns: int, width: int | None) -> None:
-    if geometry.center is not None and not -0.5 <= geometry.center <= n_columns - 0.5:
-        raise InputError(
-            f"The center {geometry.center:g} is off the detector. "
-            f"Give the column of the rotation axis, from 0 to {n_columns - 1}."
-        )
-    if source_distance(geometry) < 0.75 * n_columns:
-        raise InputError(
-            "The source would pass through the image. "
-            "Give source_to_axis and axis_to_detector in the unit of pixel_size."
-        )
-    if width and width > (widest := min(source_distance(geometry) / 0.75, _WIDEST * n_columns)):
-        raise InputError(
-            f"An image_width of {width} reaches far past what the views see. "
-            f"Give {int(widest)} or less."
-        )
-
-
-def _scan_counts(angles: np.ndarray, geometry: Geometry, views_per_scan: Any) -> list[int]:
-    if views_per_scan is not None:
-        counts = checked_counts(views_per_scan, len(angles))
-    elif not (counts := divide_into_scans(angles, scan_arc(geometry)) or []):
-        notify(
-            f"The angles do not advance in order, so all {len(angles)} views count as one scan. "
-            "Set views_per_scan to divide them."
-        )
-        return [len(angles)]
-    # A single view over is the end of the last turn, and counts for each scan leave no surprise.
-    if (over := len(angles) - sum(counts)) > 1 and np.ndim(views_per_scan) == 0:
-        notify(
-            f"The last {over} views are too few for a scan of {counts[-1]} and are not used. "
-            "Set views_per_scan to divide the views otherwise."
-        )
-    return counts
-
-
 def _assign(acquisition: Acquisition, **fields: Any) -> Acquisition:
     for name, value in fields.items():
         object.__setattr__(acquisition, name, value)
@@ -363,6 +287,11 @@ def is_slice(acquisition: Acquisition) -> bool:
 def as_slice(acquisition: Acquisition) -> Acquisition:
     """A stack of one row without that axis."""
     return part_of(acquisition, (slice(None), 0))
+
+
+def flattened(acquisition: Acquisition) -> Acquisition:
+    """`as_slice` if it is a stack of one row, wherever that lies."""
+    return as_slice(acquisition) if acquisition.data.shape[1:-1] == (1,) else acquisition
 
 
 def widened(acquisition: Acquisition, margin: int) -> Acquisition:

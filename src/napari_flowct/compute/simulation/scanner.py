@@ -18,9 +18,9 @@ from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     center_column,
     center_row,
-    checked_geometry,
     image_times,
 )
+from napari_flowct.compute.measurement.checks import checked_geometry
 from napari_flowct.compute.measurement.geometry import (
     ConeBeam,
     Geometry,

@@ -49,6 +49,8 @@ class ImageWork:
     flow: Flow | None
     cutter: Cutter
     make: Callable[[Acquisition, Any, Chunk, np.ndarray], np.ndarray]
+    #: The cutter cuts a cone's `level_fans`, and a chunk reads all rows whose rays cross it.
+    cuts_fans: bool = False
 
     def cut(self, room: float) -> Layout:
         return self.cutter.cut(room)
@@ -65,7 +67,7 @@ class ImageWork:
         return partial(self.make, views, flow, replace(chunk, slab=slab, rows=own), times)
 
     def _rows_read(self, chunk: Chunk) -> slice:
-        if self.cutter.acquisition is self.acquisition:
+        if not self.cuts_fans:
             return chunk.rows
         return rows_for_slab(self.acquisition, chunk.rows, self._rise, False)
 
@@ -110,7 +112,8 @@ def correction_work(
             return max(fused.bytes_needed(fans, images), leveling)
 
         cutter = replace(fused, bytes_needed=bytes_needed)
-        return ImageWork(acquisition, flow, cutter, partial(_corrected_fans, options))
+        make = partial(_corrected_fans, options)
+        return ImageWork(acquisition, flow, cutter, make, cuts_fans=True)
     else:
         cutter = _fused(acquisition, times, options, flow, outside)
     return ImageWork(acquisition, flow, cutter, partial(_corrected, options))
@@ -152,7 +155,8 @@ def _fdk_work(
     def bytes_needed(fans: Acquisition, count: int) -> int:
         return slab_bytes(cone, fans.image_shape[0], rise) + 4 * count * math.prod(fans.image_shape)
 
-    return ImageWork(cone, flow, Cutter(_fans(cone), times, bytes_needed), partial(_fdk, options))
+    cutter = Cutter(_fans(cone), times, bytes_needed)
+    return ImageWork(cone, flow, cutter, partial(_fdk, options), cuts_fans=True)
 
 
 def _fused(

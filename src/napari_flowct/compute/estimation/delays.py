@@ -25,6 +25,7 @@ _ROUNDS = 5
 _SCALES = (1.0, 0.75, 0.55)
 _STIFFNESS = 10.0  # of the delay's bending, over the mean weight of a coefficient
 _ROUGHNESSES = np.logspace(-3, 3, 13)  # of the shape's third differences, over its mean weight
+_FLATTEST, _EASING_COST = 0.01, 10.0  # of the mean roughness, and in chi-square
 _WARINESS = 8.0  # the shape is smoothed as if the noise had this many times its variance
 
 
@@ -70,14 +71,26 @@ def _first_fields(pairs: np.ndarray) -> list[np.ndarray]:
 
 
 def _smoothed(matrix: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The solution and its covariance, with the penalty on third differences of most evidence."""
+    """The solution and its covariance, with the penalty on third differences of most evidence.
+
+    The penalty then eases where the shape turns, or a front would be blunted and ring far around.
+    """
     third, unit = np.diff(np.eye(len(rhs)), 3, axis=0), np.trace(matrix) / len(rhs) + 1e-30
-    penalty, steadied = unit * third.T @ third, matrix + 1e-6 * unit * np.eye(len(rhs))
-    systems = steadied + np.multiply.outer(_ROUGHNESSES, penalty)
-    solutions = np.linalg.solve(systems, rhs)
-    evidence = solutions @ rhs - np.linalg.slogdet(systems)[1] + len(third) * np.log(_ROUGHNESSES)
-    best = np.argmax(evidence)
-    return solutions[best], np.linalg.inv(systems[best]) / _WARINESS
+    steadied = matrix + 1e-6 * unit * np.eye(len(rhs))
+
+    def likeliest(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        systems = steadied + np.multiply.outer(_ROUGHNESSES, unit * third.T * weights @ third)
+        solutions = np.linalg.solve(systems, rhs)
+        evidence = solutions @ rhs - np.linalg.slogdet(systems)[1]
+        evidence += len(third) * np.log(_ROUGHNESSES) + np.log(weights).sum()
+        best = np.argmax(evidence)
+        return evidence[best], solutions[best], systems[best]
+
+    even = likeliest(np.ones(len(third)))
+    turns = ndimage.gaussian_filter1d(np.square(third @ even[1]), KNOTS / 2)
+    eased = likeliest(1 / (_FLATTEST + turns / (turns.mean() or 1)))
+    _, solution, system = eased if eased[0] > even[0] + _EASING_COST else even
+    return solution, np.linalg.inv(system) / _WARINESS
 
 
 class _Shape(NamedTuple):

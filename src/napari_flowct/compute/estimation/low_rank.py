@@ -25,9 +25,10 @@ _LEAST_GAIN, _GAIN_PER_PAIR = 20.0, 4.0
 _PATTERN_BONUS = 1.2  # an event must explain this much more than the strongest pattern in time
 _PLAIN = 10.0  # times the noise's variance
 _WHOLE = 0.1  # pixels: less is no motion of the whole
-# Pixels. Views from opposite sides sample the object on mirrored grids, so their aliasing differs.
-# A further term that follows it would grow from round to round, as the images bend to it.
-_ALIASED = 0.05
+# Pixels. Aliasing, and what is left of stripes and of the center's error, differ between views from
+# opposite sides. A further term that follows them would grow as the images bend to it. The more
+# scans it alternates through, the less likely it is real.
+_MIRRORED = 0.05, 0.2
 _WORSE = 2.0  # a fit that leaves so many times more to explain has run away
 _NOISE_BLOCK = 12  # cells: the noise of the equations is not correlated that far
 
@@ -120,7 +121,7 @@ class LowRankFit:
         self._extend(equations, first, [], tolerance)
         left, before = (rhs_variance(equations, e.rhs) for e in (self.rest, rest))
         gains_more = self._gain(equations, self.terms) > self._gain(equations, terms)
-        if gains_more and left < _WORSE * before:
+        if gains_more and left < _WORSE * max(before, self.variance):  # many terms fit noise too
             return True
         self.terms, self.rest = terms, rest
         return False
@@ -231,12 +232,15 @@ class LowRankFit:
             return term
         return replace(term, profile=profile / size, fields=term.fields * np.float32(size))
 
-    def _alternation(self, term: Term) -> float:
-        """The share of a term that only differs between views from opposite sides."""
+    def _mirrored(self, term: Term) -> float:
+        """The pixels of a term that may only be a difference between views from opposite sides."""
         if term.travels:
             return 0.0
         distances, sides = self.timeline.observe @ term.profile, self.timeline.mirroring
-        return float((distances @ sides) ** 2 / (len(sides) * (distances @ distances) or 1))
+        share = (distances @ sides) ** 2 / (len(sides) * (distances @ distances) or 1)
+        return float(
+            share * np.clip(_MIRRORED[0] * (len(self.timeline.boundaries) - 1), *_MIRRORED)
+        )
 
     def _refitted(self, term: Term) -> Term:
         return self.fields(term).attempt(term, term.prior, term.length)
@@ -246,7 +250,7 @@ class LowRankFit:
         fit = self.fields(term)
         least = _LEAST_GAIN + _GAIN_PER_PAIR * len(self.timeline.boundaries)
         if minor:
-            least += max(tolerance**2, _ALIASED**2 * self._alternation(term)) * fit.per_pixel
+            least += max(tolerance, self._mirrored(term)) ** 2 * fit.per_pixel
         if self.smoothness:
             best = fit.attempt(term, "bending", self.smoothness)
             return best if best.gain > least else None

@@ -86,8 +86,21 @@ def test_a_jolt_is_timed_to_a_view(share):
 @pytest.mark.parametrize("moment", [0.3, 2.7])
 def test_a_jolt_near_an_end_of_the_series_is_told_of(moment):
     acquisition, *_ = jolted(moment, turn(80, 3), None, scans=3)
+    flow, scan = fct.estimate_flow(acquisition), int(moment)
+    found, error = (
+        fct.measure(flow, "displacement", times=[scan + 1], since=scan, error=e)[0, :, 40, 40]
+        for e in (False, True)
+    )
+    assert (abs(found - (2, -1.5)) < error).all()
     with pytest.warns(fct.Notice, match=f"jumps at time {moment:.2f}.*may be larger"):
-        fct.estimate_flow(acquisition)
+        fct.assess(acquisition, flow)
+
+
+def test_a_jolt_where_two_windows_meet_is_counted_once():
+    acquisition, *_ = jolted(6.4, turn(60, 13), None, scans=13)
+    flow = fct.estimate_flow(acquisition, bodies=False)
+    assert flow.report["windows"] == 2
+    np.testing.assert_allclose(flow.displacement(0, 13)[:, 40, 40], (2, -1.5), atol=0.15)
 
 
 @pytest.mark.parametrize("fault", ["bad view", "flux"])

@@ -5,9 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_flowct.compute.estimation.center import matched_center
+from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, middle_scans
 from napari_flowct.compute.measurement.loading import binning_within, weighed
-from napari_flowct.compute.motion.field import Flow, moves, no_flow, require_cover, require_fit
+from napari_flowct.compute.motion.field import (
+    Flow,
+    jolts_of,
+    moves,
+    no_flow,
+    require_cover,
+    require_fit,
+)
 from napari_flowct.compute.motion.reshaping import rescaled, select_flow, slice_flow, widened_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.projection.rays import Conserved
@@ -95,7 +103,19 @@ def assess(
     assessment = Assessment(with_flow, without_flow, predictor.noise, own)
     if message := _verdict(assessment, flow, predictor):
         notify(message)
+    _notice_glimpsed_jolts(acquisition, flow)
     return assessment
+
+
+def _notice_glimpsed_jolts(acquisition: Acquisition, flow: Flow) -> None:
+    if acquisition.n_scans == 1 or not len(jolts := jolts_of(flow)):
+        return
+    for jolt in jolts[Timeline(acquisition, 0.0, jolts).is_glimpsed]:
+        notify(
+            f"The object jumps at time {jolt:.2f}, so near an end of the series that few "
+            "directions are seen both before and after. The jump may be larger than the flow "
+            "says. Leave that scan out if you measure."
+        )
 
 
 class _Predictor:

@@ -15,6 +15,7 @@ from napari_flowct.compute.estimation.structure_tensor import (
 )
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.reconstruction.fbp import Backprojector
 from napari_flowct.compute.reconstruction.image_step import ImageSolver
 from napari_flowct.compute.reconstruction.objective import frame_noise, undersampling
 
@@ -44,7 +45,9 @@ def unsmoothed(solver: ImageSolver, acquisition: Acquisition) -> list[Unsmoothed
         # Random signs keep the noise of each view and cancel the rest.
         signs = np.random.default_rng(k).choice([-1, 1], len(residual))
         residual.T[:] *= (signs * np.sqrt(missed)).astype(np.float32)
-        draw = data.scan.invert(residual, where=moving)
+        # Noise looks the same along straight rays, which are far quicker.
+        straight = Backprojector(objective.acquisition, None, k + 0.5, beyond=0, exact=False)
+        draw = straight.invert(residual, where=moving)
         return Unsmoothed(*(objective.inner(image) for image in (raw, draw, clean)))
 
     return objective.map(of_scan)

@@ -129,12 +129,6 @@ class FlowSolver:
                 "No refinement of the flow fitted the views better, so it rests on the frames "
                 "alone. Look at the misfit before you trust it."
             )
-        for jolt in self._timeline.glimpsed_jolts():
-            notify(
-                f"The object jumps at time {jolt:.2f}, so near an end of the series that few "
-                "directions are seen both before and after. The jump may be larger than the flow "
-                "and its errors say. Leave that scan out if you measure."
-            )
         report = {"motion": kind_of(flow), **report_of([]), **flow.report, "rounds": self._rounds}
         if found:
             flow = parted_flow(found, self._grid, self._finds_static)
@@ -153,11 +147,10 @@ class FlowSolver:
             tolerance = tolerances.pop(0) if tolerances else 0.0
             # How many rounds there will be is not known, so each takes a share of what is left.
             with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
-                change = self.step(tolerance, self._steps // 4)
+                change = self.step(tolerance, may_settle := not tolerance and rounds is None)
             if not (self._fit.terms and (change or tolerance)):
                 break
-            settled = not tolerance and change < SETTLED and jumping == self._timeline.jumping
-            if settled and rounds is None:
+            if may_settle and change < SETTLED and jumping == self._timeline.jumping:
                 break
             has_time = done + 2 + len(tolerances) < limit
             if change > _NONLINEAR and self._fit.is_sudden and has_time:
@@ -165,7 +158,7 @@ class FlowSolver:
             elif change and all(self._fit.is_affine(term) for term in self._fit.terms):
                 tolerances.clear()  # nothing of the first flow's roughness is left to drop
 
-    def step(self, tolerance: float, image_steps: int) -> float:
+    def step(self, tolerance: float, may_settle: bool) -> float:
         """Try another flow, and return by how many pixels it differs, or 0 if it is not kept."""
         images = unsmoothed(self.images, self._acquisition)
         equations = flow_equations(self.images, images, self.flow, self._grid.cell)
@@ -184,20 +177,25 @@ class FlowSolver:
             static = find_static(after, self._fit.errors(), self._confidence())
             self._anchors = equations.at_rest(static)
         proposal = _Estimate(amounts, static, report_of(self._fit.terms))
+        change = seen_change(equations, after - before)
+        is_alike = jumping == self._timeline.jumping and _is_same(static, self._kept.static)
+        if may_settle and is_alike and self._kept.report and 0 < change < SETTLED:
+            self._kept = proposal  # E cannot tell the two apart, and the images serve for both
+            return change
 
-        self._follow(proposal, image_steps, 0.7, 0.9)
+        self._follow(proposal, 0.7, 0.9)
         if self.images.value + self._bending(proposal) >= self._value + self._bending(self._kept):
             self._timeline.jumping = jumping
-            self._follow(self._kept, image_steps, 0.9, 1)
+            self._follow(self._kept, 0.9, 1)
             self._value = min(self._value, self.images.value)
             return 0.0
         self._kept, self._value = proposal, self.images.value
-        return seen_change(equations, after - before)
+        return change
 
-    def _follow(self, estimate: _Estimate, steps: int, start: float, stop: float) -> None:
+    def _follow(self, estimate: _Estimate, start: float, stop: float) -> None:
         with part(_STAGE, start, stop):
             self.images.follow(self._as_flow(estimate))
-            self.images.run(steps)
+            self.images.run(self._steps // 4)
 
     def _bending(self, estimate: _Estimate) -> float:
         """S. Where the fit finds no term worth its freedom, α is infinite."""
@@ -242,6 +240,11 @@ class FlowSolver:
         objective = self.images.objective
         noise = frame_noise(1.0, objective.views)
         return confidence(objective.inner(self.images.images), noise, self._grid.cell)
+
+
+def _is_same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    """Of two masks, where None marks nothing."""
+    return not np.logical_xor(False if a is None else a, False if b is None else b).any()
 
 
 def template_balance(acquisition: Acquisition, flow: Flow, conserve: str) -> Balance:

@@ -112,9 +112,10 @@ class Timeline:
         )
         return np.tensordot(basis.astype(distances.dtype), distances, 1)
 
-    def glimpsed_jolts(self) -> np.ndarray:
-        """Those that too few directions see from both sides."""
-        return self.jolts[self._jolts_seen().sum(axis=0) < _GLIMPSED]
+    @property
+    def is_glimpsed(self) -> np.ndarray:
+        """For each jolt, whether too few directions see it from both sides."""
+        return self._jolts_seen().sum(axis=0) < _GLIMPSED
 
     def _jolts_seen(self) -> np.ndarray:
         """`(pair, jolt)`: the share of the directions whose two sights a jolt lies between."""

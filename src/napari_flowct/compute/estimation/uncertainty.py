@@ -49,6 +49,7 @@ def with_model_errors(errors: np.ndarray, amounts: np.ndarray, timeline: Timelin
     highest, lowest = (span(amounts[:knots], KNOTS + 1, axis=0) for span in spans)
     variances = errors**2 + _OF_SPEED**2 * np.square(amounts).sum(axis=1, keepdims=True)
     variances[:knots] += np.square(_OF_CHANGE * (highest - lowest))
+    variances[timeline.size - len(timeline.jolts) :][timeline.is_glimpsed] += UNKNOWN**2
     return np.sqrt(variances)
 
 

@@ -83,19 +83,21 @@ def _cross_validated(trial: Trial, balance: Balance) -> tuple[Prior, float]:
         shared, own = (trial.misfit(trial.refit(choice)) for choice in choices)
         coarse = shared < _REFUTED * own
     balance = replace(balance, coarse=coarse, lenient=coarse)
-    tried: dict[int, tuple[float, float]] = {}
+    tried: dict[int, float] = {}
+    best: np.ndarray = np.empty(0)
 
     def misfit(power: int) -> float:
+        nonlocal best
         if power not in tried:
             report(_STAGE, 1 - 0.7 ** (len(tried) + 1))
             images = trial.refit(replace(balance, variation=2.0**power))
-            smooth = np.stack([rounded(image) for image in images])
-            tried[power] = trial.misfit(images), trial.misfit(smooth)
-        return tried[power][0]
+            tried[power] = trial.misfit(images)
+            best = images if tried[power] <= min(tried.values()) else best
+        return tried[power]
 
-    variation = 2.0 ** _strongest_of_the_best(misfit)
-    least, when_rounded = min(tried.values())
-    is_blurred = when_rounded < (1 + _EQUAL / 2) * least
+    variation, least = 2.0 ** _strongest_of_the_best(misfit), min(tried.values())
+    smooth = np.stack([rounded(image) for image in best])
+    is_blurred = trial.misfit(smooth) < (1 + _EQUAL / 2) * least
     # Where the data are worse than their noise says, small differences prove no change.
     lenient = coarse or least > _NEAR_NOISE
     return Prior(variation, balance.nonnegative, coarse, lenient, balance.margin, is_blurred), least

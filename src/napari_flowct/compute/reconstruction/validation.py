@@ -47,10 +47,10 @@ def loaded(acquisition: Acquisition, flow: Flow, binning: int = 1) -> tuple[Acqu
 
 
 def coarse_sample(
-    sample: Acquisition, flow: Flow, balance: Balance
+    sample: Acquisition, flow: Flow, balance: Balance, columns: int = _COARSE_COLUMNS
 ) -> tuple[Acquisition, Flow, Balance]:
     """A loaded sample with few enough columns, for the questions that need no fine detail."""
-    factor = -(-sample.image_shape[-1] // _COARSE_COLUMNS)
+    factor = -(-sample.image_shape[-1] // columns)
     if factor == 1:
         return sample, flow, balance
     coarse = coarsened(sample, factor)

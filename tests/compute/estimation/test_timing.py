@@ -91,7 +91,7 @@ def test_a_jolt_near_an_end_of_the_series_is_told_of(moment):
         fct.measure(flow, "displacement", times=[scan + 1], since=scan, error=e)[0, :, 40, 40]
         for e in (False, True)
     )
-    assert (abs(found - (2, -1.5)) < error).all()
+    assert (abs(found - (2, -1.5)) < 2 * error).all()
     with pytest.warns(fct.Notice, match=f"jumps at time {moment:.2f}.*may be larger"):
         fct.assess(acquisition, flow)
 

@@ -68,4 +68,4 @@ def test_the_kernels_compile_for_arm_and_use_its_vectors(tmp_path):
     products = dict(line.split() for line in run.stdout.splitlines())
     for name in "scatter", "gather", "_blend", "_warp", "_warp_transpose", "_advect", "convolved":
         assert int(products[name]) > 0, name
-    assert {"solve", "_ascend", "_product_sums"} <= set(products)
+    assert {"_solve", "_ascend", "_product_sums"} <= set(products)

@@ -30,6 +30,13 @@ CASES = {
         "views": 128,
         "geometry": CONE,
     },
+    "20 x 128 x 128": {
+        "phantom": "textured",
+        "motion": "shift",
+        "size": 128,
+        "scans": 20,
+        "speed": 0.2,
+    },
     # The plan's factors were not fitted to these.
     "3 x 768 x 768": {
         "phantom": "textured",
@@ -37,13 +44,6 @@ CASES = {
         "size": 768,
         "scans": 3,
         "views": 600,
-    },
-    "20 x 128 x 128": {
-        "phantom": "textured",
-        "motion": "shift",
-        "size": 128,
-        "scans": 20,
-        "speed": 0.2,
     },
     "3 x 24 x 160 x 160": {"motion": "rotation", "size": 160, "rows": 24, "scans": 3, "views": 120},
     "5 x 192 x 192, a crack": {"motion": "crack", "size": 192, "scans": 5},

@@ -2,7 +2,7 @@
 
 Work is in nanoseconds of one core whose pace is `_PACE`. What the data decide is taken at its
 usual value: three rounds of the flow, five trials of the weights, no bodies, and views that are
-nearly aligned. The factors are fitted to the first five cases of benchmarks/planning.py.
+nearly aligned. The factors are fitted to the first six cases of benchmarks/planning.py.
 """
 
 import math
@@ -29,6 +29,7 @@ _PACE = 12.0
 _FLAT, _FAN, _RISING, _CONE, _STRAIGHT = 0.7, 0.95, 1.4, 2.0, 0.25
 # For a pixel: a step of the images without its two passes, and a round of the flow likewise.
 _STEP, _ROUND = 130, 500
+_CALLS = 6e6  # for a scan in a step: Python's own time, which only small images feel
 _STORING = 40  # for a pixel, and for a value that is read
 _FITTING = 6e8  # the low-rank fits of a window, whose grid does not grow with the images
 _ROUNDS, _TRIALS, _STRETCHES = 3, 5, 4
@@ -113,8 +114,8 @@ def _laid_out(acquisition: Acquisition, layout: Layout) -> int:
 
 def _steps_cost(acquisition: Acquisition, steps: int | None = None) -> float:
     """For the images of all scans."""
-    per_step = 2 * _sweep(acquisition) + _STEP
-    return _pixels(acquisition) * (steps or default_steps(acquisition, 0)) * per_step
+    per_step = _pixels(acquisition) * (2 * _sweep(acquisition) + _STEP)
+    return (steps or default_steps(acquisition, 0)) * (per_step + _CALLS * acquisition.n_scans)
 
 
 def _round_cost(acquisition: Acquisition) -> float:

@@ -9,6 +9,7 @@ from scenes import simulated
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation import low_rank
+from napari_flowct.compute.estimation.timeline import Timeline
 from napari_flowct.compute.motion.field import jolts_of, no_flow
 
 SHAPE = (80, 80)
@@ -94,6 +95,11 @@ def test_a_jolt_near_an_end_of_the_series_is_told_of(moment):
     assert (abs(found - (2, -1.5)) < 2 * error).all()
     with pytest.warns(fct.Notice, match=f"jumps at time {moment:.2f}.*may be larger"):
         fct.assess(acquisition, flow)
+
+
+def test_a_jolt_that_hardly_any_view_sees_starts_small():
+    timeline = Timeline(simulated(scans=3).acquisition, 0.0, [0.04])
+    assert abs(timeline.with_jolts(np.array([1.0, 0.0]))[-1]) < 5
 
 
 def test_a_jolt_where_two_windows_meet_is_counted_once():

@@ -145,9 +145,10 @@ class FlowSolver:
         for done in range(limit):
             jumping, self._rounds = self._timeline.jumping, done + 1
             tolerance = tolerances.pop(0) if tolerances else 0.0
+            may_settle = not tolerance and rounds is None
             # How many rounds there will be is not known, so each takes a share of what is left.
             with part(_STAGE, 1 - 0.85 * 0.7**done, 1 - 0.85 * 0.7 ** (done + 1)):
-                change = self.step(tolerance, may_settle := not tolerance and rounds is None)
+                change = self.step(tolerance, may_settle)
             if not (self._fit.terms and (change or tolerance)):
                 break
             if may_settle and change < SETTLED and jumping == self._timeline.jumping:
@@ -159,7 +160,10 @@ class FlowSolver:
                 tolerances.clear()  # nothing of the first flow's roughness is left to drop
 
     def step(self, tolerance: float, may_settle: bool) -> float:
-        """Try another flow, and return by how many pixels it differs, or 0 if it is not kept."""
+        """Try another flow, and return by how many pixels it differs, or 0 if it is not kept.
+
+        If the fit `may_settle`, a flow that hardly differs is kept without trying.
+        """
         images = unsmoothed(self.images, self._acquisition)
         equations = flow_equations(self.images, images, self.flow, self._grid.cell)
         before = self._observed(self._kept.amounts)

@@ -29,6 +29,7 @@ _STEADY_BONUS, _BURST_COST = 10.0, 4.0
 _BAND_ERROR = 0.1
 _CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a band that sees nothing
 _GLIMPSED = 0.55  # of the directions
+_DAMPING = 0.01  # keeps the first guess at a jolt small where hardly any direction sees it
 _ROUNDING = 1e-8  # of the largest observation squared: keeps the covariance definite
 
 
@@ -107,9 +108,8 @@ class Timeline:
         calm = np.flatnonzero(~seen.any(axis=1))
         lines = [np.interp(range(len(pairs)), calm, p[calm]) if len(calm) else 0 * p for p in pairs]
         usual = np.transpose(lines)
-        basis = self.through(usual, 0.0) + self.known_events.T @ np.linalg.pinv(seen) @ (
-            pairs - usual
-        )
+        jumps = np.linalg.solve(seen.T @ seen + _DAMPING * np.eye(len(self.jolts)), seen.T)
+        basis = self.through(usual, 0.0) + self.known_events.T @ jumps @ (pairs - usual)
         return np.tensordot(basis.astype(distances.dtype), distances, 1)
 
     @property
@@ -192,13 +192,12 @@ class Timeline:
         """Covariances of the changing part of a profile, and whether each may gather in bursts."""
         basis = self.with_jumps(self.jumping)
         gaps = np.abs(self.knots[:, None] - self.knots)
-        *slow, quick = (
-            functions @ np.exp(-0.5 * (gaps / duration) ** 2) @ functions.T
-            for functions, duration in (
-                *((basis, duration) for duration in _DURATIONS),
-                (basis * self._is_calm(self.knots), _BURST),
-            )
-        )
+
+        def changing(functions: np.ndarray, duration: float) -> np.ndarray:
+            return functions @ np.exp(-0.5 * (gaps / duration) ** 2) @ functions.T
+
+        slow = [changing(basis, duration) for duration in _DURATIONS]
+        quick = changing(basis * self._is_calm(self.knots), _BURST)
         jolts = self.known_events.T @ self.known_events
         jumps = np.diag(np.arange(self.size) >= len(self.knots)).astype(float)
         sudden = [quick + jolts] if motion == "smooth" else [quick + jolts, jumps]

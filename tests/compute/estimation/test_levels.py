@@ -1,5 +1,6 @@
 """Refining block by block. The default binning sets in earlier, to keep the data small."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -62,6 +63,21 @@ def test_a_stack_of_one_row_and_a_static_mask_survive_refining(binned_by_4):
         fct.estimate_flow(fine_scans(), static=corner).velocity(1),
         atol=0.01,
     )
+
+
+class Slipping(Grains):
+    def velocity(self, points, t):
+        return self.speed * np.multiply.outer([0, 0, 1], np.sign(points[1] - 8))
+
+
+def test_a_slip_that_binning_hides_gets_a_notice_unless_bodies_are_turned_off(binned_by_4):
+    acquisition = Slipping((160, 160), 4000, 0.8, speed=0.3).scan(3, 128, 1.0)
+    with pytest.warns(fct.Notice, match="bodies were looked for only at binning 4"):
+        assert fct.estimate_flow(acquisition).partition is None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", fct.Notice)
+        fct.estimate_flow(acquisition, bodies=False)
+        fct.estimate_flow(fine_scans())
 
 
 def test_bare_edges_are_not_worth_a_finer_binning():

@@ -86,6 +86,13 @@ def refined(
             f"The flow is estimated at binning {flow.report['binning']} and not at {finest}, "
             f"because {obstacle}. To insist, set the flow's binning."
         )
+    seeks_bodies = options.bodies is None and options.motion != "steady"
+    if seeks_bodies and flow.report["binning"] < first and "sharp" in flow.report["priors"]:
+        notify(
+            f"The refined flow has a narrow zone of strain, but bodies were looked for only at "
+            f"binning {first}. If the matter slips or cracks there, the flow blurs that: draw the "
+            "bodies, or set a finer binning for the flow."
+        )
     return flow
 
 

@@ -244,7 +244,7 @@ class _Stages:
         return refined(
             self.acquisition.select(scans=window),
             flow,
-            replace(options, static=static, bodies=None),
+            replace(options, static=static, bodies=None if options.bodies is None else False),
             self.room,
             partial(workers.run_jobs, self.client),
         )

@@ -79,7 +79,7 @@ def test_a_failed_job_stops_the_one_beside_it_and_frees_what_they_held():
     try:
         with pytest.raises(ZeroDivisionError):
             thread_map(job, range(2))
-        symmetric_warp(2)  # the helper has left the failed jobs
+        meet(2)  # the helper has left the failed jobs
         assert (finished, [array() for array in held]) == ([], [None, None])
     finally:
         gc.enable()
@@ -101,7 +101,7 @@ def test_a_lazy_array_is_read_by_one_thread_at_a_time():
         np.testing.assert_allclose(stage(lazy), stage(simulation.acquisition), atol=1e-5)
 
 
-def symmetric_warp(count):
+def meet(count):
     """Do `count` jobs that end only if they all run at once, and count their threads."""
     barrier = threading.Barrier(count, timeout=60)
     return len(set(thread_map(lambda _: (barrier.wait(), threading.get_ident())[1], range(count))))
@@ -110,7 +110,7 @@ def symmetric_warp(count):
 @pytest.mark.parametrize("last", [0, 1, 2])
 def test_threads_without_a_job_help_within_the_last_one(last):
     fct.set_threads(3)
-    assert thread_map(lambda k: symmetric_warp(3) if k == last else 0, range(3))[last] == 3
+    assert thread_map(lambda k: meet(3) if k == last else 0, range(3))[last] == 3
 
 
 def test_jobs_that_are_limited_keep_to_that_many_threads():
@@ -123,9 +123,9 @@ def test_jobs_that_are_limited_keep_to_that_many_threads():
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_process_gets_threads_of_its_own():
     fct.set_threads(2)
-    symmetric_warp(2)
+    meet(2)
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.apply(symmetric_warp, [2]) == 2
+        assert pool.apply(meet, [2]) == 2
 
 
 @settings(deadline=None, derandomize=True, max_examples=40)

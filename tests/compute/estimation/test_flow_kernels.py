@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import napari_flowct as fct
 from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
+from napari_flowct.compute.estimation.field_fit import _negative_part
 from napari_flowct.compute.estimation.robust_weights import robust_weights
 from napari_flowct.compute.estimation.structure_tensor import coarse_equations
 from napari_flowct.compute.motion.field import displacements_on
@@ -134,3 +135,14 @@ def test_points_go_the_same_way_in_shared_tiles_and_in_their_own(shape):
         for step in (1, 7)
     )
     np.testing.assert_allclose(sparse, dense[..., *[slice(None, None, 7)] * len(shape)], atol=1e-4)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_negative_part_of_a_tensor_is_that_of_its_least_eigenvalue(ndim):
+    halves = np.random.default_rng(0).normal(size=(40, 50, ndim, ndim)).astype(np.float32)
+    matrices = halves + halves.swapaxes(2, 3) + 3 * np.eye(ndim, dtype=np.float32)
+    matrices[0] = 0
+    expected = np.maximum(-np.linalg.eigvalsh(matrices)[..., 0], 0)
+    assert 0.1 < np.mean(expected > 0) < 0.9
+    found = _negative_part(np.moveaxis(matrices, (2, 3), (0, 1)))
+    np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -106,8 +106,7 @@ class FieldFit:
         self.sides = np.stack([summed(weights, side) for side in (equations.rhs, equations.noise)])
         # In a jolt or a front a cell rests on few bands, whose tensor need not be definite. There
         # the field is held where it is (Levenberg, 1944), or roughness would gain without end.
-        lowest = np.linalg.eigvalsh(np.moveaxis(self.tensor[0], (0, 1), (-2, -1)))[..., 0]
-        damping = _DAMPING * np.maximum(-lowest, 0)
+        damping = _DAMPING * _negative_part(self.tensor[0])
         self.tensor += np.multiply.outer(np.eye(grid.ndim, dtype=np.float32), damping)
         self.sides += damping * grid.at_cells(term.fields)
         #: The chi-square of a displacement that is wrong by one pixel everywhere.
@@ -160,3 +159,17 @@ class FieldFit:
                 break
             term = trial
         return term
+
+
+def _negative_part(tensor: np.ndarray) -> np.ndarray:
+    """How far the least eigenvalue of each cell's `(i, j, *cells)` tensor lies below 0.
+
+    Few cells need it worked out: all are definite whose pivots in an elimination are positive.
+    """
+    left, is_doubtful = tensor, np.zeros(tensor.shape[2:], bool)
+    while len(left):
+        is_doubtful |= left[0, 0] <= 0
+        left = left[1:, 1:] - left[1:, :1] * (left[:1, 1:] / np.where(is_doubtful, 1, left[0, 0]))
+    lowest = np.zeros(is_doubtful.shape, np.float32)
+    lowest[is_doubtful] = np.linalg.eigvalsh(np.moveaxis(tensor[:, :, is_doubtful], 2, 0))[:, 0]
+    return np.maximum(-lowest, 0)

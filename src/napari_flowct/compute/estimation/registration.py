@@ -12,6 +12,8 @@ from napari_flowct.compute.reconstruction.objective import undersampling
 from napari_flowct.compute.runtime.threads import thread_map
 
 _STEPS_PER_LEVEL = 2
+_LINEAR = 0.4  # of the blur: a step this short is right to a tenth of it, and needs no second
+_FAINT = 0.02  # of the mean: weaker data do not set a cell's step
 _FINEST_WIDTH = 1.5  # pixels
 _STIFFNESS = 3.0  # the fit is smooth over this many times the blur
 
@@ -39,20 +41,25 @@ def register(
         np.unique(np.maximum(widths, undersampling(acquisition) / 2))[::-1], _STEPS_PER_LEVEL
     )
     # Each job takes the next step of one pair, so no thread waits for the end of a level.
-    left = [(Lock(), iter(widths.tolist())) for _ in pairs]
+    left = [(Lock(), widths.tolist()) for _ in pairs]
 
     def align(k: int) -> None:
         lock, steps = left[k]
         with lock:
-            pair, width = pairs[k : k + 1], next(steps)
+            if not steps:
+                return
+            pair, width = pairs[k : k + 1], steps.pop(0)
             flow = replace(grid.flow(pair, np.zeros(1)), static=mask)
             (aligned,), seen = symmetric_warp([frames[k : k + 2]], flow, 0.0, conserve)
             equations = coarse_equations(aligned[0], aligned[1], seen, width, grid.cell)
             equations = equations.shifted(grid.at_cells(pair))
             length = max(_STIFFNESS * width, 2 * grid.spacing)
-            pair[:] = grid.solve(
-                equations.tensor, equations.rhs, pair, Penalty(length), tolerance=0.02
-            )
+            new = grid.solve(equations.tensor, equations.rhs, pair, Penalty(length), tolerance=0.02)
+            strength, step = np.trace(equations.tensor[0]), grid.at_cells(new - pair)[0]
+            seen_step = np.linalg.norm(step, axis=0) * (strength > _FAINT * strength.mean())
+            if steps[:1] == [width] and seen_step.max() < _LINEAR * width:
+                del steps[0]
+            pair[:] = new
 
     jobs = [k for _ in widths for k in range(len(pairs))]
     thread_map(align, jobs, stage="Registering", most=min(len(pairs), scans_at_once(acquisition)))

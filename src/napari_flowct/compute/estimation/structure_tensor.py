@@ -6,7 +6,8 @@ If the pair is misaligned by d, its difference is r = -d . grad f. Least squares
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from operator import call
 
 import numpy as np
 from scipy import fft
@@ -132,8 +133,10 @@ def band_equations(
         return _sums(restored(spectra[:ndim] * band), images, cell)
 
     thread_map(whiten, range(len(images)), most=2)
-    sums = np.stack(thread_map(sums_in, bands, most=2))
-    sums *= robust_weights(_sums(images[:-1], images[:-1], cell), _NEARBY / cell)
+    jobs = [*(partial(sums_in, band) for band in bands[:-1]), partial(_sums, images, images, cell)]
+    *some, whole = thread_map(call, jobs, most=2)
+    sums = np.stack([*some, whole[:ndim] - sum(some)])  # the bands add up to the whole
+    sums *= robust_weights(whole[:-1, :-1], _NEARBY / cell)
     tensor = sums[:, :, :ndim]
     return NormalEquations((tensor + tensor.swapaxes(1, 2)) / 2, sums[:, :, ndim], sums[:, :, -1])
 

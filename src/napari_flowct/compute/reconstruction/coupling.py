@@ -55,8 +55,10 @@ def _band(image: np.ndarray, coarse: bool) -> np.ndarray:
     """Within each slice, because only there do the views show coarse features better than fine."""
     if coarse:
         return image
-    planes = as_volume(image)
-    return image - np.stack([blur(plane, _COARSE) for plane in planes]).reshape(image.shape)
+    fine = np.empty(image.shape, np.float32)
+    for plane, target in zip(as_volume(image), as_volume(fine), strict=True):
+        np.subtract(plane, blur(plane, _COARSE), out=target)
+    return fine
 
 
 def disagreement(difference: np.ndarray, weight: float, change: float) -> tuple[float, np.ndarray]:

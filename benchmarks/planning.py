@@ -1,4 +1,4 @@
-"""The time that `plan` foresees, against the median of three runs. Run it alone on an idle machine.
+"""The time that `plan` foresees, against the time taken: medians of three. Run it alone.
 
 python benchmarks/planning.py
 """
@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 
 import napari_flowct as fct
+from napari_flowct.compute.projection.pace import _pace_of
 
 FAN, CONE = fct.FanBeam(900, 0), fct.ConeBeam(200, 0)
 CASES = {
@@ -46,14 +47,17 @@ CASES = {
         "views": 600,
     },
     "3 x 24 x 160 x 160": {"motion": "rotation", "size": 160, "rows": 24, "scans": 3, "views": 120},
+    "3 x 1280 x 1280": {"motion": "saddle", "size": 1280, "scans": 3, "views": 800},
+    "3 x 128 x 160 x 160": {"motion": "vortex", "size": 160, "rows": 128, "scans": 3, "views": 160},
     "5 x 192 x 192, a crack": {"motion": "crack", "size": 192, "scans": 5},
 }
 
 
-def seconds(acquisition):
-    start = time.perf_counter()
+def planned_and_taken(acquisition):
+    _pace_of.cache_clear()  # as in a new process
+    planned, start = sum(fct.plan(acquisition).seconds.values()), time.perf_counter()
     fct.run(acquisition)
-    return time.perf_counter() - start
+    return planned, time.perf_counter() - start
 
 
 if __name__ == "__main__":
@@ -62,6 +66,5 @@ if __name__ == "__main__":
     print("| Images | Planned | Taken | Ratio |\n|---|---|---|---|")
     for name, scene in CASES.items():
         acquisition = fct.simulate(**{"phantom": "porous", "noise": 1} | scene).acquisition
-        planned = sum(fct.plan(acquisition).seconds.values())
-        taken = np.median([seconds(acquisition) for _ in range(3)])
+        planned, taken = np.median([planned_and_taken(acquisition) for _ in range(3)], axis=0)
         print(f"| {name} | {planned:.1f} s | {taken:.1f} s | {taken / planned:.2f} |", flush=True)

@@ -63,3 +63,9 @@ def test_the_time_follows_the_pace_of_the_computer(monkeypatch):
         monkeypatch.setattr(timing, "pace", lambda pace=pace: pace)
         plans.append(fct.plan(unreadable(64), memory="4GB").seconds)
     assert plans[1] == pytest.approx({stage: 4 * time for stage, time in plans[0].items()})
+
+
+def test_measuring_the_pace_gives_a_time_for_each_stage():
+    seconds = fct.plan(unreadable(64), memory="4GB").seconds
+    assert list(seconds) == ["reconstruct", "flow", "correct"]
+    assert all(0 < time < float("inf") for time in seconds.values())

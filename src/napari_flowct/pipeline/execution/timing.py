@@ -2,7 +2,8 @@
 
 Work is in nanoseconds of one core whose pace is `_PACE`. What the data decide is taken at its
 usual value: three rounds of the flow, five trials of the weights, no bodies, and views that are
-nearly aligned. The factors are fitted to the first six cases of benchmarks/planning.py.
+nearly aligned. The factors are fitted to the first six cases of benchmarks/planning.py,
+and to the largest of benchmarks/volumes.py.
 """
 
 import math
@@ -12,26 +13,33 @@ from typing import Any
 from napari_flowct.compute.estimation.assessment import assessed_binning
 from napari_flowct.compute.estimation.pyramid import factors_for, rows_at
 from napari_flowct.compute.estimation.windows import flow_windows
-from napari_flowct.compute.measurement.acquisition import Acquisition, is_cone, middle_scans
+from napari_flowct.compute.measurement.acquisition import (
+    Acquisition,
+    flattened,
+    is_cone,
+    middle_scans,
+)
 from napari_flowct.compute.measurement.coarsening import coarsened_blank
 from napari_flowct.compute.measurement.geometry import ConeBeam, ParallelBeam, scan_arc
 from napari_flowct.compute.measurement.loading import binned_blank
+from napari_flowct.compute.projection.pace import pace
 from napari_flowct.compute.projection.subimages import expected_work
 from napari_flowct.compute.reconstruction.chunks import Layout
 from napari_flowct.compute.reconstruction.image_step import default_steps
 from napari_flowct.compute.reconstruction.objective import views_per_scan
 from napari_flowct.compute.reconstruction.validation import sample_rows
 from napari_flowct.compute.runtime.threads import thread_count
-from napari_flowct.compute.simd.pace import pace
 
-_PACE = 12.0
+_PACE = 1.15
 # For a pixel in a view: one pass of the projector, and then of FBP without motion.
-_FLAT, _FAN, _RISING, _CONE, _STRAIGHT = 0.7, 0.95, 1.4, 2.0, 0.25
+_FLAT, _FAN, _RISING, _CONE, _STRAIGHT = 0.7, 0.95, 1.4, 3.0, 0.25
 # For a pixel: a step of the images without its two passes, and a round of the flow likewise.
 _STEP, _ROUND = 130, 500
-_CALLS = 6e6  # for a scan in a step: Python's own time, which only small images feel
+_CACHED, _UNCACHED = 2**20, 250  # pixels: each one of a larger image waits so long for memory
+_CALLS = 1.1e7  # for a scan in a step: Python's own time, which only small images feel
 _STORING = 40  # for a pixel, and for a value that is read
-_FITTING = 6e8  # the low-rank fits of a window, whose grid does not grow with the images
+# The low-rank fits of a window, in a slice and in a volume. Their grid is of a fixed size.
+_FITTING = {2: 6e8, 3: 3e9}
 _ROUNDS, _TRIALS, _STRETCHES = 3, 5, 4
 _MAGNIFIED = 1.6  # times: the side of the image that is near the source
 # For a pixel in a view, the methods that have their own projector.
@@ -55,7 +63,7 @@ def alignment_cost(acquisition: Acquisition, options: Mapping[str, Any]) -> floa
         return 0.0
     factor = factors_for(acquisition, options["binning"])[-1]
     finest = binned_blank(acquisition.select(rows=rows_at(acquisition, factor)), factor)
-    return 0.7 * _steps_cost(finest) + _FITTING / 2 * len(flow_windows(acquisition.n_scans))
+    return 0.7 * _steps_cost(finest) + _FITTING[2] / 2 * len(flow_windows(acquisition.n_scans))
 
 
 def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
@@ -69,13 +77,13 @@ def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
         return assessing + _pixels(small) * 4 * _ROUND
     overlap = sum(window.stop - window.start for window in windows) / acquisition.n_scans
     images = (0.25 + _ROUNDS / 4) * _steps_cost(small) + _ROUNDS * _round_cost(small)
-    return assessing + overlap * images + len(windows) * _FITTING
+    return assessing + overlap * images + len(windows) * _fitting(small)
 
 
 def blocks_cost(blank: Acquisition, layout: Layout) -> float:
     """For the usual two rounds at one level."""
     overlap = _laid_out(blank, layout) / _pixels(blank)
-    return 2 * overlap * (0.75 * _steps_cost(blank) + _round_cost(blank)) + _FITTING
+    return 2 * overlap * (0.75 * _steps_cost(blank) + _round_cost(blank)) + _fitting(blank)
 
 
 def correction_cost(acquisition: Acquisition, layout: Layout, options: Mapping[str, Any]) -> float:
@@ -114,12 +122,20 @@ def _laid_out(acquisition: Acquisition, layout: Layout) -> int:
 
 def _steps_cost(acquisition: Acquisition, steps: int | None = None) -> float:
     """For the images of all scans."""
-    per_step = _pixels(acquisition) * (2 * _sweep(acquisition) + _STEP)
+    per_step = _pixels(acquisition) * (2 * _sweep(acquisition) + _STEP + _waiting(acquisition))
     return (steps or default_steps(acquisition, 0)) * (per_step + _CALLS * acquisition.n_scans)
 
 
 def _round_cost(acquisition: Acquisition) -> float:
-    return _pixels(acquisition) * (2 * _sweep(acquisition) + _ROUND)
+    return _pixels(acquisition) * (2 * _sweep(acquisition) + _ROUND + _waiting(acquisition))
+
+
+def _waiting(acquisition: Acquisition) -> float:
+    return _UNCACHED * (math.prod(acquisition.image_shape) > _CACHED)
+
+
+def _fitting(acquisition: Acquisition) -> float:
+    return _FITTING[len(flattened(acquisition).image_shape)]
 
 
 def _sample(acquisition: Acquisition) -> Acquisition:

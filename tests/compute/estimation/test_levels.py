@@ -65,6 +65,16 @@ def test_a_stack_of_one_row_and_a_static_mask_survive_refining(binned_by_4):
     )
 
 
+@pytest.mark.parametrize("speed", [0, 0.15])
+def test_what_seems_to_rest_when_binned_is_judged_by_its_fine_texture(binned_by_4, speed):
+    grains = Grains((160, 160), 4000, 0.8, speed=speed)
+    acquisition = grains.scan(3, 128, 1.0)
+    assert fct.estimate_flow(acquisition, binning=4).report["motion"] == "none"
+    flow = fct.estimate_flow(acquisition)
+    assert flow.report["binning"] == 1
+    assert grains.error(flow, 1.5) <= 0.25 * speed
+
+
 class Slipping(Grains):
     def velocity(self, points, t):
         return self.speed * np.multiply.outer([0, 0, 1], np.sign(points[1] - 8))
@@ -73,10 +83,10 @@ class Slipping(Grains):
 def test_a_slip_that_binning_hides_gets_a_notice_unless_bodies_are_turned_off(binned_by_4):
     acquisition = Slipping((160, 160), 4000, 0.8, speed=0.3).scan(3, 128, 1.0)
     with pytest.warns(fct.Notice, match="bodies were looked for only at binning 4"):
-        assert fct.estimate_flow(acquisition).partition is None
+        assert fct.estimate_flow(acquisition, spacing=12).partition is None
     with warnings.catch_warnings():
         warnings.simplefilter("error", fct.Notice)
-        fct.estimate_flow(acquisition, bodies=False)
+        fct.estimate_flow(acquisition, spacing=12, bodies=False)
         fct.estimate_flow(fine_scans())
 
 

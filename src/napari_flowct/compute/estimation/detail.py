@@ -6,6 +6,7 @@ octave, so that binning costs them little. Fine texture has most in its last oct
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -51,7 +52,8 @@ def _shared_information(
     acquisition: Acquisition, flow: Flow, conserve: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies, and in proportion what each tells of the motion in a slice of two scans."""
-    sample, flow = sample_of(acquisition, flow)
+    # What rests in the binned images may yet be seen to move in their fine texture.
+    sample, flow = sample_of(acquisition, replace(flow, static=None))
     sample, flow = loaded(sample.select(scans=slice(2)), flow)
     pair = [fbp_image(sample, flow, time, conserve=conserve, exact=False) for time in (0.5, 1.5)]
     (pair,), seen = symmetric_warp([pair], flow, 1.0, conserve)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.estimation.blocks import Level, block_layout, refined_by_blocks
+from napari_flowct.compute.estimation.borders import may_slip
 from napari_flowct.compute.estimation.detail import halved, probe_bytes, useful_binning
 from napari_flowct.compute.estimation.spline import SplineOptions
 from napari_flowct.compute.measurement.acquisition import Acquisition
@@ -87,7 +88,7 @@ def refined(
             f"because {obstacle}. To insist, set the flow's binning."
         )
     seeks_bodies = options.bodies is None and options.motion != "steady"
-    if seeks_bodies and flow.report["binning"] < first and "sharp" in flow.report["priors"]:
+    if seeks_bodies and flow.report["binning"] < first and may_slip(flow, acquisition.n_scans):
         notify(
             f"The refined flow has a narrow zone of strain, but bodies were looked for only at "
             f"binning {first}. If the matter slips or cracks there, the flow blurs that: draw the "

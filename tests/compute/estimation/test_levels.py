@@ -12,6 +12,7 @@ from scenes import simulated
 import napari_flowct as fct
 from napari_flowct.compute.estimation import levels
 from napari_flowct.compute.estimation.blocks import Level, _block_equations, block_layout
+from napari_flowct.compute.estimation.borders import may_slip
 from napari_flowct.compute.estimation.control_grid import ControlGrid
 from napari_flowct.compute.estimation.detail import useful_binning
 from napari_flowct.compute.estimation.spline import SplineOptions
@@ -75,19 +76,27 @@ def test_what_seems_to_rest_when_binned_is_judged_by_its_fine_texture(binned_by_
     assert grains.error(flow, 1.5) <= 0.25 * speed
 
 
-class Slipping(Grains):
-    def velocity(self, points, t):
-        return self.speed * np.multiply.outer([0, 0, 1], np.sign(points[1] - 8))
+@pytest.mark.parametrize("shape", [(512, 512), (64, 128, 128)])
+def test_a_slip_is_told_from_a_wave_of_the_same_speed(shape):
+    grid = ControlGrid(shape, 8)
+    y = grid.points()[-2] - shape[-2] / 2 - 11
+
+    def along_x(speeds):
+        coefficients = grid.zeros(1)
+        coefficients[0, -1] = 0.3 * speeds
+        return grid.flow(coefficients, np.zeros(1))
+
+    assert may_slip(along_x(np.sign(y)), 3)
+    assert not may_slip(along_x(np.sin(y / 12)), 3)
 
 
-def test_a_slip_that_binning_hides_gets_a_notice_unless_bodies_are_turned_off(binned_by_4):
-    acquisition = Slipping((160, 160), 4000, 0.8, speed=0.3).scan(3, 128, 1.0)
+def test_a_slip_in_a_refined_flow_gets_a_notice_unless_bodies_are_off(binned_by_4, monkeypatch):
+    monkeypatch.setattr(levels, "may_slip", lambda *_: True)
     with pytest.warns(fct.Notice, match="bodies were looked for only at binning 4"):
-        assert fct.estimate_flow(acquisition, spacing=12).partition is None
+        fct.estimate_flow(fine_scans())
     with warnings.catch_warnings():
         warnings.simplefilter("error", fct.Notice)
-        fct.estimate_flow(acquisition, spacing=12, bodies=False)
-        fct.estimate_flow(fine_scans())
+        fct.estimate_flow(fine_scans(), bodies=False)
 
 
 def test_bare_edges_are_not_worth_a_finer_binning():

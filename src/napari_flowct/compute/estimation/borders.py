@@ -19,6 +19,7 @@ _SMALLEST = 4  # pixels a side: a smaller speck shows too little to have a motio
 # A smooth flow spreads a jump over about two spacings. A ridge of strain is a border if the jump is
 # this large, in pixels per scan, and its strain is this many times that on both sides.
 _LEAST_JUMP, _CONTRAST = 0.1, 2.5
+_STEEP = 4.0  # times the strain a spacing aside: waves on a coarse grid reach about 3
 _INNER = 0.8  # of the radius: further out, a flow may bend in the air
 _TELLING = 0.02  # of all matter: the flow around a smaller piece is mostly that of its neighbors
 _NECK = 0.8  # grains touch where matter is this much thinner than in both
@@ -67,13 +68,19 @@ def cut_at_cracks(labels: np.ndarray, flow: Flow, time: float, n_scans: int) -> 
     step = _step(flow)
     strain = _strain(flow, step, time, n_scans)
     matter = _every(labels, step) > 0
-    if not _has_ridge(strain, matter, flow):
+    width = round(4 * flow.spacing / step)
+    ridges = ndimage.white_tophat(strain, width)
+    least = _LEAST_JUMP / (2 * flow.spacing)
+    if (
+        not matter.any()
+        or (ridges[matter] <= max(least, (_CONTRAST - 1) * np.median(strain[matter]))).all()
+    ):
         return labels
     from skimage.segmentation import watershed
 
     inside = ndimage.binary_fill_holes(ndimage.binary_closing(matter, iterations=2) | matter)
     basins = watershed(strain, mask=inside)
-    parts = nearest_labels(_merged(basins, strain, _least_strain(flow)))
+    parts = nearest_labels(_merged(basins, strain, least))
     parts = parts[
         np.ix_(
             *(
@@ -86,22 +93,13 @@ def cut_at_cracks(labels: np.ndarray, flow: Flow, time: float, n_scans: int) -> 
 
 
 def may_slip(flow: Flow, n_scans: int) -> bool:
-    """Whether a smooth flow has the ridge of a border, well inside the circle."""
-    strain = _strain(flow, _step(flow), n_scans / 2, n_scans)
+    """Whether a smooth flow's strain has a ridge as narrow as that of a jump."""
+    step = _step(flow)
+    strain = _strain(flow, step, n_scans / 2, n_scans)
+    beside = ndimage.grey_opening(strain, 2 * round(flow.spacing / step) + 1)
     y, x = (np.linspace(-1, 1, n) for n in strain.shape[-2:])
-    return _has_ridge(strain, np.broadcast_to(np.hypot(y[:, None], x) < _INNER, strain.shape), flow)
-
-
-def _has_ridge(strain: np.ndarray, matter: np.ndarray, flow: Flow) -> bool:
-    if not matter.any():
-        return False
-    ridges = ndimage.white_tophat(strain, round(4 * flow.spacing / _step(flow)))
-    least = max(_least_strain(flow), (_CONTRAST - 1) * np.median(strain[matter]))
-    return bool((ridges[matter] > least).any())
-
-
-def _least_strain(flow: Flow) -> float:
-    return _LEAST_JUMP / (2 * flow.spacing)
+    is_ridge = strain > np.maximum(_STEEP * beside, beside + _LEAST_JUMP / (2 * flow.spacing))
+    return bool(is_ridge[..., np.hypot(y[:, None], x) < _INNER].any())
 
 
 def cut_at_necks(labels: np.ndarray) -> np.ndarray:

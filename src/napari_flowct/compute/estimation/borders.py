@@ -70,7 +70,7 @@ def cut_at_cracks(labels: np.ndarray, flow: Flow, time: float, n_scans: int) -> 
     matter = _every(labels, step) > 0
     width = round(4 * flow.spacing / step)
     ridges = ndimage.white_tophat(strain, width)
-    least = _LEAST_JUMP / (2 * flow.spacing)
+    least = _least_strain(flow)
     if (
         not matter.any()
         or (ridges[matter] <= max(least, (_CONTRAST - 1) * np.median(strain[matter]))).all()
@@ -98,7 +98,7 @@ def may_slip(flow: Flow, n_scans: int) -> bool:
     strain = _strain(flow, step, n_scans / 2, n_scans)
     beside = ndimage.grey_opening(strain, 2 * round(flow.spacing / step) + 1)
     y, x = (np.linspace(-1, 1, n) for n in strain.shape[-2:])
-    is_ridge = strain > np.maximum(_STEEP * beside, beside + _LEAST_JUMP / (2 * flow.spacing))
+    is_ridge = strain > np.maximum(_STEEP * beside, beside + _least_strain(flow))
     return bool(is_ridge[..., np.hypot(y[:, None], x) < _INNER].any())
 
 
@@ -210,7 +210,7 @@ def strained_apart(labels: np.ndarray, flow: Flow, time: float, n_scans: int) ->
     filled = nearest_labels(matter)
     rims = filled * (ndimage.maximum_filter(filled, 3) != ndimage.minimum_filter(filled, 3))
     between, within = (_means(strain, where)[names] for where in (rims, matter))
-    return bool((between > np.maximum(_CONTRAST * within, _LEAST_JUMP / (2 * flow.spacing))).any())
+    return bool((between > np.maximum(_CONTRAST * within, _least_strain(flow))).any())
 
 
 def moved_unseen(labels: np.ndarray, flow: Flow, image: np.ndarray, time: float) -> bool:
@@ -230,6 +230,11 @@ def moved_unseen(labels: np.ndarray, flow: Flow, image: np.ndarray, time: float)
 def _large(labels: np.ndarray) -> np.ndarray:
     sizes = np.bincount(labels.ravel())[1:]
     return 1 + np.flatnonzero(sizes > _TELLING * sizes.sum())
+
+
+def _least_strain(flow: Flow) -> float:
+    """That of the least jump, once the flow has spread it."""
+    return _LEAST_JUMP / (2 * flow.spacing)
 
 
 def _step(flow: Flow) -> int:

@@ -74,3 +74,15 @@ def test_a_file_of_format_1_opens_whole():
     np.testing.assert_array_equal(old.timestamps, np.arange(8) * 2.5)
     assert old.geometry == ConeBeam(100, 50, 2.25, pixel_size=0.5, unit="mm", center_row=0.75)
     assert (old.n_scans, old.notes, old.weights) == (2, ("A note.",), None)
+
+
+def test_a_file_of_format_2_opens_whole():
+    old = read(Path(__file__).parents[1] / "formats" / "version-2.h5")
+    np.testing.assert_array_equal(old.data, np.arange(96).reshape(8, 2, 6) / 8)
+    np.testing.assert_array_equal(old.weights, np.arange(96).reshape(8, 2, 6) / 8 + 1)
+    np.testing.assert_array_equal(old.shifts, np.arange(16).reshape(8, 2) / 32)
+    np.testing.assert_array_equal(old.timestamps, np.arange(8) * 2.5)
+    assert old.geometry == ConeBeam(
+        100, 50, 2.25, pixel_size=0.5, unit="mm", center_row=0.75, tilt=0.125
+    )
+    assert (old.n_scans, old.image_width, old.notes) == (1, 8, ("A note.",))

@@ -56,6 +56,20 @@ def test_a_result_of_format_1_still_opens():
     assert found.software == "0.1.0"
 
 
+def test_a_result_of_format_2_still_opens():
+    """The folder was written by release 0.2.0. Never write it again."""
+    found, expected = fct.load(TESTS / "formats" / "version-2.ome.zarr"), small_result()
+    assert_same(found, expected)
+    coefficients, bodies = expected.flow.coefficients, found.flow.partition
+    np.testing.assert_array_equal(found.flow.errors, coefficients / 4)
+    np.testing.assert_array_equal(bodies.flows[1].coefficients, -coefficients)
+    np.testing.assert_array_equal(bodies.labels, np.arange(36).reshape(6, 6) % 3)
+    np.testing.assert_array_equal(found.shifts, np.arange(24).reshape(12, 2) / 8)
+    np.testing.assert_array_equal(found.assessment.own, [1, 1.5, 2.5])
+    assert (found.notices, found.source) == (("A notice.",), {"paths": ["scan.h5"]})
+    assert (found.software, bodies.time) == ("0.2.0", 1.5)
+
+
 @pytest.mark.parametrize("kept", ["frames", "flow", "corrected"])
 def test_parts_may_be_absent(tmp_path, kept):
     absent = dict.fromkeys({"frames", "flow", "corrected", "assessment"} - {kept})

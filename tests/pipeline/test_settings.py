@@ -30,6 +30,21 @@ def test_a_settings_file_of_format_1_still_opens():
     assert settings.correct == {"conserve": "mass", "smoothing": 0.25}
 
 
+def test_a_settings_file_of_format_2_still_opens():
+    settings = fct.Settings.load(VERSION_1.with_name("version-2.toml"))
+    assert (settings.times, settings.single_scan) == ((0.5, 1.25), True)
+    assert settings.read["source_to_axis"] == 100.5
+    assert settings.align == {"tilt": False, "shifts": False}
+    assert settings.flow == {
+        "motion": "steps",
+        "smoothness": 12,
+        "spacing": 6,
+        "rounds": 3,
+        "bodies": False,
+    }
+    assert (settings.reconstruct, settings.correct) == ({"filter": "hann"}, {"neighbors": 2})
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_settings_survive_saving_and_a_windows_editor(tmp_path, encoding):
     settings, path = fct.Settings.load(VERSION_1), tmp_path / "s.toml"

@@ -3,7 +3,7 @@
 import numpy as np
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.assessment import Assessment
+from napari_flowct.compute.estimation.checks.assessment import Assessment
 
 
 def small_result(shape=(6, 6), **changes):

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from grains import Grains
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation import levels
+from napari_flowct.compute.estimation.search import levels
 from napari_flowct.compute.runtime.lazy import from_fetch
 from napari_flowct.pipeline.execution import workers
 

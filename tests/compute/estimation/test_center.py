@@ -3,7 +3,7 @@ import pytest
 from discs import projections, sinogram
 
 from napari_flowct import Acquisition, ConeBeam, FanBeam, Notice, find_center
-from napari_flowct.compute.estimation.center import center_previews
+from napari_flowct.compute.estimation.alignment.center import center_previews
 from napari_flowct.compute.runtime.lazy import from_fetch
 
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scenes import changing, simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.low_rank import LowRankFit
-from napari_flowct.compute.estimation.windows import flow_windows
+from napari_flowct.compute.estimation.models.low_rank import LowRankFit
+from napari_flowct.compute.estimation.search.windows import flow_windows
 
 
 def miss(flow, simulation, *, velocity=False):

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.control_grid import ControlGrid, Penalty
-from napari_flowct.compute.estimation.field_fit import _negative_part
-from napari_flowct.compute.estimation.robust_weights import robust_weights
-from napari_flowct.compute.estimation.structure_tensor import coarse_equations
+from napari_flowct.compute.estimation.equations.control_grid import ControlGrid, Penalty
+from napari_flowct.compute.estimation.equations.robust_weights import robust_weights
+from napari_flowct.compute.estimation.equations.structure_tensor import coarse_equations
+from napari_flowct.compute.estimation.models.field_fit import _negative_part
 from napari_flowct.compute.motion.field import displacements_on
 from napari_flowct.compute.motion.sampling import coefficients_at, integrated
 from napari_flowct.compute.motion.warping import Layer, interpolant, warp

@@ -10,13 +10,13 @@ from grains import Grains
 from scenes import simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation import levels
-from napari_flowct.compute.estimation.blocks import Level, _block_equations, block_layout
-from napari_flowct.compute.estimation.borders import may_slip
-from napari_flowct.compute.estimation.control_grid import ControlGrid
-from napari_flowct.compute.estimation.detail import useful_binning
-from napari_flowct.compute.estimation.spline import SplineOptions
-from napari_flowct.compute.estimation.windows import join_flows
+from napari_flowct.compute.estimation.equations.control_grid import ControlGrid
+from napari_flowct.compute.estimation.search import levels
+from napari_flowct.compute.estimation.search.blocks import Level, _block_equations, block_layout
+from napari_flowct.compute.estimation.search.borders import may_slip
+from napari_flowct.compute.estimation.search.detail import useful_binning
+from napari_flowct.compute.estimation.search.loop import SplineOptions
+from napari_flowct.compute.estimation.search.windows import join_flows
 from napari_flowct.compute.motion.field import no_flow
 from napari_flowct.compute.reconstruction.chunks import Chunk
 from napari_flowct.compute.reconstruction.objective import Balance

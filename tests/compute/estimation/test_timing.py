@@ -8,8 +8,8 @@ from ellipses import PARTS, Ellipses, rms, turn
 from scenes import simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation import low_rank
-from napari_flowct.compute.estimation.timeline import Timeline
+from napari_flowct.compute.estimation.models import low_rank
+from napari_flowct.compute.estimation.models.timeline import Timeline
 from napari_flowct.compute.motion.field import jolts_of, no_flow
 
 SHAPE = (80, 80)

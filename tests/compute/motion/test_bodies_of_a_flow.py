@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.control_grid import ControlGrid
+from napari_flowct.compute.estimation.equations.control_grid import ControlGrid
 from napari_flowct.compute.motion.arrows import sample_arrows
 from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.motion.poses import body_paths

@@ -5,16 +5,16 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.body_search import MOST_BODIES, Drawn
-from napari_flowct.compute.estimation.control_grid import FEWEST_ROWS
+from napari_flowct.compute.estimation.equations.control_grid import FEWEST_ROWS
 from napari_flowct.compute.estimation.horn_schunck import (
     DEFAULT_DEPTH,
     DEFAULT_SMOOTHNESS,
     horn_schunck,
 )
-from napari_flowct.compute.estimation.levels import at_full_size, default_binning, refined
-from napari_flowct.compute.estimation.spline import SplineOptions, spline_flow
-from napari_flowct.compute.estimation.windows import flow_windows, handed_on, join_flows
+from napari_flowct.compute.estimation.search.body_search import MOST_BODIES, Drawn
+from napari_flowct.compute.estimation.search.levels import at_full_size, default_binning, refined
+from napari_flowct.compute.estimation.search.loop import SplineOptions, spline_flow
+from napari_flowct.compute.estimation.search.windows import flow_windows, handed_on, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, flattened
 from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
 from napari_flowct.compute.measurement.loading import binned, weighed

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Annotated, Any
 
-from napari_flowct.compute.estimation.hardening import checked_polynomial
+from napari_flowct.compute.estimation.alignment.hardening import checked_polynomial
 from napari_flowct.compute.measurement.geometry import (
     ConeBeam,
     Distance,

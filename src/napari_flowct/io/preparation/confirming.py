@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from napari_flowct.compute.estimation.center import find_center, matched_center
-from napari_flowct.compute.estimation.direction import direction_ratio
+from napari_flowct.compute.estimation.alignment.center import find_center, matched_center
+from napari_flowct.compute.estimation.alignment.direction import direction_ratio
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
 from napari_flowct.compute.measurement.cleaning import as_stack
 from napari_flowct.compute.measurement.geometry import FanBeam

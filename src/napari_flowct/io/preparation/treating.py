@@ -1,6 +1,6 @@
 """What `read` does to line integrals: faults out, then the corrections that the user asked for."""
 
-from napari_flowct.compute.estimation.hardening import fit_hardening, straightened
+from napari_flowct.compute.estimation.alignment.hardening import fit_hardening, straightened
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered
 from napari_flowct.compute.measurement.cleaning import Faults, find_faults
 from napari_flowct.compute.measurement.geometry import FanBeam, Geometry, image_pixel_size

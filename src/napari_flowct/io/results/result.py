@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from napari_flowct import __version__
-from napari_flowct.compute.estimation.assessment import Assessment
+from napari_flowct.compute.estimation.checks.assessment import Assessment
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
 from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
 from napari_flowct.compute.measurement.scans import as_numbers

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_flowct.compute.estimation.assessment import Assessment
+from napari_flowct.compute.estimation.checks.assessment import Assessment
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.runtime.arguments import checked

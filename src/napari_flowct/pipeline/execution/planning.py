@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from dask.utils import parse_bytes
 
-from napari_flowct.compute.estimation.alignment import alignment_bytes
-from napari_flowct.compute.estimation.blocks import Level, block_layout
+from napari_flowct.compute.estimation.alignment.align import alignment_bytes
 from napari_flowct.compute.estimation.flow import (
     checked_bodies,
     checked_mask,
     flow_bytes,
     require_estimable,
 )
-from napari_flowct.compute.estimation.levels import default_binning, finer_levels
+from napari_flowct.compute.estimation.search.blocks import Level, block_layout
+from napari_flowct.compute.estimation.search.levels import default_binning, finer_levels
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
 from napari_flowct.compute.motion.field import no_flow
 from napari_flowct.compute.reconstruction.chunks import Layout

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.alignment import align
-from napari_flowct.compute.estimation.assessment import assess
-from napari_flowct.compute.estimation.comparison import notice_worse_images, shows_motion
+from napari_flowct.compute.estimation.alignment.align import align
+from napari_flowct.compute.estimation.checks.assessment import assess
+from napari_flowct.compute.estimation.checks.comparison import notice_worse_images, shows_motion
 from napari_flowct.compute.estimation.flow import checked_mask, estimate_flow
-from napari_flowct.compute.estimation.levels import default_binning, refined
-from napari_flowct.compute.estimation.spline import SplineOptions
-from napari_flowct.compute.estimation.windows import flow_windows, join_flows
+from napari_flowct.compute.estimation.search.levels import default_binning, refined
+from napari_flowct.compute.estimation.search.loop import SplineOptions
+from napari_flowct.compute.estimation.search.windows import flow_windows, join_flows
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, image_times
 from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
 from napari_flowct.compute.measurement.loading import fit_weights, weighed

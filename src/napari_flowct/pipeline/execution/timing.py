@@ -10,9 +10,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from napari_flowct.compute.estimation.assessment import assessed_binning
-from napari_flowct.compute.estimation.pyramid import factors_for, rows_at
-from napari_flowct.compute.estimation.windows import flow_windows
+from napari_flowct.compute.estimation.alignment.pyramid import factors_for, rows_at
+from napari_flowct.compute.estimation.checks.assessment import assessed_binning
+from napari_flowct.compute.estimation.search.windows import flow_windows
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     flattened,

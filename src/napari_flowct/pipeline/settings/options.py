@@ -12,7 +12,7 @@ from typing import Any
 
 from docstring_parser import numpydoc
 
-from napari_flowct.compute.estimation.alignment import align
+from napari_flowct.compute.estimation.alignment.align import align
 from napari_flowct.compute.estimation.flow import estimate_flow
 from napari_flowct.compute.reconstruction.correction import correct
 from napari_flowct.compute.reconstruction.frames import reconstruct

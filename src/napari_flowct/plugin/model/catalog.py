@@ -3,7 +3,7 @@
 from functools import partial
 
 from napari_flowct.compute.estimation import flow as estimation
-from napari_flowct.compute.estimation.alignment import align
+from napari_flowct.compute.estimation.alignment.align import align
 from napari_flowct.compute.motion import measures
 from napari_flowct.compute.motion.region import GRAY
 from napari_flowct.compute.projection.rays import CONSERVED

@@ -1,0 +1,1 @@
+"""The instrument: the center, the direction of turning, poses of the views, beam hardening."""

@@ -1,0 +1,236 @@
+"""The pose of a few scans: first each as if it stood still, and then along their flow.
+
+Shifts that change from view to view are the instrument's. Slow ones may be the object's motion, and
+so may a center that differs from scan to scan. These are settled with the flow, and a change is
+kept only if views that were left out are then predicted better.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_flowct.compute.estimation.alignment.center import matched_center
+from napari_flowct.compute.estimation.alignment.matching import Free, balance_for, glance, match
+from napari_flowct.compute.estimation.alignment.pose import Pose, reach, shaking_part, slow_part
+from napari_flowct.compute.estimation.alignment.pyramid import Pyramid
+from napari_flowct.compute.estimation.equations.control_grid import FEWEST_ROWS
+from napari_flowct.compute.estimation.search.single_scan import halves_of
+from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans
+from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.reshaping import select_flow
+from napari_flowct.compute.motion.sampling import integrated
+from napari_flowct.compute.reconstruction.validation import Trial
+from napari_flowct.compute.runtime.progress import each, part
+
+_STAGE = "Aligning"
+# In pixels. Less than the first is not worth a change, and a level that is as sure as the second is
+# the last. No level is surer than the third, in its own pixels.
+_NEGLIGIBLE, _SURE, _BIAS = 0.06, 0.03, 0.01
+# In pixels. One view that is this far out was bumped; slow shifts up to this may be motion; and
+# centers this far apart are tried each with a flow of its own.
+_BUMP, _DRIFT, _RIVALS = 0.5, 0.3, 0.2
+_TELLING_COLUMNS = 40  # a level this wide shows whether there is anything to fit
+_MOST_REPEATS, _CHANCE = 4, 4
+# The share by which the misfit of views left out must fall: for any change, for the slow part of
+# shaking, and for slow shifts without any shaking.
+_GAIN, _SLOW_GAIN, _DRIFT_GAIN = 0.001, 0.002, 0.15
+
+
+class PoseSearch:
+    """`fit` gives the acquisition's own pose where none is better."""
+
+    def __init__(self, acquisition: Acquisition, free: Free, binning: int | None) -> None:
+        self.acquisition, self.start = acquisition, Pose.of(acquisition)
+        has_rows = acquisition.data.shape[1:-1] >= (FEWEST_ROWS,)
+        self.free = Free(free.rows and has_rows, free.columns, free.tilt and has_rows)
+        self.pyramid = Pyramid(acquisition, binning)
+        self._mirrored = matched_center(acquisition)
+        # The binning of the last level, a shift's error there, and each scan's own center.
+        self.factor, self.errors = self.pyramid.factors[0], np.full(2, np.inf)
+        self.centers = np.full(acquisition.n_scans, self.start.center)
+
+    def fit(self) -> Pose:
+        with part(_STAGE, 0, 0.3):
+            pose = self._coarse_to_fine()
+        if not self._differs(pose):
+            return self.start
+        shaken = _is_shaken(self.acquisition, self._moved(pose), self.errors)
+        free = self.free._replace(rows=shaken[0], columns=shaken[1] or self._drifts(pose))
+        with part(_STAGE, 0.3, 0.8):
+            pose = self._settled(pose, free, shaken)
+        if free.columns and pose.center != self.start.center and not self._moved(pose).any():
+            # The center was fitted beside shifts that were then not kept.
+            with part(_STAGE, 0.8, 1):
+                pose = self._settled(pose, free._replace(rows=False, columns=False), shaken)
+        return pose
+
+    def _settled(self, pose: Pose, free: Free, shaken: np.ndarray) -> Pose:
+        pose, flow = self._with_shifts(pose, self._moved(pose) * free[:2]), None
+        with part(_STAGE, 0, 0.85):
+            # In a lone turn that shakes, no flow could be told from the slow part of the shaking.
+            if self.acquisition.n_scans > 1 or (halves_of(self.acquisition) and not shaken.any()):
+                pose, flow = self._along_flow(pose, free)
+            elif not free.columns:
+                pose = self._matched(pose, self.factor, None, free)
+        with part(_STAGE, 0.85, 1):
+            return self._worth_keeping(pose, flow, shaken)
+
+    def _moved(self, pose: Pose) -> np.ndarray:
+        return pose.shifts - self.start.shifts
+
+    def _with_shifts(self, pose: Pose, moved: np.ndarray) -> Pose:
+        return replace(pose, shifts=self.start.shifts + moved)
+
+    def _coarse_to_fine(self) -> Pose:
+        pose, factors = self.start, self.pyramid.factors
+        if self.acquisition.geometry.center is None:
+            pose = replace(pose, center=self._mirrored or pose.center)
+        for done, factor in enumerate(factors):
+            with part(_STAGE, done / len(factors), (done + 1) / len(factors)):
+                for _ in range(_MOST_REPEATS):  # far off, some of a view was out of sight
+                    last, pose = pose, self._matched(pose, factor, None, self.free)
+                    if pose.distance(last) < factor / 2:
+                        break
+            columns = self.acquisition.data.shape[-1] / factor
+            if factor == factors[-1] or (self.errors[1] <= _SURE and columns >= _TELLING_COLUMNS):
+                break
+            if columns >= _TELLING_COLUMNS and not self._differs(pose) and not self._trembles():
+                return self.start
+        return pose
+
+    def _trembles(self) -> bool:
+        """Whether a few scans show shifts that are too small for the coarse levels."""
+        factor = max(self.pyramid.factors[-1], self.factor // 4)
+        views = self.pyramid.level(self.start, factor)[0]
+        views = views.select(scans=middle_scans(views.n_scans))
+        seen = glance(views)
+        errors = factor * np.maximum(seen.errors, _BIAS)
+        return bool(_is_shaken(views, factor * seen.shifts * self.free[:2], errors).any())
+
+    def _matched(self, pose: Pose, factor: int, flow: Flow | None, free: Free) -> Pose:
+        views, small = self.pyramid.level(pose, factor, flow)
+        found = match(views, flow and small, free, tolerance=max(_SURE / factor, _BIAS) / 2)
+        self.factor, self.errors = factor, factor * np.maximum(found.errors, _BIAS)
+        pose = pose.further(factor * found.shifts, found.tilt)
+        means = [self._moved(pose)[scan, 1].mean() for scan in self.acquisition.scans]
+        self.centers = pose.center + np.array(means)
+        # Steady motion pulls successive half turns to opposite sides, which each pair evens out.
+        pairs = np.convolve(self.centers, [0.5, 0.5], "valid") if len(means) > 1 else self.centers
+        pose = pose.centered(float(pairs.mean()))
+        return self._with_shifts(pose, self._moved(pose) * free[:2])
+
+    def _drifts(self, pose: Pose) -> bool:
+        """Whether there are slow shifts that no object moving as a whole would cause."""
+        rest = self._moved(pose) - slow_part(self.acquisition, self._moved(pose), rigid=True)
+        return bool(rest[:, 1].std() > max(_DRIFT, 2 * self.errors[1]))
+
+    def _differs(self, pose: Pose) -> bool:
+        least = max(_NEGLIGIBLE, self.errors[1] / 2)
+        turn = abs(pose.tilt - self.start.tilt) * reach(self.acquisition)
+        if turn > least or _is_shaken(self.acquisition, self._moved(pose), self.errors).any():
+            return True
+        # Opposite views, if they bear the center out, are less swayed by motion than this fit.
+        if self.acquisition.n_scans > 1 and self._mirrored is not None:
+            least = max(least, _RIVALS * (abs(self._mirrored - self.start.center) < _NEGLIGIBLE))
+        return abs(pose.center - self.start.center) > least or self._drifts(pose)
+
+    def _along_flow(self, pose: Pose, free: Free) -> tuple[Pose, Flow]:
+        """Slow shifts that are the object's motion would hide it, so the flow is fitted without."""
+        pose = self._with_shifts(pose, shaking_part(self.acquisition, self._moved(pose)))
+        with part(_STAGE, 0, 0.5):
+            pose, flow = self._likeliest_center(pose)
+            last, pose = pose, self._matched(pose, self.factor, flow, free)
+        if pose.distance(last) > _NEGLIGIBLE:
+            with part(_STAGE, 0.5, 1):
+                flow = self.pyramid.flow(pose)
+                pose = self._matched(pose, self.factor, flow, free)
+        return pose, flow
+
+    def _likeliest_center(self, pose: Pose) -> tuple[Pose, Flow]:
+        """Among the centers that the scans suggest, the one with the steadiest flow.
+
+        In half a turn a wrong center passes for motion that swings from scan to scan, and the
+        views fit both about as well.
+        """
+        low, high = self.centers.min() - _RIVALS, self.centers.max() + _RIVALS
+        mirrored = matched_center(pose.on(self.acquisition))
+        rivals = [self.start.center] if low < self.start.center < high else []
+        for center in pose.center, mirrored, float(np.median(self.centers)):
+            is_near = (
+                center is not None and abs(center - pose.center) < 2 * self.factor + high - low
+            )
+            if center is not None and is_near and all(abs(center - c) > _RIVALS for c in rivals):
+                rivals.append(center)
+        if self.acquisition.n_scans == 1 and mirrored is not None:  # one turn cannot swing
+            rivals = [mirrored]
+        poses = [replace(pose, center=center) for center in rivals]
+        fits = zip(poses, each(_STAGE, self.pyramid.flow, poses), strict=True)
+        return min(fits, key=lambda fit: _unsteadiness(fit[1], self.acquisition.n_scans))
+
+    def _worth_keeping(self, pose: Pose, flow: Flow | None, shaken: np.ndarray) -> Pose:
+        """Take back each change that is negligible, or that hardly helps to predict the views."""
+        moved, start = self._moved(pose), self.start
+        if self._size(pose, start) < _NEGLIGIBLE:
+            return start
+        # By chance alone, the best of many shifts explains a few values of its view.
+        values = math.prod(max(1, n // self.factor) for n in self.acquisition.data.shape[1:])
+        chance = _CHANCE * (1 + self.errors[1] / self.factor) / values
+        shaking = shaking_part(self.acquisition, moved) * shaken
+        # Slow shifts also stand in for what the images cannot show, such as beam hardening.
+        slow_gain = _SLOW_GAIN if shaken.any() else _DRIFT_GAIN
+        changes: list[tuple[dict[str, Any], float]] = [
+            ({"shifts": start.shifts + shaking}, slow_gain),
+            ({"shifts": start.shifts}, _GAIN + chance),
+            ({"tilt": start.tilt}, _GAIN),
+            ({"center": start.center}, _GAIN),
+        ]
+        energies = [np.square(moved[scan]).sum() for scan in self.acquisition.scans]
+        first = int(np.argmax(np.convolve([*energies, 0], [1, 1], "valid")))
+        first = max(0, min(first, len(energies) - 2))
+        misfit_of = self._judge(pose, flow, slice(first, first + 2))
+        least = misfit_of(pose)
+        for undone, gain in changes:
+            without = replace(pose, **undone)
+            if self._size(pose, without) < _NEGLIGIBLE:
+                # Beside a change that counts, even a slight one of the center keeps the flow truer.
+                pose = pose if "center" in undone else without
+            elif least > (1 - gain) * (misfit := misfit_of(without)):
+                pose, least = without, misfit
+        return pose if self._size(pose, start) >= _NEGLIGIBLE else start
+
+    def _size(self, pose: Pose, other: Pose) -> float:
+        """The most by which two poses differ, in pixels."""
+        turn = abs(pose.tilt - other.tilt) * reach(self.acquisition)
+        return max(abs(pose.center - other.center), turn, np.abs(pose.shifts - other.shifts).max())
+
+    def _judge(self, pose: Pose, flow: Flow | None, scans: slice) -> Callable[[Pose], float]:
+        """A pose's misfit on views left out of some scans, with the priors that suit this one."""
+
+        def level(pose: Pose) -> tuple[Acquisition, Flow]:
+            views, small = self.pyramid.level(pose, self.factor, flow)
+            return views.select(scans=scans), select_flow(small, scans=scans)
+
+        def misfit(pose: Pose) -> float:
+            trial = Trial(*level(pose), balance, "brightness")
+            return trial.misfit(trial.fit())
+
+        balance = balance_for(level(pose)[0], tied=False)
+        return misfit
+
+
+def _unsteadiness(flow: Flow, n_scans: int) -> float:
+    """By how many pixels the mean displacement changes from half a scan to the next, on average."""
+    halves = [integrated(flow, k / 2, (k + 1) / 2) for k in range(2 * n_scans)]
+    means = np.reshape(halves, (len(halves), len(flow.shape), -1)).mean(axis=2)
+    return float(np.linalg.norm(np.diff(means, axis=0), axis=1).mean())
+
+
+def _is_shaken(acquisition: Acquisition, shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """For rows and columns, whether shifts change from view to view as no motion would."""
+    fast = shifts - slow_part(acquisition, shifts)
+    sudden = np.concatenate([np.diff(fast[scan], 2, axis=0) for scan in acquisition.scans])
+    all_over = sudden.std(axis=0) / np.sqrt(6) > np.maximum(_NEGLIGIBLE, 2 * errors)
+    return all_over | (np.abs(sudden).max(axis=0) / 2 > np.maximum(_BUMP, 8 * errors))

@@ -1,0 +1,224 @@
+"""Whether to trust a flow, without ground truth: does it help to predict unseen views?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_flowct.compute.estimation.alignment.center import matched_center
+from napari_flowct.compute.estimation.models.timeline import Timeline
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, middle_scans
+from napari_flowct.compute.measurement.loading import binning_within, weighed
+from napari_flowct.compute.motion.field import (
+    Flow,
+    jolts_of,
+    moves,
+    no_flow,
+    require_cover,
+    require_fit,
+)
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow, slice_flow, widened_flow
+from napari_flowct.compute.motion.warping import interpolant, trace, warp
+from napari_flowct.compute.projection.rays import Conserved
+from napari_flowct.compute.reconstruction.choices import NO_HELP, choose_sign
+from napari_flowct.compute.reconstruction.objective import (
+    Balance,
+    scan_noise,
+    undersampling,
+)
+from napari_flowct.compute.reconstruction.outside import outside_margin
+from napari_flowct.compute.reconstruction.validation import Trial, loaded
+from napari_flowct.compute.runtime.arguments import (
+    Binning,
+    checked,
+)
+from napari_flowct.compute.runtime.progress import each, notify, part, watch
+from napari_flowct.compute.runtime.threads import quiet_blas
+
+_STAGE = "Assessing"
+_MOST_COLUMNS, _MOST_PIXELS = 384, 1_000_000  # larger data are binned
+_LOWER, _LOWER_IN_ONE = 0.99, 0.97  # a flow must lower the misfit of all scans so, or that of one
+_LEFT = 0.5  # the share of its excess that a flow may leave where the misfit stays high
+_UNEXPLAINED = 1.5  # times a scan's own misfit: its neighbors predict it badly
+_INCONSISTENT = 3.0  # times the noise: a scan predicts even its own views badly
+_OFF_CENTER = 0.4  # pixels
+_FEW_VIEWS = 4.0  # columns per view
+_MATTER_CHANGES = 0.02  # share of the summed attenuation
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The RMS misfit between each scan's line integrals and those that its neighbors predict.
+
+    Attributes
+    ----------
+    with_flow, without_flow
+        One value per scan. Real change that is not motion raises both.
+    noise
+        The noise of the line integrals: the least misfit that a perfect prediction would leave.
+    own
+        For each scan, the misfit when its other views predict instead. A perfect flow would bring
+        `with_flow` down to about this. None in older saved results.
+    """
+
+    with_flow: np.ndarray
+    without_flow: np.ndarray
+    noise: float
+    own: np.ndarray | None = None
+
+    @property
+    def helped(self) -> bool:
+        """Whether the flow lowers the misfit: to near `own`, or else by most of its excess."""
+        bent, straight = _rms(self.with_flow), _rms(self.without_flow)
+        floor = self.noise if self.own is None else _rms(self.own)
+        sound = bent <= _UNEXPLAINED * floor and floor <= _INCONSISTENT * self.noise
+        mostly = bent**2 - floor**2 <= _LEFT * max(straight**2 - floor**2, 0)
+        gains = self.with_flow < _LOWER_IN_ONE * self.without_flow
+        return (bent < _LOWER * straight or (bool(gains.any()) and bent < straight)) and (
+            sound or mostly
+        )
+
+
+@checked
+def assess(
+    acquisition: Acquisition,
+    flow: Flow,
+    *,
+    conserve: Conserved = "brightness",
+    binning: Binning = None,
+) -> Assessment:
+    """Predict each scan from the scans before and after it, with the flow and without.
+
+    One view in six is left out of all images, and only those views are predicted, so nothing can
+    look good by fitting noise. (A lone scan has only its own other views.) Large data are binned
+    first, by `binning` at least. Gives a notice, with the likely cause, if the flow did not help or
+    the misfit stays far above the noise.
+    """
+    require_fit(flow, acquisition.image_shape)
+    require_cover(flow, acquisition.n_scans)
+    factor = assessed_binning(acquisition, binning)
+    with quiet_blas():
+        predictor = _Predictor(weighed(acquisition), flow, conserve, factor)
+        misfits = each(_STAGE, predictor.misfits, range(acquisition.n_scans))
+    with_flow, without_flow, own = predictor.balance.noise * np.transpose(misfits)
+    assessment = Assessment(with_flow, without_flow, predictor.noise, own)
+    if message := _verdict(assessment, flow, predictor):
+        notify(message)
+    _notice_glimpsed_jolts(acquisition, flow)
+    return assessment
+
+
+def _notice_glimpsed_jolts(acquisition: Acquisition, flow: Flow) -> None:
+    if acquisition.n_scans == 1 or not len(jolts := jolts_of(flow)):
+        return
+    for jolt in jolts[Timeline(acquisition, 0.0, jolts).is_glimpsed]:
+        notify(
+            f"The object jumps at time {jolt:.2f}, so near an end of the series that few "
+            "directions are seen both before and after. The jump may be larger than the flow "
+            "says. Leave that scan out if you measure."
+        )
+
+
+class _Predictor:
+    """Fits each binned scan on its own, and holds only the fits that are still needed."""
+
+    def __init__(self, acquisition: Acquisition, flow: Flow, conserve: str, factor: int) -> None:
+        self.acquisition, self._conserve, self._factor = acquisition, conserve, factor
+        shape = tuple(max(n // factor, 1) for n in flow.shape)
+        self._flow = rescaled(flow, 1 / factor, shape)
+        scans = middle_scans(acquisition.n_scans)
+        self.sample, flow = self._small(scans)
+        self.noise, effect = scan_noise(self.sample)
+        balance = Balance(effect, neighbors=0, margin=outside_margin(self.sample))
+        self.balance = choose_sign(self.sample, flow, balance, conserve)
+        flat = self.sample.data.ndim < len(shape)
+        self._wide_flow = widened_flow(
+            slice_flow(self._flow) if flat else self._flow, balance.margin
+        )
+        self._held: dict[int, list[tuple[Trial, np.ndarray]]] = {}
+        #: The summed attenuation of each scan that has been fitted.
+        self.matter: list[float] = []
+
+    def _small(self, scans: slice) -> tuple[Acquisition, Flow]:
+        part = self.acquisition.select(scans=scans), select_flow(self._flow, scans=scans)
+        return loaded(*part, self._factor)
+
+    def _fits(self, k: int) -> list[tuple[Trial, np.ndarray]]:
+        """Scan k and its image, with the flow and without."""
+        if k not in self._held:
+            self._held.pop(k - 3, None)
+            scan, flow = self._small(slice(k, k + 1))
+            flows = [flow, no_flow(flow.shape)] if moves(flow) else [flow]
+            trials = (Trial(scan, f, self.balance, self._conserve) for f in flows)
+            fits = [(trial, trial.fit()[0]) for trial in trials]
+            self._held[k] = [fits[0], fits[-1]]
+            self.matter.append(float(fits[0][1].sum(dtype=float)))
+        return self._held[k]
+
+    def misfits(self, k: int) -> list[float]:
+        """With the flow, without it, and of the scan's own image; in units of the noise."""
+        others = [j for j in (k - 1, k + 1) if 0 <= j < self.acquisition.n_scans] or [k]
+        (bent, own), (straight, plain) = self._fits(k)
+        moved, still = [], []
+        for j in others:
+            (_, image), (_, frame) = self._fits(j)
+            nodes = trace(self._wide_flow, k + 0.5, [j + 0.5])[0]
+            carried, inside = warp(interpolant(image), nodes, conserve=self._conserve)
+            still.append(straight.misfit(np.where(inside, frame, plain)[None], detail=True))
+            moved.append(bent.misfit(np.where(inside, carried, own)[None], detail=True))
+        return [
+            _rms(still if bent is straight else moved),
+            _rms(still),
+            bent.misfit(own[None], detail=True),
+        ]
+
+
+def _verdict(seen: Assessment, flow: Flow, predictor: _Predictor) -> str | None:
+    assert seen.own is not None
+    bent, own = _rms(seen.with_flow), _rms(seen.own)
+    unexplained, inconsistent = bent > _UNEXPLAINED * own, own > _INCONSISTENT * seen.noise
+    if not moves(flow):
+        finding = "No motion was found. The corrected images are only the scans with less noise."
+        if not (unexplained or inconsistent):
+            return finding
+    elif not seen.helped:
+        finding = NO_HELP
+    elif unexplained or inconsistent:
+        finding = "The flow helps, but leaves much of the data unexplained."
+    else:
+        return None
+    size = f"Views that were left out are missed by {bent / seen.noise:.1f} times the noise."
+    return f"{finding} {size} {_likely_cause(predictor, unexplained, inconsistent)}"
+
+
+def _likely_cause(predictor: _Predictor, unexplained: bool, inconsistent: bool) -> str:
+    with watch(on_notice=lambda _: None), part(_STAGE, 1, 1):
+        acquisition = predictor.acquisition
+        used, found = center_column(acquisition), matched_center(acquisition)
+    if found is not None and abs(found - used) > _OFF_CENTER:
+        return (
+            f"The likely cause is the rotation axis, which the views put {found - used:+.1f} "
+            "columns from the center in use. Check the center."
+        )
+    if inconsistent and undersampling(predictor.sample) > _FEW_VIEWS:
+        return "The likely cause is that the scans have too few views for this much detail."
+    if inconsistent:
+        return (
+            "The views of a scan disagree with each other. The likely cause is motion that is too "
+            "fast, vibration, or wrong angles: check the angles and the views per scan."
+        )
+    if not unexplained:
+        return "The likely cause is that the motion is too small to matter, or the flow is wrong."
+    if np.ptp(predictor.matter) > _MATTER_CHANGES * np.abs(predictor.matter).max():
+        return "The likely cause is real change: matter enters or leaves from scan to scan."
+    return (
+        "The likely cause is motion that is too fast or not smooth, as at a crack, or real change. "
+        "For fast motion, try a larger depth."
+    )
+
+
+def _rms(values: np.ndarray | list[float]) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def assessed_binning(acquisition: Acquisition, least: int | None) -> int:
+    return max(least or 1, binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS))

@@ -1,0 +1,1 @@
+"""Normal equations for a change of the motion, and their solver."""

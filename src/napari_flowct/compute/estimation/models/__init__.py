@@ -1,0 +1,1 @@
+"""What motion is made of, in space and in time, and the priors on each part."""

@@ -1,0 +1,1 @@
+"""Lowering the objective, from coarse levels to fine ones."""

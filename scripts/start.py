@@ -5,6 +5,7 @@ Needs only Python 3.11+.
 python scripts/start.py demo
 python scripts/start.py docs                         as a site, in the folder site
 python scripts/start.py test [PYTEST ARGUMENTS]
+python scripts/start.py quick [PYTEST ARGUMENTS]     without the slow tests and the window
 python scripts/start.py lowest [PYTEST ARGUMENTS]    with the lowest versions that are declared
 """
 
@@ -34,6 +35,8 @@ WINDOW_PACKAGES = [
     "libxkbcommon-x11-0",
 ]
 TEST_PACKAGES = ["ffmpeg", "xauth", "xvfb"]
+# A worker takes up to about 2 GB.
+PYTEST = ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadgroup"]
 
 
 def run(*command, **options):
@@ -100,6 +103,9 @@ def main(action="", *arguments):
         run(tools / "flowct", "demo", *arguments)
     elif action == "docs":
         build_site(install_project(".venv", "[docs]") / "python")
+    elif action == "quick":
+        python = install_project(".venv", "[test]") / "python"
+        run(python, *PYTEST, "-m", "not slow", *arguments, cwd=ROOT)
     elif action in ("test", "lowest"):
         install_system_packages(WINDOW_PACKAGES + TEST_PACKAGES)
         environment = dict(os.environ)
@@ -108,7 +114,7 @@ def main(action="", *arguments):
             environment["NUMBA_CACHE_DIR"] = str(tools.parent / "kernels")
         else:
             tools = install_project(".venv", "[test]")
-        command = [tools / "python", "-m", "pytest", *arguments]
+        command = [tools / "python", *PYTEST, *arguments]
         if sys.platform == "linux" and shutil.which("xvfb-run"):
             command = ["xvfb-run", "-a", "-s", "-screen 0 1400x900x24", *command]
             for name in "QT_QPA_PLATFORM", "WAYLAND_DISPLAY":

@@ -107,11 +107,28 @@ def test_straight_rays_interpolate_the_views(n):
     assert_close(back_project_straight(views, angles, 0.6 * n, n)[1], plain)
 
 
-@pytest.mark.parametrize("size", [30.0, 1e6, 1e36])
-def test_a_wild_flow_keeps_the_kernels_within_their_arrays(case, size):
+def wild_rays(case, size):
     thing, acquisition, _ = case
     velocity = np.random.default_rng(0).uniform(-size, size, (len(thing.shape), *thing.shape))
-    rays = Rays(acquisition, fct.Flow.steady(velocity), 0.5, slice(0, 12))
+    return Rays(acquisition, fct.Flow.steady(velocity), 0.5, slice(0, 12))
+
+
+@pytest.mark.parametrize("size", [30.0, 1e6])
+def test_a_wild_flow_gives_finite_sums(case, size):
+    rays = wild_rays(case, size)
+    image = rays.transpose(rays.project(np.ones(rays.image_shape)))
+    assert np.isfinite(image).all() and image.min() >= 0
+
+
+@pytest.mark.parametrize("size", [30.0, 1e6, 1e36])
+def test_a_wild_flow_keeps_the_kernels_within_their_arrays(case, size, monkeypatch):
+    """At 1e36 the sums overflow, but nothing may be written beside the detector."""
+    rays, room = wild_rays(case, size), 2**16
+    blank = rays._detector()
+    memory = np.full(blank.size + 2 * room, 7, np.float32)
+    detector = memory[room:-room].reshape(blank.shape)
+    detector[:] = 0
+    monkeypatch.setattr(rays, "_detector", lambda: detector)
     with np.errstate(all="ignore"):
-        image = rays.transpose(rays.project(np.ones(thing.shape)))
-    assert size > 1e30 or (np.isfinite(image).all() and image.min() >= 0)  # or else it overflows
+        rays.transpose(rays.project(np.ones(rays.image_shape)))
+    assert (memory[:room] == 7).all() and (memory[-room:] == 7).all()

@@ -25,14 +25,10 @@ TARGETS = {
 }
 
 
-@pytest.mark.parametrize("target", TARGETS)
-def test_the_kernel_tests_pass_with_narrower_vectors(target, tmp_path):
-    if target == "AVX2" and not llvm.get_host_cpu_features().get("avx2"):
-        pytest.skip(f"this {platform.machine()} processor has no AVX2")
-    environment = os.environ | TARGETS[target] | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *KERNEL_TESTS]
-    run = subprocess.run(command, cwd=TESTS, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0, run.stdout
+@pytest.fixture(scope="module")
+def caches(tmp_path_factory):
+    """The test for ARM must compile, so it comes first, and the generic target reuses its work."""
+    return {target: str(tmp_path_factory.mktemp(target)) for target in TARGETS}
 
 
 FOR_ARM = """
@@ -59,13 +55,23 @@ for kernel in kernels:
 """
 
 
-def test_the_kernels_compile_for_arm_and_use_its_vectors(tmp_path):
+def test_the_kernels_compile_for_arm_and_use_its_vectors(caches):
     """Their code is made for no processor in particular, and handed to LLVM's AArch64 back end."""
-    environment = os.environ | TARGETS["generic"] | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | TARGETS["generic"] | {"NUMBA_CACHE_DIR": caches["generic"]}
     command = [sys.executable, "-c", FOR_ARM]
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     products = dict(line.split() for line in run.stdout.splitlines())
     for name in "scatter", "gather", "_blend", "_warp", "_warp_transpose", "_advect", "convolved":
         assert int(products[name]) > 0, name
-    assert {"_solve", "_ascend", "_product_sums"} <= set(products)
+    assert {"_lay", "_ascend", "_product_sums"} <= set(products)
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_the_kernel_tests_pass_with_narrower_vectors(target, caches):
+    if target == "AVX2" and not llvm.get_host_cpu_features().get("avx512f"):
+        pytest.skip(f"this {platform.machine()} processor has nothing wider than AVX2 to turn off")
+    environment = os.environ | TARGETS[target] | {"NUMBA_CACHE_DIR": caches[target]}
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *KERNEL_TESTS]
+    run = subprocess.run(command, cwd=TESTS, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout

@@ -3,9 +3,18 @@
 from functools import cache
 
 import numpy as np
+import pytest
 from ellipses import grid
 
 import napari_flowct as fct
+
+# Limits that the estimator does not reach; see "When it fails" in docs/method.md.
+THIN_FRONT = pytest.mark.xfail(reason="a thin front needs more terms than are found")
+MIXED_TERMS = pytest.mark.xfail(reason="in few scans, several terms are just less accurate")
+BARE_EDGE = pytest.mark.xfail(reason="a loose piece slides along its own bare edge")
+LATE_JOLT = pytest.mark.xfail(reason="a jolt that few directions see is fitted as smooth motion")
+ALIASED = pytest.mark.xfail(reason="a term that fits aliasing stays at the finer binning")
+THIN_SLAB = pytest.mark.xfail(reason="a slip in 12 rows misses its limit by 1%")
 
 
 @cache

@@ -62,7 +62,7 @@ def test_windows_of_scans_give_what_the_stages_give_whole(series, calls, tmp_pat
 
 
 def test_what_lies_beyond_the_margin_of_scans_hardly_matters(simulation, series, monkeypatch):
-    monkeypatch.setattr(stages, "join_flows", lambda *_: simulation.flow)
+    monkeypatch.setattr(stages._Stages, "_flow", lambda *_: simulation.flow)
     cut = fct.run(series, None, replace(QUICK, correct={})).corrected
     whole = fct.correct(series, simulation.flow)
     errors = np.linalg.norm(whole - simulation.images(), axis=(1, 2))

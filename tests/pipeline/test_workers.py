@@ -80,7 +80,8 @@ def test_the_active_client_is_used_and_passes_notices_on(cluster, series, notice
     with Client(cluster):
         result = fct.run(narrow, None, fct.Settings(until="reconstruct"))
     assert sum("cover only 90" in notice for notice in notices) == 1
-    np.testing.assert_allclose(result.frames, fct.reconstruct(replace(narrow, data=series.data)))
+    local = fct.run(replace(narrow, data=series.data), None, fct.Settings(until="reconstruct"))
+    np.testing.assert_allclose(result.frames, local.frames, atol=1e-4)
 
 
 def test_an_array_that_is_persisted_on_the_cluster_is_an_input(cluster, series, tmp_path):

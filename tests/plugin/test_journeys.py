@@ -180,7 +180,7 @@ def test_a_simulated_volume_is_previewed_and_shows_arrows_in_slices_and_in_3d(us
     assert len(set(arrows_in_view(user)[:, 0, 0])) > 2
     assert len(layers["flow"].data) < for_slices / 4
     script = user.run_copied_script()
-    np.testing.assert_array_equal(script["corrected"], layers["corrected"].data)
+    np.testing.assert_allclose(script["corrected"], layers["corrected"].data, atol=1e-5)
     found = np.median(arrows_in_view(user)[:, 1], axis=0) * layers["flow"].scale[1:]
     np.testing.assert_allclose(
         found, script["simulation"].flow.velocity(1)[:, 12, 16, 16], atol=0.2

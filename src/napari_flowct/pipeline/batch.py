@@ -217,6 +217,8 @@ class _Attempt:
         result = execute(source, job.result, job.settings, *how, self.row.notices)
         self.row.verdict, self.row.outputs = verdict(result), [job.result]
         terms.tell(*result.notes[len(source.acquisition.notes) :], f"Wrote {job.result}")
+        if result.assessment:
+            terms.tell(f"Verdict: {self.row.verdict}.")
         try:
             self._export(result, job.exports)
         finally:

@@ -65,7 +65,7 @@ def test_a_flow_of_zeros_never_helps(motion):
 def test_a_wrong_axis_is_named():
     still = simulated(motion="none", geometry=fct.ParallelBeam(49.5)).acquisition
     assert (
-        "rotation axis, which the views put +2.0"
+        "rotation axis lies +2.0 columns"
         in told(fct.run, replace(still, geometry=fct.ParallelBeam(47.5)))[1]
     )
 

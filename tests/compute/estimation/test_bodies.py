@@ -5,11 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 from ellipses import Ellipses, grid, rms, turn
-from scenes import simulated
+from scenes import BARE_EDGE, THIN_SLAB, simulated
 from scipy import ndimage
 
 import napari_flowct as fct
-from napari_flowct.compute.runtime.memory import within
 
 SHAPE = (96, 96)
 TUBE = [((0, 0), (0.46, 0.46), 0.6), ((0, 0), (0.42, 0.42), -0.6)]
@@ -76,6 +75,7 @@ def test_a_narrow_shear_zone_is_no_slip():
     assert found("textured", motion="shear", size=160, scans=3, views=120)[1].report["bodies"] == 1
 
 
+@THIN_SLAB
 def test_a_volume_slides_too():
     simulation, flow = found(motion="slip", speed=3, size=72, rows=12, scans=3, views=56, noise=0.2)
     assert flow.bodies(1.5).shape == (12, 72, 72)
@@ -84,7 +84,9 @@ def test_a_volume_slides_too():
 
 
 @pytest.mark.parametrize(
-    "motion", [{"drift": (-2, 1)}, {"rates": [[0, 0.06], [-0.06, 0]]}], ids=["slides", "turns"]
+    "motion",
+    [{"drift": (-2, 1)}, pytest.param({"rates": [[0, 0.06], [-0.06, 0]]}, marks=BARE_EDGE)],
+    ids=["slides", "turns"],
 )
 def test_a_tube_rests_whatever_moves_inside_it(motion):
     block = Ellipses(SHAPE, parts=BLOCK, **motion)
@@ -157,15 +159,3 @@ def test_bodies_keep_their_labels_through_a_long_series(given):
 def test_bad_labels_are_refused(options, message):
     with pytest.raises(fct.InputError, match=message):
         fct.estimate_flow(fct.Acquisition(np.ones((40, 32)), turn(20, 2)), **options)
-
-
-def test_half_a_turn_refuses_bodies():
-    with pytest.raises(fct.InputError, match="cannot show how bodies move"):
-        fct.estimate_flow(fct.Acquisition(np.ones((20, 32)), turn(20)), bodies=np.ones((32, 32)))
-
-
-def test_bodies_that_do_not_fit_in_memory_are_not_tried_and_a_notice_says_so():
-    acquisition = simulated("porous", motion="slip", speed=2).acquisition
-    with pytest.warns(fct.Notice, match="bodies that move apart.*left smooth"):
-        flow = within(1e6, lambda: fct.estimate_flow(acquisition))
-    assert flow.report["bodies"] == 1

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scenes import changing, simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.models.low_rank import LowRankFit
+from napari_flowct.compute.estimation.equations import normal, views
 from napari_flowct.compute.estimation.search.windows import flow_windows
 
 
@@ -72,10 +72,9 @@ def test_few_views_in_any_order_give_the_flow(order):
 
 
 def test_a_flow_that_raises_the_objective_is_not_kept(monkeypatch):
-    simulation, amounts = simulated(motion="shift", size=64, scans=3), LowRankFit.amounts
-    monkeypatch.setattr(LowRankFit, "amounts", lambda fit: -amounts(fit))
-    with pytest.warns(fct.Notice, match="rests on the frames alone"):
-        assert miss(fct.estimate_flow(simulation.acquisition), simulation) < 0.2
+    acquisition, sums = simulated(motion="shift", size=64, scans=3).acquisition, views.unshared
+    monkeypatch.setattr(normal, "unshared", lambda rhs, weights: -sums(rhs, weights))
+    assert abs(fct.estimate_flow(acquisition).velocity(1.5)[:, 32, 32]).max() < 0.2
 
 
 def test_a_fast_jolt_within_one_scan_is_not_taken_for_load_steps():

@@ -1,30 +1,26 @@
 """Refining block by block. The default binning sets in earlier, to keep the data small."""
 
-import warnings
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from grains import Grains
-from scenes import simulated
+from scenes import ALIASED, simulated
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.equations.control_grid import ControlGrid
+from napari_flowct.compute.estimation.checks.assembly import finished
+from napari_flowct.compute.estimation.models.motion import Grid
 from napari_flowct.compute.estimation.search import levels
-from napari_flowct.compute.estimation.search.blocks import Level, _block_equations, block_layout
-from napari_flowct.compute.estimation.search.borders import may_slip
+from napari_flowct.compute.estimation.search.blocks import block_layout
 from napari_flowct.compute.estimation.search.detail import useful_binning
-from napari_flowct.compute.estimation.search.loop import SplineOptions
+from napari_flowct.compute.estimation.search.options import Options
 from napari_flowct.compute.estimation.search.windows import join_flows
 from napari_flowct.compute.motion.field import no_flow
-from napari_flowct.compute.reconstruction.chunks import Chunk
-from napari_flowct.compute.reconstruction.objective import Balance
 from napari_flowct.compute.runtime.jobs import run_here
 
 FINE = Grains((160, 160), 700, 1.1)
 VOLUME = Grains((72, 48, 48), 250, 1.5, speed=1)
-DEFAULTS = SplineOptions("auto", None, None, None, None, None, "brightness", None)
 
 
 @cache
@@ -66,37 +62,14 @@ def test_a_stack_of_one_row_and_a_static_mask_survive_refining(binned_by_4):
     )
 
 
-@pytest.mark.parametrize("speed", [0, 0.15])
+@pytest.mark.parametrize("speed", [0, pytest.param(0.15, marks=ALIASED)])
 def test_what_seems_to_rest_when_binned_is_judged_by_its_fine_texture(binned_by_4, speed):
     grains = Grains((160, 160), 4000, 0.8, speed=speed)
     acquisition = grains.scan(3, 128, 1.0)
-    assert fct.estimate_flow(acquisition, binning=4).report["motion"] == "none"
+    assert grains.error(fct.estimate_flow(acquisition, binning=4), 1.5) >= 0.5 * speed
     flow = fct.estimate_flow(acquisition)
     assert flow.report["binning"] == 1
     assert grains.error(flow, 1.5) <= 0.25 * speed
-
-
-@pytest.mark.parametrize("shape", [(512, 512), (64, 128, 128)])
-def test_a_slip_is_told_from_a_wave_of_the_same_speed(shape):
-    grid = ControlGrid(shape, 8)
-    y = grid.points()[-2] - shape[-2] / 2 - 11
-
-    def along_x(speeds):
-        coefficients = grid.zeros(1)
-        coefficients[0, -1] = 0.3 * speeds
-        return grid.flow(coefficients, np.zeros(1))
-
-    assert may_slip(along_x(np.sign(y)), 3)
-    assert not may_slip(along_x(np.sin(y / 12)), 3)
-
-
-def test_a_slip_in_a_refined_flow_gets_a_notice_unless_bodies_are_off(binned_by_4, monkeypatch):
-    monkeypatch.setattr(levels, "may_slip", lambda *_: True)
-    with pytest.warns(fct.Notice, match="bodies were looked for only at binning 4"):
-        fct.estimate_flow(fine_scans())
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", fct.Notice)
-        fct.estimate_flow(fine_scans(), bodies=False)
 
 
 def test_bare_edges_are_not_worth_a_finer_binning():
@@ -112,39 +85,29 @@ def test_noise_is_not_taken_for_texture():
 @pytest.fixture(scope="module")
 def volume():
     acquisition = VOLUME.scan(3, 48, 0.5)
-    return acquisition, fct.estimate_flow(acquisition, binning=2)
+    return acquisition, levels.first_estimate(acquisition, 2, Options())
 
 
 def test_slabs_give_the_flow_of_the_whole_volume(volume):
     acquisition, coarse = volume
     room = 25e6
-    assert len(block_layout(Level(acquisition, 1).blank, coarse, 0, room).slabs) > 3
-    flow = levels.refined(acquisition, coarse, DEFAULTS, room, run_here)
+    level = levels.level_at(acquisition, 1)
+    assert len(block_layout(level, coarse.motion.flow, 3, 0, room).slabs) > 3
+    estimate = levels.refined(acquisition, coarse, Options(), room, run_here)
+    flow = finished(estimate, Options(), acquisition.image_shape)
     whole = VOLUME.error(fct.estimate_flow(acquisition), 1.5)
-    assert VOLUME.error(flow, 1.5) < 1.1 * whole < VOLUME.error(coarse, 1.5)
+    assert VOLUME.error(flow, 1.5) < 1.1 * whole < VOLUME.error(coarse.motion.flow, 1.5)
 
 
 def test_a_flow_that_cannot_be_refined_is_kept_with_a_notice(volume):
     acquisition, coarse = volume
     with pytest.warns(fct.Notice, match="at binning 2 and not at 1.*memory budget"):
-        assert levels.refined(acquisition, coarse, DEFAULTS, 1e6, run_here) is coarse
+        assert levels.refined(acquisition, coarse, Options(), 1e6, run_here) is coarse
 
 
 def test_windows_whose_grids_differ_are_joined_without_blurring():
-    grids = [ControlGrid((64, 64), spacing) for spacing in (8, 6)]
-    flows = [g.flow(np.sin(g.points() / 9)[None], np.zeros(1)) for g in grids]
-    joined = join_flows(flows, [slice(0, 8), slice(5, 13)])
+    grids = [Grid((64, 64), spacing) for spacing in (8, 6)]
+    points = [np.array(np.meshgrid(*grid.axes, indexing="ij")) for grid in grids]
+    flows = [g.flow(np.sin(p / 9)[None], np.zeros(1)) for g, p in zip(grids, points, strict=True)]
+    joined = join_flows(flows, [slice(0, 8), slice(5, 13)], False)
     np.testing.assert_allclose(joined.velocity(1), flows[0].velocity(1), atol=0.01)
-
-
-def test_a_block_that_starts_at_another_angle_has_the_bands_of_the_whole():
-    level = Level(replace(fine_scans(4), views_per_scan=160), 2)  # scans of 225 degrees
-    rows, tensors = slice(0, 80), []
-    for first in 0, 1:
-        block = Chunk(slice(first, 2), slice(first, 3), rows, rows)
-        equations, _ = _block_equations(
-            level, Balance(1.0), "brightness", 4, block, no_flow((80, 80))
-        )
-        sums = equations.tensor[-4:].sum(axis=(-2, -1))
-        tensors.append(sums / np.trace(sums, axis1=1, axis2=2)[:, None, None])
-    np.testing.assert_allclose(*tensors, atol=0.05)

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.equations.control_grid import ControlGrid
+from napari_flowct.compute.estimation.models.motion import Grid
 from napari_flowct.compute.motion.arrows import sample_arrows
 from napari_flowct.compute.motion.partition import Partition
 from napari_flowct.compute.motion.poses import body_paths
-from napari_flowct.compute.motion.reshaping import hastened, rescaled, select_flow
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow
 from napari_flowct.compute.motion.warping import PREFILTER, interpolant, trace, warp, warp_transpose
 from napari_flowct.compute.projection.rays import Rays
 from napari_flowct.compute.reconstruction.chunks import largest_rise
@@ -59,11 +59,10 @@ def test_a_part_of_the_flow_has_the_same_bodies(first, top, time):
     assert np.mean(part.bodies(time) != flow.bodies(first + time)[top : top + 3]) < 0.01
 
 
-def test_bodies_follow_a_change_of_scale_in_space_and_time():
+def test_bodies_follow_a_change_of_scale():
     flow = broken("slip").flow
-    fine, quick = rescaled(flow, 3, (144, 144)), hastened(flow, 2)
+    fine = rescaled(flow, 3, (144, 144))
     np.testing.assert_array_equal(fine.bodies(2)[1::3, 1::3], flow.bodies(2))
-    np.testing.assert_allclose(quick.displacement(0.5, 1), flow.displacement(1, 2), atol=1e-4)
 
 
 @pytest.mark.parametrize("rows", [None, 9])
@@ -89,8 +88,8 @@ def test_the_arrows_of_a_single_scan_show_a_jolt_at_any_moment(moment):
 
 
 def test_a_small_body_that_tumbles_rises_only_as_its_own_matter_does():
-    grid = ControlGrid((200, 200, 200), 400)
-    z, y, _ = grid.points() - 100
+    grid = Grid((200, 200, 200), 400)
+    z, y, _ = np.array(np.meshgrid(*grid.axes, indexing="ij")) - 100
     tumbling = grid.flow(0.05 * np.stack([y, -z, 0 * z])[None], np.zeros(1))
     labels = np.zeros(grid.shape, np.uint16)
     labels[96:104, 96:104, 96:104] = 1

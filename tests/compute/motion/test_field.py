@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage
 
 import napari_flowct as fct
-from napari_flowct.compute.estimation.equations.structure_tensor import _sums
+from napari_flowct.compute.estimation.equations.views import cell_sums
 from napari_flowct.compute.motion.reshaping import rescaled, select_flow
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
 
@@ -100,4 +100,4 @@ def test_cell_sums_are_sums_of_products():
     products = left[:, None] * right
     for axis in 2, 3, 4:
         products = np.add.reduceat(products, range(0, products.shape[axis], 3), axis)
-    np.testing.assert_allclose(_sums(left, right, 3), products, atol=1e-4)
+    np.testing.assert_allclose(cell_sums(left, right, 3), products, atol=1e-4)

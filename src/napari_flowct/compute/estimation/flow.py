@@ -1,46 +1,40 @@
 """Estimating the flow of an acquisition: the choice of method and of binning."""
 
-from dataclasses import replace
+import math
+from dataclasses import fields, replace
 from typing import Annotated, Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.equations.control_grid import FEWEST_ROWS
 from napari_flowct.compute.estimation.horn_schunck import (
     DEFAULT_DEPTH,
     DEFAULT_SMOOTHNESS,
     horn_schunck,
 )
-from napari_flowct.compute.estimation.search.body_search import MOST_BODIES, Drawn
-from napari_flowct.compute.estimation.search.levels import at_full_size, default_binning, refined
-from napari_flowct.compute.estimation.search.loop import SplineOptions, spline_flow
-from napari_flowct.compute.estimation.search.windows import flow_windows, handed_on, join_flows
-from napari_flowct.compute.measurement.acquisition import Acquisition, flattened
-from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
-from napari_flowct.compute.measurement.loading import binned, weighed
-from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.estimation.search.blocks import STAGE
+from napari_flowct.compute.estimation.search.levels import default_binning, estimate_bytes
+from napari_flowct.compute.estimation.search.options import MOST_BODIES, Drawn, Options
+from napari_flowct.compute.estimation.search.windows import flow_windows
+from napari_flowct.compute.estimation.series import FlowStore, Series
+from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, flattened
+from napari_flowct.compute.measurement.loading import binned, binned_blank, weighed
+from napari_flowct.compute.motion.field import Flow, moves
+from napari_flowct.compute.motion.reshaping import rescaled, stack_flow
 from napari_flowct.compute.motion.sampling import resized_map
 from napari_flowct.compute.projection.rays import Conserved
 from napari_flowct.compute.reconstruction.frames import reconstruct
-from napari_flowct.compute.runtime.arguments import (
-    Binning,
-    OneOf,
-    Within,
-    checked,
-)
-from napari_flowct.compute.runtime.errors import (
-    InputError,
-)
+from napari_flowct.compute.runtime.arguments import Binning, OneOf, Within, checked
+from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.compute.runtime.jobs import run_here
 from napari_flowct.compute.runtime.memory import job_room, require_memory
-from napari_flowct.compute.runtime.progress import each, notify, part
+from napari_flowct.compute.runtime.progress import part, watch
 from napari_flowct.compute.runtime.threads import quiet_blas
 
 METHODS = ("spline", "horn-schunck")
 MOTIONS = ("auto", "steady", "smooth", "steps")
 
-_STAGE = "Estimating flow"
 FEWEST_COLUMNS = 16
+_GLANCED_COLUMNS = 192
 
 
 @checked
@@ -67,7 +61,7 @@ def estimate_flow(
     Parameters
     ----------
     method
-        "spline" fits a smooth flow to the frames and refines it against the projections.
+        "spline" fits fields in space and their courses in time to the views.
         "horn-schunck" is the published method: a steady flow from the frames alone.
     motion
         For "spline". "steady" never changes, "smooth" may change at any time, "steps" moves only
@@ -80,13 +74,13 @@ def estimate_flow(
     spacing
         For "spline": pixels between the coefficients. Less resolves narrower shear zones.
     rounds
-        For "spline": rounds of refinement against the projections.
+        For "spline": the most rounds of fitting at the finest level.
     binning
         Estimate on data binned by this factor. The flow is for the full size all the same.
         By default large data are binned, and the flow is then refined if they have finer texture.
     static
         A boolean image, true where nothing moves: the flow is zero there and the data there are
-        not used. None finds such regions, and False does not.
+        not used. None marks the bodies that are found at rest, and False does not.
     conserve
         For "spline". "brightness": matter keeps its value as it moves. "mass": it brightens when
         compressed.
@@ -100,62 +94,54 @@ def estimate_flow(
     Flow
         In pixels per scan and array-axis order, pointing where matter goes.
     """
-    shape, factor = acquisition.image_shape, int(binning or default_binning(acquisition))
-    static = checked_mask(static, shape)
-    drawn = checked_bodies(bodies, acquisition, method, factor)
-    require_estimable(acquisition, method, motion, factor, spacing)
+    factor = int(binning or default_binning(acquisition))
+    given = Options(motion, smoothness, spacing, depth, rounds, static, conserve, bodies)
+    options = checked_options(acquisition, method, factor, vars(given))
     require_memory(flow_bytes(acquisition, factor, method))
-    if method == "spline" and len(shape) == 3 and 1 < shape[0] < FEWEST_ROWS * factor:
-        notify(
-            f"The flow is estimated within the slices only: motion along the axis needs "
-            f"{FEWEST_ROWS} rows after binning, and there are {max(1, shape[0] // factor)}."
-        )
     acquisition = weighed(acquisition)
-
-    options = SplineOptions(motion, smoothness, spacing, depth, rounds, static, conserve, bodies)
-    may_refine = binning is None and method == "spline" and factor > 1
-
-    def estimate(scans: slice, drawn: Drawn | None = None) -> Flow:
-        window = acquisition.select(scans=scans)
-        labels = drawn._replace(time=drawn.time - scans.start) if drawn else bodies
-        with part(_STAGE, 0, 0.5 if may_refine else 1):
-            flow = _at_binning(window, method, factor, replace(options, bodies=labels))
-        if not may_refine:
-            return flow
-        with part(_STAGE, 0.5, 1):
-            return refined(window, flow, options, job_room(), run_here)
-
-    windows = flow_windows(acquisition.n_scans, method)
-    flows = handed_on(estimate, windows, drawn) if drawn else each(_STAGE, estimate, windows)
-    return join_flows(flows, windows)
+    if method == "horn-schunck":
+        return _published(acquisition, factor, options)
+    room = job_room() if binning is None and factor > 1 else None
+    return Series(acquisition, options, factor, room, run_here).flow(FlowStore())
 
 
-def _at_binning(
-    acquisition: Acquisition, method: str, binning: int, options: SplineOptions
-) -> Flow:
-    """The flow of one window of scans, all of which are in memory."""
-    with part(_STAGE, 0, 0.03):
-        small = flattened((coarsened if method == "spline" else binned)(acquisition, binning))
-    with part(_STAGE, 0.03, 1), quiet_blas():
-        if method == "horn-schunck":
-            flow = _published(small, options.smoothness, options.depth)
-        else:
-            flow = spline_flow(small, options.binned(binning, small))
-            flow = replace(flow, report={**flow.report, "motion_asked": options.motion})
-    flow = at_full_size(flow, binning, acquisition.image_shape)
-    report = {"method": method, "binning": binning, "scans": small.n_scans, **flow.report}
-    static = options.static if isinstance(options.static, np.ndarray) else flow.static
+def checked_options(
+    acquisition: Acquisition, method: str, binning: int, given: dict[str, Any]
+) -> Options:
+    """From the keywords of `estimate_flow`."""
+    options = Options(**{field.name: given[field.name] for field in fields(Options)})
+    static = checked_mask(options.static, acquisition.image_shape)
+    drawn = checked_bodies(options.bodies, acquisition, method, binning)
+    require_estimable(acquisition, method, options.motion, binning, options.spacing)
+    return replace(options, static=static, bodies=drawn or options.bodies)
+
+
+def _published(acquisition: Acquisition, binning: int, options: Options) -> Flow:
+    smoothness, shape = options.smoothness or DEFAULT_SMOOTHNESS, acquisition.image_shape
+    depth = DEFAULT_DEPTH if options.depth is None else int(options.depth)
+    with part(STAGE, 0, 0.1), quiet_blas():
+        frames = reconstruct(flattened(binned(acquisition, binning)))
+    with part(STAGE, 0.1, 1), quiet_blas():
+        flow = Flow.steady(horn_schunck(frames, smoothness=smoothness, depth=depth))
+    flow = rescaled(stack_flow(flow) if len(flow.shape) < len(shape) else flow, binning, shape)
+    report = {"method": "horn-schunck", "binning": binning, "scans": acquisition.n_scans}
+    report |= {"motion": "steady", "smoothness": smoothness, "depth": depth}
+    static = options.static if isinstance(options.static, np.ndarray) else None
     return replace(flow, static=static, report=report)
 
 
-def _published(acquisition: Acquisition, smoothness: float | None, depth: int | None) -> Flow:
-    smoothness = smoothness or DEFAULT_SMOOTHNESS
-    depth = DEFAULT_DEPTH if depth is None else int(depth)
-    with part(_STAGE, 0, 0.1):
-        frames = reconstruct(acquisition)
-    with part(_STAGE, 0.1, 1):
-        flow = Flow.steady(horn_schunck(frames, smoothness=smoothness, depth=depth))
-    return replace(flow, report={"motion": "steady", "smoothness": smoothness, "depth": depth})
+def shows_motion(scan: Acquisition) -> bool:
+    """Whether a flow helps to explain the middle slice of a single scan, at a coarse binning."""
+    factor = -(-scan.image_shape[-1] // _GLANCED_COLUMNS)
+    if len(scan.image_shape) == 3:
+        top = int(
+            np.clip(center_row(scan) - factor / 2 + 1, 0, max(scan.image_shape[0] - factor, 0))
+        )
+        scan = scan.select(rows=slice(top, top + factor))
+    if min(scan.data.shape[-1], scan.image_shape[-1]) < FEWEST_COLUMNS:
+        return False
+    with watch(on_notice=lambda _: None):
+        return moves(estimate_flow(scan, binning=factor, bodies=False))
 
 
 def checked_mask(static: Any, shape: tuple[int, ...]) -> np.ndarray | bool | None:
@@ -226,14 +212,9 @@ def require_estimable(
 
 def flow_bytes(acquisition: Acquisition, binning: int, method: str, margin: int = 0) -> int:
     """About the most memory that `estimate_flow` takes, with this `outside_margin`."""
-    pixels = int(np.maximum(np.array(acquisition.image_shape) // binning, 1).prod())
-    count = max(2, *(w.stop - w.start for w in flow_windows(acquisition.n_scans, method)))
-    scans = (coarsened_blank(acquisition, binning) if method == "spline" else acquisition).scans
-    views = max(scan.stop - scan.start for scan in scans)
-    values = views * pixels // max(1, acquisition.image_shape[-1] // binning)
-    growth = 1 + 2 * margin / acquisition.image_shape[-1]
-    images, views = (8, 1) if method == "horn-schunck" else (15, 6)  # for each scan
-    return (
-        4 * int(pixels * growth**2 * (images * count + 50) + values * growth * (views * count + 12))
-        + 2**26
-    )
+    if method == "spline":
+        longest = max(flow_windows(acquisition.n_scans), key=lambda scans: scans.stop - scans.start)
+        return estimate_bytes(acquisition.select(scans=longest), binning, margin) + 2**26
+    small = binned_blank(acquisition, binning)
+    pixels, values = math.prod(small.image_shape), math.prod(small.data.shape)
+    return 4 * int(pixels * (8 * small.n_scans + 50) + values * (1 + 12 / small.n_scans)) + 2**26

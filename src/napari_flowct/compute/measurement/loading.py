@@ -147,8 +147,19 @@ def _as_if_counted(acquisition: Acquisition, rate: float) -> CountWeights | None
 
 
 def noise_sample(acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    """Some rows of the middle scan and their weights, in the order of angle."""
-    scan, (_, *rows, n) = acquisition.scans[acquisition.n_scans // 2], acquisition.data.shape
+    """Some rows of the middle scan and their weights, in the order of angle.
+
+    If that scan is blank, they are of the nearest one that is not.
+    """
+    for k in sorted(range(acquisition.n_scans), key=lambda k: abs(k - acquisition.n_scans // 2)):
+        views, weights = _sample_of_scan(acquisition, acquisition.scans[k])
+        if (views * weights).any():
+            break
+    return views, weights
+
+
+def _sample_of_scan(acquisition: Acquisition, scan: slice) -> tuple[np.ndarray, np.ndarray]:
+    _, *rows, n = acquisition.data.shape
     order = np.argsort(acquisition.angles[scan] % (2 * np.pi), kind="stable")
     some = [slice(None, None, -(-count * len(order) * n // _NOISE_VALUES)) for count in rows]
     part = part_of(rectified(acquisition), (slice(None), *some))

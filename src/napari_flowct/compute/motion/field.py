@@ -62,6 +62,9 @@ class Flow:
         only a blurred copy of their flows.
     static, confidence
         Maps that cover the image at any resolution; see `static_mask` and `confidence_map`.
+    axis
+        `(2, point)`: times, and how many columns the rotation axis then lay from the acquisition's
+        center. It is linear between them, and rays follow it. None if the axis stayed there.
     report
         The settings that were chosen from the data, as plain numbers, text and lists.
     """
@@ -77,6 +80,7 @@ class Flow:
     report: Mapping[str, Any] = field(default_factory=dict)
     errors: np.ndarray | None = None
     partition: Partition | None = None
+    axis: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         check_fields(self)

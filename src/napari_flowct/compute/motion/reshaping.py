@@ -25,6 +25,11 @@ def _with_bodies(flow: Flow, change: Callable[[Flow], Flow], **fields: Any) -> F
     return replace(flow, partition=replace(flow.partition, flows=flows, **fields))
 
 
+def _with_axis(flow: Flow, change: Callable[[np.ndarray], np.ndarray]) -> Flow:
+    """Change the `(time, column)` points of the axis."""
+    return flow if flow.axis is None else replace(flow, axis=change(flow.axis.T).T)
+
+
 def select_flow(flow: Flow, *, scans: slice = slice(None), rows: slice = slice(None)) -> Flow:
     """The flow that goes with `Acquisition.select` of the same scans (counted from 0) and rows."""
     start, kept = (
@@ -44,6 +49,7 @@ def select_flow(flow: Flow, *, scans: slice = slice(None), rows: slice = slice(N
     first = max(0, int(np.searchsorted(flow.times, start)) - 1)
     stop = None if scans.stop is None else int(np.searchsorted(flow.times, scans.stop)) + 1
     flow = _with_splines(flow, lambda c: c[first:stop], times=flow.times[first:stop] - start)
+    flow = _with_axis(flow, lambda points: points - (start, 0))
     if "scans" in flow.report:
         flow = replace(flow, report={**flow.report, "scans": flow.report["scans"] - start})
     if len(kept) == flow.shape[0]:
@@ -79,19 +85,9 @@ def rescaled(flow: Flow, factor: float, shape: tuple[int, ...]) -> Flow:
     if partition := flow.partition:
         where = {"origin": placed(partition.origin), "step": partition.step * factor}
         flow = _with_bodies(flow, lambda body: rescaled(body, factor, shape), **where)
+    flow = _with_axis(flow, lambda points: points * (1, factor))
     grid = {"shape": shape, "spacing": flow.spacing * factor, "origin": placed(flow.origin)}
     return _with_splines(flow, lambda values: values * np.float32(factor), **grid)
-
-
-def hastened(flow: Flow, factor: float) -> Flow:
-    """The same motion in a time that is `factor` times as short."""
-    if flow.partition:
-        flow = _with_bodies(
-            flow, lambda body: hastened(body, factor), time=flow.partition.time / factor
-        )
-    return _with_splines(
-        flow, lambda values: values * np.float32(factor), times=flow.times / factor
-    )
 
 
 def widened_flow(flow: Flow, margin: int) -> Flow:

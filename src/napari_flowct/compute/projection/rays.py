@@ -1,7 +1,7 @@
 """The rays of some views, bent by a flow: feeds the kernels and spreads them over the threads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, reduce
 from itertools import pairwise, starmap
@@ -60,6 +60,8 @@ class Rays:
         The slices that the image of a cone holds, by default all. Rows outside it are still seen.
     exact
         Weigh every pixel in every view, even where `subimages` would be faster.
+    groups
+        The first view of each group that `transpose` may take by itself.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class Rays:
         endless: bool = False,
         slab: slice | None = None,
         exact: bool = True,
+        groups: np.ndarray | None = None,
     ) -> None:
         self.image_shape = acquisition.image_shape
         n_rows, n = math.prod(self.image_shape[:-2]), acquisition.data.shape[-1]
@@ -99,7 +102,7 @@ class Rays:
         reach = _reach_beyond(self._beam, bodies, self._volume) if endless else 0
         self._beyond = SIDE * math.ceil((reach + 1) / SIDE) if reach else 0
 
-        stretches, moments = _stretches(times, bodies)
+        stretches, moments = _stretches(times, bodies, groups)
         starts, stops, first, last = np.array(stretches).T
         begins, ends = (np.repeat(moments[moment], stops - starts) for moment in (first, last))
         elapsed = (times - begins) / np.maximum(ends - begins, 1e-12)
@@ -107,6 +110,8 @@ class Rays:
         self._measured = slice(padding, padding + self.data_shape[-1])
         table = np.full((4, len(angles) + LANES), self._center + padding, np.float32)
         table[:3, :-LANES], table[:3, -LANES:] = (np.cos(angles), np.sin(angles), elapsed), 0
+        if flow is not None and flow.axis is not None:
+            table[3, :-LANES] += np.interp(times, *flow.axis)
         layers = self._trace(flow, time, moments)
         widest = self._beam._replace(top=self._beam.top - self._beyond)
         extent = (self._volume[0] + 2 * self._beyond, *self._volume[1:])
@@ -162,16 +167,26 @@ class Rays:
 
     def transpose(self, data: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The exact transpose of `project`, at all pixels or those of a `(y, x)` mask."""
+        return self.by_group(data, where)(slice(0, self.data_shape[0]))
+
+    def by_group(
+        self, data: np.ndarray, where: np.ndarray | None = None
+    ) -> Callable[[slice], np.ndarray]:
+        """`transpose`, as a function of the group of views that is to be taken."""
         detector = self._detector()
         views = np.asarray(data).reshape(-1, *self.slant.shape)
         np.multiply(views, self.slant, out=detector[..., self._measured])
         wanted = np.ones(self._volume[1:], bool) if where is None else where
-        volume = self._gather(detector, self._beam, wanted, self._beyond)
-        if beyond := self._beyond:
-            volume[beyond] += volume[:beyond].sum(axis=0)
-            volume[-beyond - 1] += volume[-beyond:].sum(axis=0)
-            volume = volume[beyond:-beyond]
-        return volume.reshape(self.image_shape)
+
+        def transposed(group: slice) -> np.ndarray:
+            volume = self._gather(detector, self._beam, wanted, self._beyond, group)
+            if beyond := self._beyond:
+                volume[beyond] += volume[:beyond].sum(axis=0)
+                volume[-beyond - 1] += volume[-beyond:].sum(axis=0)
+                volume = volume[beyond:-beyond]
+            return volume.reshape(self.image_shape)
+
+        return transposed
 
     def back_project(self, filtered: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """The back projection of FBP: each pixel of the inscribed circle reads where it lands.
@@ -189,7 +204,9 @@ class Rays:
         detector = self._detector()
         detector[..., self._measured] = filtered
         beam = self._beam._replace(interpolates=True, swells=not self._beam.swells)
-        return self._gather(detector, beam, wanted, 0).reshape(self.image_shape)
+        return self._gather(detector, beam, wanted, 0, slice(0, len(detector))).reshape(
+            self.image_shape
+        )
 
     def _detector(self) -> np.ndarray:
         """Not `np.zeros`, whose pages stall all threads when they are read and then written."""
@@ -197,7 +214,12 @@ class Rays:
         return np.full((self.data_shape[0], len(self.slant), n_columns), np.float32(0))
 
     def _gather(
-        self, detector: np.ndarray, beam: kernels.Beam, wanted: np.ndarray, beyond: int
+        self,
+        detector: np.ndarray,
+        beam: kernels.Beam,
+        wanted: np.ndarray,
+        beyond: int,
+        group: slice,
     ) -> np.ndarray:
         """What the pixels `wanted` read, in the volume and in so many slices `beyond` each end."""
         n_rows, n, skipped = self._volume[0] + 2 * beyond, self._volume[-1], self._beyond - beyond
@@ -206,6 +228,7 @@ class Rays:
 
         def gathered(sweeps: list[Sweep], own: np.ndarray | None) -> np.ndarray:
             own = own if own is None else own[skipped : skipped + n_rows]
+            sweeps = [sweep for sweep in sweeps if group.start <= sweep.stretch[0] < group.stop]
             if skipped:
                 nodes = np.ascontiguousarray(sweeps[0].nodes[:, :, skipped // SIDE :])
                 sweeps = [replace(sweep, nodes=nodes) for sweep in sweeps]
@@ -233,7 +256,9 @@ def circle_mask(n: int) -> np.ndarray:
     return mask
 
 
-def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[list[Stretch], np.ndarray]:
+def _stretches(
+    times: np.ndarray, bodies: Sequence[Flow], groups: np.ndarray | None
+) -> tuple[list[Stretch], np.ndarray]:
     """Cut views into the kernels' stretches, and give the times of the moments that these name.
 
     No stretch spans two scans or a jolt, since the object may jump there.
@@ -243,7 +268,11 @@ def _stretches(times: np.ndarray, bodies: Sequence[Flow]) -> tuple[list[Stretch]
         per_scan = max(_stretches_per_scan(body, times) for body in bodies)
         jolts = np.unique(np.concatenate([jolts_of(body) for body in bodies]))
         jumps = np.floor(times) + np.searchsorted(jolts - JUMP, times)
-        starts = np.flatnonzero(np.diff(np.floor(times * per_scan + 1e-9) + jumps, prepend=-1))
+        steps = np.floor(times * per_scan + 1e-9)
+        if groups is not None:  # short groups are stretches enough
+            steps *= per_scan * np.ptp(times) > len(groups)
+            steps += np.searchsorted(groups, np.arange(len(times)), "right")
+        starts = np.flatnonzero(np.diff(steps + jumps, prepend=-1))
         spans = []
         for start, stop in pairwise([*starts.tolist(), len(times)]):
             goes_on = stop < len(times) and jumps[stop] == jumps[start]

@@ -21,13 +21,22 @@ _DENSITY_SCALES = 10
 
 
 class DataTerm:
-    """Scan k of a loaded acquisition, on a detector that sees the whole image."""
+    """Scan k of a loaded acquisition, on a detector that sees the whole image.
+
+    With `groups`, as in `Rays`, the views of all scans are compared with the image of scan k.
+    """
 
     def __init__(
-        self, acquisition: Acquisition, flow: Flow | None, k: int, unit: float, conserve: str
+        self,
+        acquisition: Acquisition,
+        flow: Flow | None,
+        k: int,
+        unit: float,
+        conserve: str,
+        groups: np.ndarray | None = None,
     ) -> None:
         self.scan = Backprojector(
-            acquisition, flow, k + 0.5, conserve=conserve, beyond=0, exact=False
+            acquisition, flow, k + 0.5, conserve=conserve, beyond=0, exact=False, groups=groups
         )
         self.rays, self._unit = self.scan.rays, np.float32(unit)
         views, sides = self.scan.views, [(self.scan.margin,) * 2]

@@ -33,6 +33,7 @@ class Backprojector:
     Images are in attenuation per pixel. The detector is widened by `margin` columns a side, so that
     it sees the whole inscribed circle wherever the axis is, and the share `beyond` of its own width
     further. Of a cone's image only a `slab` may be made, and from only `some` of the scan's views.
+    With `groups`, as in `Rays`, all views of the acquisition are taken for one scan.
     """
 
     def __init__(
@@ -46,8 +47,10 @@ class Backprojector:
         slab: slice | None = None,
         some: slice = slice(None),
         exact: bool = True,
+        groups: np.ndarray | None = None,
     ) -> None:
-        scan = views_around(acquisition, time)
+        whole = slice(0, acquisition.scans[-1].stop)
+        scan = views_around(acquisition, time) if groups is None else whole
         views = range(scan.start, scan.stop)[some]
         self.acquisition, self.views = acquisition, slice(views.start, views.stop)
         n = acquisition.data.shape[-1]
@@ -64,6 +67,7 @@ class Backprojector:
             endless=not slab,
             slab=slab,
             exact=exact,
+            groups=groups,
         )
         curvature = 1 / source_distance(acquisition.geometry)
         weights = ray_weights(acquisition.angles[scan], offsets, curvature)[some]

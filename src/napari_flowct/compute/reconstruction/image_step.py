@@ -25,7 +25,7 @@ from napari_flowct.compute.projection.rays import circle_mask
 from napari_flowct.compute.reconstruction.fbp import filter_lines
 from napari_flowct.compute.reconstruction.objective import Balance, Objective, undersampling
 from napari_flowct.compute.reconstruction.variation import denoise
-from napari_flowct.compute.runtime.progress import each
+from napari_flowct.compute.runtime.progress import checkpoint, each
 from napari_flowct.compute.simd.filters import blur
 
 _STEP = 0.45  # τ, in units of a pixel's variance
@@ -83,6 +83,13 @@ class ImageSolver:
 
     def run(self, steps: int, stage: str = "Correcting") -> None:
         each(stage, lambda _: self.step(), range(steps))
+
+    def advance(self, steps: int) -> "ImageSolver":
+        """As `run`, for a caller that reports the progress itself."""
+        for _ in range(steps):
+            checkpoint()
+            self.step()
+        return self
 
     def look_ahead(self) -> None:
         """Do the next step's back projection now. It is the same for any weights of the priors."""

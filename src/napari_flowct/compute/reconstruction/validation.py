@@ -19,7 +19,6 @@ from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.reshaping import rescaled, select_flow, slice_flow
 from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
 from napari_flowct.compute.reconstruction.objective import Balance, Objective, scan_noise
-from napari_flowct.compute.runtime.progress import checkpoint
 
 _LEAVE_OUT = 6  # one view in so many
 _SAMPLE_ROWS = 12
@@ -91,12 +90,12 @@ class Trial:
 
     def fit(self) -> np.ndarray:
         """The images for the objective's own weights."""
-        return _stepped(ImageSolver(self.objective), self._steps).images
+        return ImageSolver(self.objective).advance(self._steps).images
 
     def halfway(self) -> ImageSolver:
         """The solver after the first half of its steps."""
         if self._halfway is None:
-            self._halfway = _stepped(ImageSolver(self.objective), self._steps // 2)
+            self._halfway = ImageSolver(self.objective).advance(self._steps // 2)
             self._halfway.look_ahead()
         return self._halfway
 
@@ -104,18 +103,10 @@ class Trial:
         """The images for other weights. To save time, all such fits start `halfway`."""
         solver = deepcopy(self.halfway(), {id(self.objective): self.objective})
         solver.reweigh(balance)
-        _stepped(solver, self._steps - self._steps // 2 - 1).propose()
+        solver.advance(self._steps - self._steps // 2 - 1).propose()
         return solver.proposal
 
     def misfit(self, images: np.ndarray, *, detail: bool = False) -> float:
         """The RMS by which images miss the views left out, in units of the noise."""
         misfits = self.objective.map(lambda k: self._judges[k].misfit(images[k], detail=detail))
         return float(np.sqrt(np.mean(np.square(misfits))))
-
-
-def _stepped(solver: ImageSolver, steps: int) -> ImageSolver:
-    """How many steps a choice will take is not known, so these report no progress."""
-    for _ in range(steps):
-        checkpoint()
-        solver.step()
-    return solver

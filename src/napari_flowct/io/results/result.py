@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from napari_flowct import __version__
-from napari_flowct.compute.estimation.checks.assessment import Assessment
+from napari_flowct.compute.estimation.checks.assessment import Assessment, scans_in_words
 from napari_flowct.compute.measurement.acquisition import Acquisition, image_times
 from napari_flowct.compute.measurement.geometry import Geometry, image_pixel_size
 from napari_flowct.compute.measurement.scans import as_numbers
@@ -130,11 +130,16 @@ def verdict(result: Result) -> str:
     """In a few words, whether the corrected images can be trusted."""
     if result.flow is None:
         return "reconstructed only"
+    seen = result.assessment
     if not moves(result.flow):
-        return "no motion found"
-    if result.assessment is None:
+        finding = "no motion found"
+    elif seen is None:
         return "not assessed"
-    return "the flow helped" if result.assessment.helped else "the flow did not help"
+    else:
+        finding = "the flow helped" if seen.helped else "the flow did not help"
+    if seen is None or seen.trusted:
+        return finding
+    return f"{finding}; not trusted for {scans_in_words(~seen.trusted_scans)}"
 
 
 def blocks_of(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:

@@ -30,9 +30,10 @@ from napari_flowct.io.results.folder import description, is_replaceable, is_resu
 from napari_flowct.io.results.ome import multiscales_of
 from napari_flowct.io.results.result import Result, blocks_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _FLOW_FIELDS = ("times", "shape", "spacing", "origin", "report")
+_MISFIT_FIELDS = ("with_flow", "without_flow", "noise", "own", "trusted_scans")
 _STORED_AS_IS = ("software", "n_scans", "times", "seconds_per_scan", "settings", "chosen")
 
 
@@ -64,7 +65,11 @@ def save(path: str | Path, result: Result, *, overwrite: bool = False) -> None:
 def write_flow(group: zarr.Group, name: str, flow: Flow) -> None:
     """Store a flow. Its attributes come last, so a flow that has them is whole."""
     home = group.create_group(name, overwrite=True)
-    maps = [part for part in ("static", "confidence", "errors") if getattr(flow, part) is not None]
+    maps = [
+        part
+        for part in ("static", "confidence", "errors", "axis")
+        if getattr(flow, part) is not None
+    ]
     for part in "coefficients", *maps:
         write_array(home, part, getattr(flow, part))
     attributes = {name: getattr(flow, name) for name in _FLOW_FIELDS} | {"maps": maps}
@@ -103,8 +108,7 @@ def describe(group: Any, result: Result) -> None:
                 *(n for n in ("flow", "shifts") if getattr(result, n) is not None),
             ],
             "geometry": {"beam": beam_name(result.geometry), **asdict(result.geometry)},
-            "misfit": assessment
-            and {n: getattr(assessment, n) for n in ("with_flow", "without_flow", "noise", "own")},
+            "misfit": assessment and {n: getattr(assessment, n) for n in _MISFIT_FIELDS},
             "notes": result.notes,
             "notices": result.notices,
             "source": result.source,
@@ -155,19 +159,23 @@ def _load(path: Path, about: dict[str, Any]) -> Result:
     geometry, misfit = dict(about["geometry"]), about["misfit"]
     return Result(
         geometry=BEAMS[geometry.pop("beam")](**geometry),
-        assessment=misfit
-        and Assessment(
-            np.array(misfit["with_flow"], float),
-            np.array(misfit["without_flow"], float),
-            misfit["noise"],
-            np.array(misfit["own"], float) if misfit.get("own") else None,
-        ),
+        assessment=misfit and _read_assessment(misfit),
         notes=tuple(about["notes"]),
         notices=tuple(about.get("notices", ())),
         source=about.get("source", {}),
         **{name: about[name] for name in _STORED_AS_IS},
         **parts,
     )
+
+
+def _read_assessment(misfit: dict[str, Any]) -> Assessment:
+    """Formats 1 and 2 do not say which scans are trusted, so that follows from their misfits."""
+    arrays = {
+        name: np.array(misfit[name], bool if name == "trusted_scans" else float)
+        for name in _MISFIT_FIELDS
+        if name != "noise" and misfit.get(name)
+    }
+    return Assessment(noise=misfit["noise"], **arrays)
 
 
 def _read_part(group: Any, name: str) -> Any:

@@ -11,6 +11,7 @@ import locket
 import numpy as np
 import zarr
 
+from napari_flowct.compute.estimation.series import FlowStore
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.chunks import Chunk
 from napari_flowct.compute.runtime.errors import InputError
@@ -26,11 +27,8 @@ from napari_flowct.io.results.result import Result
 _CONTENTS = ("fingerprint", "notices", "result", "flows")
 
 
-class Draft:
+class Draft(FlowStore):
     """The work of a run that has no output path."""
-
-    def __init__(self) -> None:
-        self._held: dict[int, Flow] = {}
 
     def images(self, name: str, shape: tuple[int, ...]) -> Any:
         return np.empty(shape, np.float32)
@@ -44,15 +42,6 @@ class Draft:
 
     def lacks(self, images: Any, chunk: Chunk) -> bool:
         return True
-
-    def lacks_flow(self, window: slice) -> bool:
-        return True
-
-    def keep_flow(self, window: slice, flow: Flow) -> None:
-        self._held[window.start] = flow
-
-    def flow(self, window: slice) -> Flow:
-        return self._held[window.start]
 
     def finish(self, result: Result) -> Result:
         return result

@@ -19,8 +19,9 @@ from napari_flowct.compute.estimation.flow import (
     flow_bytes,
     require_estimable,
 )
-from napari_flowct.compute.estimation.search.blocks import Level, block_layout
-from napari_flowct.compute.estimation.search.levels import default_binning, finer_levels
+from napari_flowct.compute.estimation.search.blocks import block_layout
+from napari_flowct.compute.estimation.search.levels import default_binning, finer_levels, level_at
+from napari_flowct.compute.estimation.search.windows import WINDOW
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_row, image_times
 from napari_flowct.compute.motion.field import no_flow
 from napari_flowct.compute.reconstruction.chunks import Layout
@@ -175,12 +176,13 @@ def _work(
     work["reconstruct"] += timing.alignment_cost(acquisition, options)
     if binning:
         work["flow"] = timing.flow_cost(acquisition, settings.keywords("flow")["method"], binning)
-    if binning and may_refine(settings) and acquisition.n_scans > 1:
-        for level in finer_levels(binning, default_binning(acquisition)):
-            blank = Level(acquisition, level).blank
-            layout = block_layout(blank, no_flow(blank.image_shape), 0, budget - BASE_BYTES)
+    if binning and may_refine(settings):
+        for finer in finer_levels(binning, default_binning(acquisition)):
+            level = level_at(acquisition, finer)
+            still = no_flow(level.acquisition.image_shape)
+            layout = block_layout(level, still, WINDOW, 0, budget - BASE_BYTES)
             if layout.peak <= budget - BASE_BYTES:
-                work["flow"] += timing.blocks_cost(blank, layout)
+                work["flow"] += timing.blocks_cost(level.blank, layout)
     if "correct" in layouts:
         options = settings.keywords("correct")
         work["correct"] = timing.correction_cost(acquisition, layouts["correct"], options)

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
@@ -14,11 +14,10 @@ import numpy as np
 
 from napari_flowct.compute.estimation.alignment.align import align
 from napari_flowct.compute.estimation.checks.assessment import assess
-from napari_flowct.compute.estimation.checks.comparison import notice_worse_images, shows_motion
-from napari_flowct.compute.estimation.flow import checked_mask, estimate_flow
-from napari_flowct.compute.estimation.search.levels import default_binning, refined
-from napari_flowct.compute.estimation.search.loop import SplineOptions
-from napari_flowct.compute.estimation.search.windows import flow_windows, join_flows
+from napari_flowct.compute.estimation.checks.comparison import notice_worse_images
+from napari_flowct.compute.estimation.flow import checked_options, estimate_flow, shows_motion
+from napari_flowct.compute.estimation.search.levels import default_binning
+from napari_flowct.compute.estimation.series import Series
 from napari_flowct.compute.measurement.acquisition import Acquisition, altered, image_times
 from napari_flowct.compute.measurement.cleaning import find_faults, without_faults
 from napari_flowct.compute.measurement.loading import fit_weights, weighed
@@ -27,7 +26,7 @@ from napari_flowct.compute.reconstruction.chunks import Chunk
 from napari_flowct.compute.reconstruction.correction import correction_settings
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.runtime.memory import within
-from napari_flowct.compute.runtime.progress import each, intercepted, notify
+from napari_flowct.compute.runtime.progress import intercepted, notify
 from napari_flowct.io.results.result import Result
 from napari_flowct.pipeline.execution import planning, workers
 from napari_flowct.pipeline.execution.draft import Draft, disk_draft, draft_folder
@@ -211,43 +210,16 @@ class _Stages:
         )
 
     def _flow(self, options: dict[str, Any]) -> Flow:
-        windows = flow_windows(self.acquisition.n_scans, options.get("method"))
-        if np.ndim(options["bodies"]):  # each window needs the labels of its neighbor
-            windows = [slice(0, self.acquisition.n_scans)]
-        missing = [window for window in windows if self.draft.lacks_flow(window)]
-        refines = planning.may_refine(self.settings) and options["binning"] > 1
-        first: dict[int, Flow] = {}  # only a finished flow may go into the draft
-
-        def job_for(window: slice) -> Callable[[], Flow]:
-            job = partial(estimate_flow, self.acquisition.select(scans=window), **options)
-            return partial(within, self.room, job)
-
-        def keep(window: slice, flow: Flow) -> None:
-            if refines:
-                first[window.start] = flow
-            else:
-                self.draft.keep_flow(window, flow)
-
-        def refine(window: slice) -> None:
-            flow = self._refined(window, first.pop(window.start), options)
-            self.draft.keep_flow(window, flow)
-
-        workers.run_jobs(self.client, "Estimating flow", missing, job_for, keep)
-        each("Refining the flow", refine, missing if refines else [])
-        return join_flows([self.draft.flow(window) for window in windows], windows)
-
-    def _refined(self, window: slice, flow: Flow, given: dict[str, Any]) -> Flow:
-        options = SplineOptions(
-            **{field.name: given[field.name] for field in fields(SplineOptions)}
-        )
-        static = checked_mask(options.static, self.acquisition.image_shape)
-        return refined(
-            self.acquisition.select(scans=window),
-            flow,
-            replace(options, static=static, bodies=None if options.bodies is None else False),
-            self.room,
-            partial(workers.run_jobs, self.client),
-        )
+        acquisition, method, binning = self.acquisition, options["method"], options["binning"]
+        if method == "spline":
+            room = self.room if planning.may_refine(self.settings) and binning > 1 else None
+            checked = checked_options(acquisition, method, binning, options)
+            run = partial(workers.run_jobs, self.client)
+            return Series(acquisition, checked, binning, room, run).flow(self.draft)
+        if self.draft.lacks_flow(whole := slice(0, acquisition.n_scans)):
+            job = partial(within, self.room, partial(estimate_flow, acquisition, **options))
+            self.draft.keep_flow(whole, workers.run_job(self.client, "Estimating flow", job))
+        return self.draft.flow(whole)
 
     def _correction_options(self, flow: Flow) -> dict[str, Any]:
         """Choose from the data once, so that all chunks are corrected alike."""

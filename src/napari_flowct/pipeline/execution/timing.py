@@ -1,7 +1,7 @@
 """How long the stages take: their work is counted, and divided by this computer's `pace`.
 
 Work is in nanoseconds of one core whose pace is `_PACE`. What the data decide is taken at its
-usual value: three rounds of the flow, five trials of the weights, no bodies, and views that are
+usual value: eight rounds of the flow, five trials of the weights, no bodies, and views that are
 nearly aligned. The factors are fitted to the first six cases of benchmarks/planning.py,
 and to the largest of benchmarks/volumes.py.
 """
@@ -38,9 +38,9 @@ _STEP, _ROUND = 130, 500
 _CACHED, _UNCACHED = 2**20, 250  # pixels: each one of a larger image waits so long for memory
 _CALLS = 1.1e7  # for a scan in a step: Python's own time, which only small images feel
 _STORING = 40  # for a pixel, and for a value that is read
-# The low-rank fits of a window, in a slice and in a volume. Their grid is of a fixed size.
+# The fits of a window's terms, in a slice and in a volume. Their grid is of a fixed size.
 _FITTING = {2: 6e8, 3: 3e9}
-_ROUNDS, _TRIALS, _STRETCHES = 3, 5, 4
+_ROUNDS, _TRIALS, _STRETCHES = 8, 5, 4
 _MAGNIFIED = 1.6  # times: the side of the image that is near the source
 # For a pixel in a view, the methods that have their own projector.
 _OTHERS = {"lsqr": 200, "sirt": 1400, "sart": 90, "cgls": 160}
@@ -70,7 +70,7 @@ def flow_cost(acquisition: Acquisition, method: str, binning: int) -> float:
     """At the first binning, and with the assessment."""
     small, windows = (
         coarsened_blank(acquisition, binning),
-        flow_windows(acquisition.n_scans, method),
+        flow_windows(acquisition.n_scans),
     )
     assessing = 2 * _steps_cost(binned_blank(acquisition, assessed_binning(acquisition, binning)))
     if method == "horn-schunck":

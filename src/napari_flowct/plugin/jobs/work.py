@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_flowct.compute.estimation.alignment.center import center_previews, matched_center
-from napari_flowct.compute.estimation.checks.comparison import notice_worse_images, shows_motion
+from napari_flowct.compute.estimation.checks.comparison import notice_worse_images
+from napari_flowct.compute.estimation.flow import shows_motion
 from napari_flowct.compute.measurement.acquisition import center_column, center_row
 from napari_flowct.compute.reconstruction.correction import correction_bytes
 from napari_flowct.compute.runtime.errors import InputError

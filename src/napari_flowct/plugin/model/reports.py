@@ -91,9 +91,9 @@ def verdict_of(state: State, request: Request) -> tuple[str, bool]:
     text, seen = verdict(result).capitalize(), result.assessment
     if seen and text.startswith("The flow"):
         misfits = np.array([seen.without_flow, seen.with_flow]) / (seen.noise or np.nan)
-        before, after = np.sqrt(np.square(misfits).mean(axis=1))
-        text += f": the misfit goes from {before:.2f} to {after:.2f} times the noise"
-    is_doubtful = bool(state.fitting["flow"].notices) or not (seen and seen.helped)
+        before, after = np.sqrt(np.nanmean(np.square(misfits), axis=1))
+        text += f". The misfit goes from {before:.2f} to {after:.2f} times the noise"
+    is_doubtful = bool(state.fitting["flow"].notices) or not (seen and seen.trusted)
     return f"{'Preview. ' * state.is_preview}{text}.", is_doubtful
 
 

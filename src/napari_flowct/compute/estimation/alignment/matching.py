@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.estimation.alignment.pose import Pose, reach, slow_part, without_jumps
-from napari_flowct.compute.estimation.equations.control_grid import FEWEST_ROWS
+from napari_flowct.compute.estimation.equations.views import FEWEST_ROWS
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, center_row
 from napari_flowct.compute.measurement.loading import binned
 from napari_flowct.compute.motion.field import Flow, no_flow
@@ -22,7 +22,6 @@ from napari_flowct.compute.reconstruction.image_step import ImageSolver
 from napari_flowct.compute.reconstruction.objective import Balance, Objective, scan_noise
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.reconstruction.redundancy import covered_arc
-from napari_flowct.compute.runtime.progress import checkpoint
 
 _BLUR = 0.8  # pixels: finer detail is aliased, and would draw views to whole pixels
 _MOST_ROUNDS, _MEMORY = 12, 5
@@ -120,10 +119,7 @@ def _accelerated(places: list[np.ndarray], moves: list[np.ndarray]) -> np.ndarra
 
 def _step(objective: Objective, image_steps: int) -> Match:
     """Fit the images, and take a Gauss-Newton step for the shifts and the tilt."""
-    solver = ImageSolver(objective)
-    for _ in range(image_steps):
-        checkpoint()
-        solver.step()
+    solver = ImageSolver(objective).advance(image_steps)
     has_rows = objective.acquisition.data.shape[1:-1] >= (FEWEST_ROWS,)
     sums = np.concatenate(solver.objective.map(lambda k: _products(solver, k, has_rows)))
     tensor, rhs = sums[:, :3, :3], sums[:, :3, 3]

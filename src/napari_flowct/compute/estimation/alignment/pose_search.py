@@ -16,22 +16,21 @@ from napari_flowct.compute.estimation.alignment.center import matched_center
 from napari_flowct.compute.estimation.alignment.matching import Free, balance_for, glance, match
 from napari_flowct.compute.estimation.alignment.pose import Pose, reach, shaking_part, slow_part
 from napari_flowct.compute.estimation.alignment.pyramid import Pyramid
-from napari_flowct.compute.estimation.equations.control_grid import FEWEST_ROWS
-from napari_flowct.compute.estimation.search.single_scan import halves_of
+from napari_flowct.compute.estimation.equations.groups import sees_twice
+from napari_flowct.compute.estimation.equations.views import FEWEST_ROWS
 from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans
 from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.reshaping import select_flow
-from napari_flowct.compute.motion.sampling import integrated
 from napari_flowct.compute.reconstruction.validation import Trial
-from napari_flowct.compute.runtime.progress import each, part
+from napari_flowct.compute.runtime.progress import part
 
 _STAGE = "Aligning"
 # In pixels. Less than the first is not worth a change, and a level that is as sure as the second is
 # the last. No level is surer than the third, in its own pixels.
 _NEGLIGIBLE, _SURE, _BIAS = 0.06, 0.03, 0.01
 # In pixels. One view that is this far out was bumped; slow shifts up to this may be motion; and
-# centers this far apart are tried each with a flow of its own.
-_BUMP, _DRIFT, _RIVALS = 0.5, 0.3, 0.2
+# motion may sway the matched center this far.
+_BUMP, _DRIFT, _SWAY = 0.5, 0.3, 0.2
 _TELLING_COLUMNS = 40  # a level this wide shows whether there is anything to fit
 _MOST_REPEATS, _CHANCE = 4, 4
 # The share by which the misfit of views left out must fall: for any change, for the slow part of
@@ -48,9 +47,9 @@ class PoseSearch:
         self.free = Free(free.rows and has_rows, free.columns, free.tilt and has_rows)
         self.pyramid = Pyramid(acquisition, binning)
         self._mirrored = matched_center(acquisition)
-        # The binning of the last level, a shift's error there, and each scan's own center.
+        # The binning of the last level, a shift's error there, and the range of the scans' centers.
         self.factor, self.errors = self.pyramid.factors[0], np.full(2, np.inf)
-        self.centers = np.full(acquisition.n_scans, self.start.center)
+        self.spread = 0.0
 
     def fit(self) -> Pose:
         with part(_STAGE, 0, 0.3):
@@ -71,7 +70,7 @@ class PoseSearch:
         pose, flow = self._with_shifts(pose, self._moved(pose) * free[:2]), None
         with part(_STAGE, 0, 0.85):
             # In a lone turn that shakes, no flow could be told from the slow part of the shaking.
-            if self.acquisition.n_scans > 1 or (halves_of(self.acquisition) and not shaken.any()):
+            if self.acquisition.n_scans > 1 or (sees_twice(self.acquisition) and not shaken.any()):
                 pose, flow = self._along_flow(pose, free)
             elif not free.columns:
                 pose = self._matched(pose, self.factor, None, free)
@@ -116,9 +115,9 @@ class PoseSearch:
         self.factor, self.errors = factor, factor * np.maximum(found.errors, _BIAS)
         pose = pose.further(factor * found.shifts, found.tilt)
         means = [self._moved(pose)[scan, 1].mean() for scan in self.acquisition.scans]
-        self.centers = pose.center + np.array(means)
+        centers, self.spread = pose.center + np.array(means), float(np.ptp(means))
         # Steady motion pulls successive half turns to opposite sides, which each pair evens out.
-        pairs = np.convolve(self.centers, [0.5, 0.5], "valid") if len(means) > 1 else self.centers
+        pairs = np.convolve(centers, [0.5, 0.5], "valid") if len(means) > 1 else centers
         pose = pose.centered(float(pairs.mean()))
         return self._with_shifts(pose, self._moved(pose) * free[:2])
 
@@ -134,41 +133,25 @@ class PoseSearch:
             return True
         # Opposite views, if they bear the center out, are less swayed by motion than this fit.
         if self.acquisition.n_scans > 1 and self._mirrored is not None:
-            least = max(least, _RIVALS * (abs(self._mirrored - self.start.center) < _NEGLIGIBLE))
+            least = max(least, _SWAY * (abs(self._mirrored - self.start.center) < _NEGLIGIBLE))
         return abs(pose.center - self.start.center) > least or self._drifts(pose)
 
     def _along_flow(self, pose: Pose, free: Free) -> tuple[Pose, Flow]:
-        """Slow shifts that are the object's motion would hide it, so the flow is fitted without."""
-        pose = self._with_shifts(pose, shaking_part(self.acquisition, self._moved(pose)))
-        with part(_STAGE, 0, 0.5):
-            pose, flow = self._likeliest_center(pose)
-            last, pose = pose, self._matched(pose, self.factor, flow, free)
-        if pose.distance(last) > _NEGLIGIBLE:
-            with part(_STAGE, 0.5, 1):
-                flow = self.pyramid.flow(pose)
-                pose = self._matched(pose, self.factor, flow, free)
-        return pose, flow
+        """Slow shifts that are the object's motion would hide it, so the flow is fitted without.
 
-    def _likeliest_center(self, pose: Pose) -> tuple[Pose, Flow]:
-        """Among the centers that the scans suggest, the one with the steadiest flow.
-
-        In half a turn a wrong center passes for motion that swings from scan to scan, and the
-        views fit both about as well.
+        It starts from the center of opposite views, which motion sways less than it does this fit.
         """
-        low, high = self.centers.min() - _RIVALS, self.centers.max() + _RIVALS
+        pose = self._with_shifts(pose, shaking_part(self.acquisition, self._moved(pose)))
         mirrored = matched_center(pose.on(self.acquisition))
-        rivals = [self.start.center] if low < self.start.center < high else []
-        for center in pose.center, mirrored, float(np.median(self.centers)):
-            is_near = (
-                center is not None and abs(center - pose.center) < 2 * self.factor + high - low
-            )
-            if center is not None and is_near and all(abs(center - c) > _RIVALS for c in rivals):
-                rivals.append(center)
-        if self.acquisition.n_scans == 1 and mirrored is not None:  # one turn cannot swing
-            rivals = [mirrored]
-        poses = [replace(pose, center=center) for center in rivals]
-        fits = zip(poses, each(_STAGE, self.pyramid.flow, poses), strict=True)
-        return min(fits, key=lambda fit: _unsteadiness(fit[1], self.acquisition.n_scans))
+        if mirrored is not None and abs(mirrored - pose.center) < 2 * self.factor + self.spread:
+            pose = replace(pose, center=mirrored)
+        for done in range(2):
+            with part(_STAGE, done / 2, (done + 1) / 2):
+                last, flow = self.pyramid.with_flow(pose)
+                pose = self._matched(last, self.factor, flow, free)
+            if pose.distance(last) < _NEGLIGIBLE:
+                break
+        return pose, flow
 
     def _worth_keeping(self, pose: Pose, flow: Flow | None, shaken: np.ndarray) -> Pose:
         """Take back each change that is negligible, or that hardly helps to predict the views."""
@@ -219,13 +202,6 @@ class PoseSearch:
 
         balance = balance_for(level(pose)[0], tied=False)
         return misfit
-
-
-def _unsteadiness(flow: Flow, n_scans: int) -> float:
-    """By how many pixels the mean displacement changes from half a scan to the next, on average."""
-    halves = [integrated(flow, k / 2, (k + 1) / 2) for k in range(2 * n_scans)]
-    means = np.reshape(halves, (len(halves), len(flow.shape), -1)).mean(axis=2)
-    return float(np.linalg.norm(np.diff(means, axis=0), axis=1).mean())
 
 
 def _is_shaken(acquisition: Acquisition, shifts: np.ndarray, errors: np.ndarray) -> np.ndarray:

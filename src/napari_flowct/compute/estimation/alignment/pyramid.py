@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from napari_flowct.compute.estimation.alignment.pose import Pose
-from napari_flowct.compute.estimation.equations.control_grid import FEWEST_ROWS
-from napari_flowct.compute.estimation.flow import estimate_flow
+from napari_flowct.compute.estimation.equations.views import FEWEST_ROWS
+from napari_flowct.compute.estimation.search.levels import first_estimate
+from napari_flowct.compute.estimation.search.options import Options
 from napari_flowct.compute.measurement.acquisition import (
     Acquisition,
     altered,
@@ -60,13 +61,16 @@ class Pyramid:
         """The views in memory, and the `flow` of the whole images as it is for theirs."""
         return self._loaded(pose, factor, flow, rows_at(self.acquisition, factor))
 
-    def flow(self, pose: Pose) -> Flow:
-        """The flow of the whole images, from a coarse level with all its rows."""
+    def with_flow(self, pose: Pose) -> tuple[Pose, Flow]:
+        """The flow of the whole images, from a coarse level, and the pose with that flow's axis."""
         shape = self.acquisition.image_shape
         most = _FLOW_COLUMNS[2 if len(shape) == 2 or shape[0] < FEWEST_ROWS else 3]
         factor = min((f for f in self.factors if shape[-1] / f < most), default=self.factors[0])
-        flow = estimate_flow(self._loaded(pose, factor, None, slice(None))[0], bodies=False)
-        return rescaled(stack_flow(flow) if len(flow.shape) < len(shape) else flow, factor, shape)
+        views = self._loaded(pose, factor, None, slice(None))[0]
+        flow = first_estimate(views, 1, Options(bodies=False)).motion.flow
+        flow = rescaled(stack_flow(flow) if len(flow.shape) < len(shape) else flow, factor, shape)
+        offset = 0.0 if flow.axis is None else float(flow.axis[1].mean())
+        return replace(pose, center=pose.center + offset), replace(flow, axis=None)
 
     def _loaded(
         self, pose: Pose, factor: int, flow: Flow | None, rows: slice

@@ -1,12 +1,13 @@
 """Whether to trust a flow, without ground truth: does it help to predict unseen views?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_flowct.compute.estimation.alignment.center import matched_center
-from napari_flowct.compute.estimation.models.timeline import Timeline
+from napari_flowct.compute.estimation.equations.groups import sees_twice
 from napari_flowct.compute.measurement.acquisition import Acquisition, center_column, middle_scans
+from napari_flowct.compute.measurement.blanks import blank_scans
 from napari_flowct.compute.measurement.loading import binning_within, weighed
 from napari_flowct.compute.motion.field import (
     Flow,
@@ -38,6 +39,9 @@ _STAGE = "Assessing"
 _MOST_COLUMNS, _MOST_PIXELS = 384, 1_000_000  # larger data are binned
 _LOWER, _LOWER_IN_ONE = 0.99, 0.97  # a flow must lower the misfit of all scans so, or that of one
 _LEFT = 0.5  # the share of its excess that a flow may leave where the misfit stays high
+# A scan is trusted if its misfit is within this factor of its own, or this share of the excess that
+# there is without the flow.
+_TRUSTED, _TRACE = 1.2, 0.05
 _UNEXPLAINED = 1.5  # times a scan's own misfit: its neighbors predict it badly
 _INCONSISTENT = 3.0  # times the noise: a scan predicts even its own views badly
 _OFF_CENTER = 0.4  # pixels
@@ -58,12 +62,30 @@ class Assessment:
     own
         For each scan, the misfit when its other views predict instead. A perfect flow would bring
         `with_flow` down to about this. None in older saved results.
+    trusted_scans
+        For each scan, whether the flow, or the finding that nothing moves, can be relied on within
+        its error bars. It can if the neighbors predict the scan about as well as its own views do.
+        A blank scan is not trusted, and its misfits are NaN.
     """
 
     with_flow: np.ndarray
     without_flow: np.ndarray
     noise: float
     own: np.ndarray | None = None
+    trusted_scans: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.trusted_scans is None:
+            bent, straight = np.square([self.with_flow, self.without_flow])
+            own = np.square(self.noise if self.own is None else self.own)
+            is_explained = (bent <= _TRUSTED**2 * own) | (bent - own <= _TRACE * (straight - own))
+            is_sound = own <= (_INCONSISTENT * self.noise) ** 2
+            object.__setattr__(self, "trusted_scans", is_explained & is_sound)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether all scans are trusted."""
+        return bool(self.trusted_scans.all())
 
     @property
     def helped(self) -> bool:
@@ -101,21 +123,20 @@ def assess(
         misfits = each(_STAGE, predictor.misfits, range(acquisition.n_scans))
     with_flow, without_flow, own = predictor.balance.noise * np.transpose(misfits)
     assessment = Assessment(with_flow, without_flow, predictor.noise, own)
+    if not sees_twice(acquisition):  # such views fit many motions alike
+        assessment = replace(assessment, trusted_scans=np.zeros(1, bool))
     if message := _verdict(assessment, flow, predictor):
         notify(message)
-    _notice_glimpsed_jolts(acquisition, flow)
-    return assessment
-
-
-def _notice_glimpsed_jolts(acquisition: Acquisition, flow: Flow) -> None:
-    if acquisition.n_scans == 1 or not len(jolts := jolts_of(flow)):
-        return
-    for jolt in jolts[Timeline(acquisition, 0.0, jolts).is_glimpsed]:
-        notify(
-            f"The object jumps at time {jolt:.2f}, so near an end of the series that few "
-            "directions are seen both before and after. The jump may be larger than the flow "
-            "says. Leave that scan out if you measure."
-        )
+    trusted, n = assessment.trusted_scans.copy(), acquisition.n_scans
+    for jolt in jolts_of(flow) if n > 1 else ():
+        if 0 < min(jolt, n - jolt) < 0.5:
+            trusted[int(jolt)] = False
+            notify(
+                f"The object jumps at time {jolt:.2f}, so near an end of the series that few "
+                "directions are seen both before and after. The jump may be larger than the flow "
+                "says. Leave that scan out if you measure."
+            )
+    return replace(assessment, trusted_scans=trusted)
 
 
 class _Predictor:
@@ -134,6 +155,7 @@ class _Predictor:
         self._wide_flow = widened_flow(
             slice_flow(self._flow) if flat else self._flow, balance.margin
         )
+        self.blank = blank_scans(acquisition)
         self._held: dict[int, list[tuple[Trial, np.ndarray]]] = {}
         #: The summed attenuation of each scan that has been fitted.
         self.matter: list[float] = []
@@ -145,7 +167,8 @@ class _Predictor:
     def _fits(self, k: int) -> list[tuple[Trial, np.ndarray]]:
         """Scan k and its image, with the flow and without."""
         if k not in self._held:
-            self._held.pop(k - 3, None)
+            if len(self._held) == 3:
+                del self._held[min(self._held)]
             scan, flow = self._small(slice(k, k + 1))
             flows = [flow, no_flow(flow.shape)] if moves(flow) else [flow]
             trials = (Trial(scan, f, self.balance, self._conserve) for f in flows)
@@ -156,7 +179,10 @@ class _Predictor:
 
     def misfits(self, k: int) -> list[float]:
         """With the flow, without it, and of the scan's own image; in units of the noise."""
-        others = [j for j in (k - 1, k + 1) if 0 <= j < self.acquisition.n_scans] or [k]
+        if k in self.blank:
+            return [np.nan] * 3
+        shown = [j for j in range(self.acquisition.n_scans) if j not in self.blank]
+        others = [j for j in shown if j < k][-1:] + [j for j in shown if j > k][:1] or [k]
         (bent, own), (straight, plain) = self._fits(k)
         moved, still = [], []
         for j in others:
@@ -174,20 +200,34 @@ class _Predictor:
 
 def _verdict(seen: Assessment, flow: Flow, predictor: _Predictor) -> str | None:
     assert seen.own is not None
-    bent, own = _rms(seen.with_flow), _rms(seen.own)
-    unexplained, inconsistent = bent > _UNEXPLAINED * own, own > _INCONSISTENT * seen.noise
+    # The scans in doubt speak for themselves, however many others there are.
+    doubtful = ~seen.trusted_scans & np.isfinite(seen.own) & sees_twice(predictor.acquisition)
+    judged = doubtful if doubtful.any() else slice(None)
+    bent, own = _rms(seen.with_flow[judged]), _rms(seen.own[judged])
+    unexplained, inconsistent = bent > _TRUSTED * own, own > _INCONSISTENT * seen.noise
     if not moves(flow):
         finding = "No motion was found. The corrected images are only the scans with less noise."
-        if not (unexplained or inconsistent):
+        if not doubtful.any():
             return finding
     elif not seen.helped:
         finding = NO_HELP
-    elif unexplained or inconsistent:
-        finding = "The flow helps, but leaves much of the data unexplained."
+    elif doubtful.any():
+        finding = "The flow helps, but leaves a part of the data unexplained."
     else:
         return None
+    if doubtful.any():
+        finding += f" Do not rely on it for {scans_in_words(doubtful)}."
     size = f"Views that were left out are missed by {bent / seen.noise:.1f} times the noise."
     return f"{finding} {size} {_likely_cause(predictor, unexplained, inconsistent)}"
+
+
+def scans_in_words(marked: np.ndarray) -> str:
+    """As in "scans 0 to 3, 7", from a boolean for each scan."""
+    if marked.all():
+        return "any scan"
+    ends = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+    runs = (f"{a} to {b - 1}" if b > a + 1 else str(a) for a, b in ends)
+    return f"scan{'s' * int(marked.sum() > 1)} {', '.join(runs)}"
 
 
 def _likely_cause(predictor: _Predictor, unexplained: bool, inconsistent: bool) -> str:
@@ -217,7 +257,7 @@ def _likely_cause(predictor: _Predictor, unexplained: bool, inconsistent: bool) 
 
 
 def _rms(values: np.ndarray | list[float]) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+    return float(np.sqrt(np.nanmean(np.square(values))))
 
 
 def assessed_binning(acquisition: Acquisition, least: int | None) -> int:

@@ -3,12 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from napari_flowct.compute.estimation.flow import FEWEST_COLUMNS, estimate_flow
-from napari_flowct.compute.measurement.acquisition import Acquisition, center_row
+from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.measurement.loading import binned, weighed
-from napari_flowct.compute.motion.field import Flow, moves
+from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.reconstruction.correction import correct
 from napari_flowct.compute.reconstruction.data_term import DataTerm
 from napari_flowct.compute.reconstruction.frames import reconstruct
@@ -18,7 +15,6 @@ from napari_flowct.compute.runtime.progress import notify, part, watch
 
 _STAGE = "Checking the correction"
 _WORSE = 1.02
-_GLANCED_COLUMNS = 192
 
 
 def notice_worse_images(
@@ -40,23 +36,9 @@ def notice_worse_images(
         DataTerm(left_out, along, k, noise, conserve).misfit(image * scale, detail=True)
         for image, along in ((corrected, flow), (frame, None))
     )
-    if not ours <= _WORSE * plain:
+    if plain and not ours <= _WORSE * plain:
         notify(
             f"The corrected images predict views that were left out worse than the frames do, by "
             f"{ours / plain - 1:.0%}. Prefer the frames, or leave the correction's settings to the "
             "data and check the flow."
         )
-
-
-def shows_motion(scan: Acquisition) -> bool:
-    """Whether a flow helps to explain the middle slice of a single scan, at a coarse binning."""
-    factor = -(-scan.image_shape[-1] // _GLANCED_COLUMNS)
-    if len(scan.image_shape) == 3:
-        top = int(
-            np.clip(center_row(scan) - factor / 2 + 1, 0, max(scan.image_shape[0] - factor, 0))
-        )
-        scan = scan.select(rows=slice(top, top + factor))
-    if min(scan.data.shape[-1], scan.image_shape[-1]) < FEWEST_COLUMNS:
-        return False
-    with watch(on_notice=lambda _: None):
-        return moves(estimate_flow(scan, binning=factor, bodies=False))

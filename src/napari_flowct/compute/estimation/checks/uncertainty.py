@@ -1,91 +1,143 @@
-"""The standard error of a smooth flow.
+"""The standard error of a motion, and where the views fix it.
 
-A term's penalty is read as a prior, so that the inverse of its normal matrix is the posterior
-covariance (Wahba, 1983). That counts both the noise and what smoothing takes away. The matrix is
-inverted for the smoothest fields, which is where a whole rim's turning shows as unknown. Rougher
-fields are taken one by one, with the data that lie near each place.
+The errors are the spread of the posterior, from the same equations that gave the motion. That
+counts both the noise and what the prior takes away. Fields and courses add their own shares.
 """
 
-import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
-from napari_flowct.compute.estimation.models.field_fit import FieldFit, Term
-from napari_flowct.compute.estimation.models.low_rank import LowRankFit, rhs_variance
-from napari_flowct.compute.estimation.models.rigid import UNKNOWN, UNSEEN
-from napari_flowct.compute.estimation.models.timeline import KNOTS, Timeline
+from napari_flowct.compute.estimation.equations.normal import Equations
+from napari_flowct.compute.estimation.models.motion import Motion, Term
+from napari_flowct.compute.estimation.models.motion_fit import MotionFit
+from napari_flowct.compute.estimation.models.timeline import KNOTS
+from napari_flowct.compute.estimation.models.waves import AFFINE_KINDS
+from napari_flowct.compute.estimation.search.levels import Estimate
+from napari_flowct.compute.motion.partition import regions
+from napari_flowct.compute.runtime.lazy import Box
 
-_MODES = {2: 8, 3: 4}  # along each axis
-_LEVELS = np.logspace(-4, 3, 15)  # strengths of the data, over their mean
+_DRAWS = 24
+# A motion that crosses edges this little, as a share of one that has no direction, is not seen.
+# Noise and the pixel grid make that much of it.
+_UNSEEN = 0.03
+_UNKNOWN = 1.0  # binned pixels per scan: the standard error of a motion that is not seen
 # What no fit can show, as shares: of the speed, and of its change within a scan.
-_OF_SPEED, _OF_CHANGE = 0.002, 0.08
+_OF_SPEED, _OF_CHANGE = 0.003, 0.02
+# Of the speed, if each direction is seen only twice. Uneven timing then looks like another field.
+_OF_UNTIMED = 0.06
+_SURE = 0.3  # binned pixels: confidence is one half where the views nearby fix a shift this well
+_NEARBY = 2.0  # cells
 
 
-def field_errors(fit: LowRankFit) -> np.ndarray:
-    """`(basis, component, *counts)`: the standard error of the fit's `amounts`."""
-    grid = fit.grid
-    # Where nothing was found, or at times of rest, an affine motion may still have been missed.
-    missed = Term(fit.timeline.steady, grid.zeros(2), 2.0 * max(grid.shape))
-    variances = grid.zeros(fit.timeline.size)
-    for term in missed, *fit.terms:
-        count = 3 if fit.is_affine(term) else _MODES[grid.ndim]
-        field = grid.at_points(_variances(fit.fields(term), term, count))
-        squares = np.square(term.profile)
-        if term.travels:
-            variances += squares[:, None] * field + np.square(
-                np.expand_dims(term.doubt, 1) * term.fields[0]
-            )
-        else:
-            variances += np.multiply.outer(squares, field)
-    # What the terms leave unexplained counts as more noise.
-    return np.sqrt(variances * max(1, rhs_variance(fit.rest, fit.rest.rhs) / fit.variance))
+def _owned_boxes(motion: Motion) -> list[tuple[int, Box, np.ndarray]]:
+    """For each body that has coefficients of the grid: its number, their box and their mask."""
+    axes, partition = motion.grid.axes, motion.bodies.partition
+    if partition is None:
+        return list(regions(np.ones(tuple(map(len, axes)), int)))
+    return list(regions(partition.at(np.ix_(*axes), partition.time)))
 
 
-def with_model_errors(errors: np.ndarray, amounts: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """Scans show distances, so the velocity at a moment is the less sure the faster it changes."""
-    knots = len(timeline.knots)
-    spans = (ndimage.maximum_filter1d, ndimage.minimum_filter1d)
-    highest, lowest = (span(amounts[:knots], KNOTS + 1, axis=0) for span in spans)
-    variances = errors**2 + _OF_SPEED**2 * np.square(amounts).sum(axis=1, keepdims=True)
-    variances[:knots] += np.square(_OF_CHANGE * (highest - lowest))
-    variances[timeline.size - len(timeline.jolts) :][timeline.is_glimpsed] += UNKNOWN**2
-    return np.sqrt(variances)
+def _on_grid(
+    motion: Motion, by_body: Sequence[tuple], boxes: Sequence[tuple[int, Box, np.ndarray]]
+) -> np.ndarray:
+    """`(draw, i, *counts)`, from each body's waves and `(draw, field)` amounts."""
+    axes = motion.grid.axes
+    fields = np.zeros((len(by_body[0][1]), len(axes), *map(len, axes)), np.float32)
+    for body, box, mask in boxes:
+        waves, amounts = by_body[body]
+        own = [axis[span] for axis, span in zip(axes, box, strict=True)]
+        np.copyto(fields[:, :, *box], [waves.field(each, own) for each in amounts], where=mask)
+    return fields
 
 
-def error_length(fit: LowRankFit) -> float:
+def blended_fields(motion: Motion) -> np.ndarray:
+    """`(term, i, *counts)`: at each coefficient of the grid, the field of the body there."""
+    boxes, axes = _owned_boxes(motion), motion.grid.axes
+    fields = np.zeros((len(motion.terms), len(axes), *map(len, axes)), np.float32)
+    for target, term in zip(fields, motion.terms, strict=True):
+        by_piece = [[(field.waves, own[None]) for own in field.amounts] for field in term.fields]
+        target[:] = _on_grid(motion, motion.bodies.spread(by_piece), boxes)[0]
+    return fields
+
+
+def flow_errors(estimate: Estimate, fields: np.ndarray) -> np.ndarray:
+    """Like the coefficients of the motion's flow, whose `blended_fields` are given."""
+    motion, timeline = estimate.motion, estimate.motion.timeline
+    equations = _without_unseen(estimate.equations)
+    # What the motion leaves unexplained counts as more noise.
+    equations = replace(equations, weight=1 / equations.largest_scatter())
+    fit, boxes = MotionFit(motion, equations, estimate.setting, forgets=True), _owned_boxes(motion)
+
+    def variances(course: np.ndarray, term: Term | None) -> np.ndarray:
+        moments = np.arange(0, timeline.n_scans + 0.1, 1 if term is None else 0.5)
+        farthest = np.abs(np.diff(timeline.values(moments) @ course)).max()
+        least = (_UNKNOWN * estimate.setting.binning / (farthest or 1)) ** 2
+        by_piece = []
+        for piece, each in enumerate(fit.field_fits(equations, course)):
+            weights = np.zeros((len(motion.bodies.members[piece]), len(each.waves.spectra)))
+            if term:
+                weights[: len(term.fields[piece].weights)] = term.fields[piece].weights
+            weights[0, :AFFINE_KINDS] = np.maximum(weights[0, :AFFINE_KINDS], least)
+            draws = each.draws(weights, estimate.setting.smoothness if term else None, _DRAWS)
+            by_piece.append([(each.waves, amounts) for amounts in draws])
+        return np.square(_on_grid(motion, motion.bodies.spread(by_piece), boxes)).mean(axis=0)
+
+    # Where nothing was found, or at times of rest, a steady affine motion may have been missed.
+    unseen = (_UNKNOWN * estimate.setting.binning) ** 2 * (not estimate.setting.axis_shows)
+    maps, courses = [variances(timeline.steady, None) + unseen], [timeline.steady]
+    share = _OF_SPEED if equations.groups.tell_timing else _OF_UNTIMED
+    for term, field in zip(motion.terms, fields, strict=True):
+        speed = share**2 * np.square(field).sum(axis=0)
+        maps += [variances(term.course, term) + speed, np.square(field)]
+        courses += [term.course, _course_errors(motion, term)]
+    rates = timeline.as_knots(np.transpose(courses), like=motion.courses)[1]
+    return np.sqrt(np.tensordot(np.square(rates, dtype=np.float32), maps, 1))
+
+
+def _course_errors(motion: Motion, term: Term) -> np.ndarray:
+    """A course whose rate is the error of the distance that the term covers in a scan."""
+    timeline = motion.timeline
+    middles = np.clip(timeline.knots, 0.5, timeline.n_scans - 0.5)
+    spans = timeline.values(middles + 0.5) - timeline.values(middles - 0.5)
+    rates = term.course[: len(timeline.knots)]
+    change = ndimage.maximum_filter1d(rates, KNOTS + 1) - ndimage.minimum_filter1d(rates, KNOTS + 1)
+    return timeline.of_rates(
+        np.hypot(np.linalg.norm(spans @ term.root, axis=1), _OF_CHANGE * change)
+    )[:, 0]
+
+
+def _without_unseen(equations: Equations) -> Equations:
+    """With each cell's tensors squeezed along the directions that they hardly see."""
+    bodies = []
+    for body in equations.bodies:
+        mean = np.moveaxis(body.tensors.mean(axis=0), (0, 1), (-2, -1))
+        values, vectors = np.linalg.eigh(mean)
+        kept = np.clip(1 - _UNSEEN * values[..., -1:] / np.maximum(values, 1e-30), 1e-4, 1)
+        squeeze = vectors * np.sqrt(kept)[..., None, :] @ vectors.mT
+        tensors = np.einsum(
+            "...ik,dkl...,...lj->dij...", squeeze, body.tensors, squeeze, optimize=True
+        )
+        bodies.append(replace(body, tensors=tensors))
+    return replace(equations, bodies=bodies)
+
+
+def error_length(motion: Motion) -> float:
     """About the pixels over which the error of a field changes by its own size."""
-    return min([max(fit.grid.shape) / 4, *(1.5 * term.length for term in fit.terms)])
+    lengths = [np.median([field.length for field in term.fields]) for term in motion.terms]
+    return float(min([max(motion.grid.shape) / 4, *lengths]))
 
 
-def _variances(fit: FieldFit, term: Term, count: int) -> np.ndarray:
-    """`(component, *cells)`, with `count` modes along each axis inverted together."""
-    grid, tensor = fit.grid, fit.tensor[0].astype(float)
-    strength = np.trace(tensor) / grid.ndim
-    if not strength.mean() > 0:
-        return np.full((grid.ndim, *grid.cells), UNKNOWN**2)
-    size, fields = math.prod(grid.counts), grid.smoothest(count)
-    unit = strength.sum() / size / fit.variance
-    stiffness = unit * (term.length / grid.spacing) ** (2 * term.order)
-    tensor -= UNSEEN * np.multiply.outer(np.eye(grid.ndim), strength)
-    tensor /= fit.variance
-
-    matrix = np.block([list(map(fields.products, row)) for row in tensor])
-    prior = stiffness * fields.penalty(term.order)
-    prior += np.eye(len(prior)) * (1 / (size * UNKNOWN**2) + 1e-12 * prior.max())
-    values, vectors = linalg.eigh(matrix, np.kron(np.eye(grid.ndim), prior))
-    covariance = vectors / (1 + np.maximum(values, 0)) @ vectors.T
-    n = len(matrix) // grid.ndim
-    blocks = covariance.reshape(grid.ndim, n, grid.ndim, n)
-    variances = np.stack([fields.variances(blocks[i, :, i]) for i in range(grid.ndim)])
-
-    mass, penalty = grid.spectra(term.order)
-    rough = np.ones(mass.shape, bool)
-    rough[(slice(count),) * grid.ndim] = False
-    mass, penalty = mass[rough], penalty[rough]
-    table = [(mass / (unit * level * mass + stiffness * penalty)).sum() / size for level in _LEVELS]
-    for i in range(grid.ndim):
-        near = ndimage.gaussian_filter(tensor[i, i], min(term.length / grid.cell, 4))
-        level = np.maximum(near * fit.variance / strength.mean(), _LEVELS[0])
-        variances[i] += np.interp(np.log(level), np.log(_LEVELS), table)
-    return np.maximum(variances, 0)
+def confidence(estimate: Estimate) -> np.ndarray:
+    """From 0 to 1 for each cell: how well one scan fixes the motion across the edges in it."""
+    equations, cells = estimate.equations, estimate.cells
+    views = np.einsum("dgg->d", equations.contrasts) / estimate.motion.timeline.n_scans
+    strength = np.zeros(tuple(map(len, cells)), np.float32)
+    for body in equations.bodies:
+        box = np.ix_(*map(np.searchsorted, cells, body.axes))
+        strength[box] += np.einsum("d,dii...->...", views, body.tensors)
+    pooled = ndimage.gaussian_filter(strength, _NEARBY / 2) * (2 * _NEARBY) ** strength.ndim
+    sure = np.square(pooled * (_SURE * estimate.setting.binning) ** 2)
+    return (sure / (1 + sure)).astype(np.float32)

@@ -1,175 +1,223 @@
-"""Fitting the field of one term of a flow, whose profile in time is known.
+"""Fitting the field of one piece of matter, under the prior of `waves`.
 
-The field is also fitted to a draw of pure noise. What the fit gains on the data, less what it gains
-on noise, is Stein's estimate of its true gain. That chooses how smooth the field is.
+A piece may be cut into bodies. They share one field, and each but the first adds one of its own.
+
+The weights of the prior's spectra are those that make the equations likeliest, by MacKay's (1992)
+update. That is done with the longest waves, whose matrix is inverted. Where there is detail beyond
+those, conjugate gradients add it.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
 
-from napari_flowct.compute.estimation.equations.control_grid import ControlGrid, Penalty
-from napari_flowct.compute.estimation.equations.structure_tensor import NormalEquations, times
-from napari_flowct.compute.estimation.models.timeline import Timeline
+from napari_flowct.compute.estimation.models.waves import AFFINE_KINDS, Waves
 
-# Stein's factor is 2. More leans toward smooth fields, which is right for the directions that the
-# data hardly see, such as along an edge.
-CAUTION = 3.0
-_LENGTH_STEP = {"bending": 1.5, "sharp": 1.5, "smooth": 1.3, "incompressible": 1.3}
-_SHORTEST = 2.3  # pixels: a rougher field would reshape edges instead of moving them
-_DAMPING = 3.0  # times a tensor's most negative eigenvalue; at 1 it would only become singular
+_MOST_INVERTED = 900  # fields
+_FEWEST_WAVES = 20
+# A wave counts if its prior variance is this share of the variance that the data leave. Waves up to
+# so many times shorter are fitted too, so that the spectra can grow into them.
+_COUNTS, _HEADROOM = 0.1, 1.25
+_DORMANT = 0.003  # degrees of freedom that a spectrum keeps, so that it can come back
+_CAUTION = 1.3  # a spectrum must explain this many times more than noise would
+_REST = 1.0  # the log-evidence by which motion must beat rest
+_UNSEEN = 0.005  # a motion that crosses edges by less than this share is not seen
+_UPDATES = 4
 
 
-@dataclass(frozen=True)
-class Term:
-    """A profile, its `fields` for the data and for noise, and the prior that they were fitted with.
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The `(body, field)` amounts of some `waves`, and the prior's `(body, spectrum)` weights.
 
-    The profile is `(basis,)`, or `(basis, *counts)` where each place has its own timing.
-
-    "bending" penalizes second derivatives, "smooth" third ones, and "sharp" second ones but less
-    where the field is already rough, which spares narrow shear zones. "incompressible" is "smooth"
-    with a still smoother divergence. `gain` is in chi-square, and so is `stiffness` times the
-    penalty of the displacements. `freedom` is what the fit gains on noise: its degrees of freedom.
+    The `cost` is the log-likelihood that the fit gains, less the log-evidence. `length` is about
+    the pixels over which the fit averages.
     """
 
-    profile: np.ndarray
-    fields: np.ndarray
-    length: float
-    prior: str = "bending"
-    gain: float = 0.0
-    stiffness: float = 0.0
-    weights: np.ndarray | float = 1.0
-    freedom: float = 0.0
-    doubt: np.ndarray | float = 0.0  # the standard error of a profile that travels
-
-    @property
-    def order(self) -> int:
-        return 3 if self.prior in ("smooth", "incompressible") else 2
-
-    @property
-    def travels(self) -> bool:
-        return self.profile.ndim > 1
-
-    def amounts(self) -> np.ndarray:
-        """`(basis, component, *counts)`."""
-        if self.travels:
-            return self.profile[:, None] * self.fields[0]
-        return np.multiply.outer(self.profile.astype(np.float32), self.fields[0])
-
-    def distances(self, grid: ControlGrid, timeline: Timeline) -> np.ndarray:
-        """How far the profile goes in each observation; if it travels, at each cell."""
-        distances = np.tensordot(timeline.observe, self.profile, 1).astype(np.float32)
-        return grid.at_cells(distances) if self.travels else distances
-
-    def displacements(self, grid: ControlGrid, timeline: Timeline) -> np.ndarray:
-        """`(observation, component, *cells)`."""
-        distances, field = self.distances(grid, timeline), grid.at_cells(self.fields[0])
-        return distances[:, None] * field if self.travels else np.multiply.outer(distances, field)
-
-
-def report_of(terms: Sequence[Term]) -> dict[str, Any]:
-    return {
-        "modes": len(terms),
-        "smoothness": [term.length for term in terms],
-        "priors": [term.prior for term in terms],
-        "travels": any(term.travels for term in terms),
-    }
+    waves: Waves
+    amounts: np.ndarray
+    weights: np.ndarray
+    cost: float = 0.0
+    length: float = np.inf
 
 
 class FieldFit:
-    """The equations summed over time for one profile."""
+    """For each body of a piece, the grid `axes` of its cells, and the `(tensor, rhs)` on them."""
 
     def __init__(
         self,
-        grid: ControlGrid,
-        timeline: Timeline,
-        equations: NormalEquations,
-        variance: float,
-        term: Term,
+        waves: Waves,
+        axes: Sequence[Sequence[np.ndarray]],
+        equations: Sequence[tuple[np.ndarray, np.ndarray]],
     ) -> None:
-        self.grid, self.variance = grid, variance
-        distances = term.distances(grid, timeline)
-        by_pair = distances.reshape(len(timeline.precision), -1)
-        weights = (timeline.precision @ by_pair).reshape(distances.shape)
-        weights = np.where(weights * distances > 0, weights, 0).astype(np.float32)
+        self.waves, self._axes = waves, axes
+        self._tensors = [tensor.astype(float) for tensor, _ in equations]
+        #: `(body, part)`: the shared part comes first, and then those of the other bodies.
+        self._parts = np.eye(len(axes))
+        self._parts[:, 0] = 1
+        self._rhs = self._sums([rhs for _, rhs in equations])
+        strengths = [np.trace(tensor).sum(dtype=float) / waves.ndim for tensor in self._tensors]
+        self._strengths = np.maximum(strengths @ self._parts, 1e-9)[:, None]
+        self._chosen, self._bends = np.zeros(0, bool), True
+        self._products: list[np.ndarray] = []
+        self._unseen = np.zeros((0, *self._rhs.shape))
 
-        def summed(factors: np.ndarray, values: np.ndarray) -> np.ndarray:
-            if term.travels:
-                return np.einsum("o...,o...->...", factors, values)
-            return np.tensordot(factors, values, 1)
+    def forget_unseen(self, bends: bool) -> None:
+        """Leave to the prior any affine motion along all edges, such as the spin of a tube.
 
-        self.tensor = summed(weights * distances, equations.tensor)[None]
-        self.sides = np.stack([summed(weights, side) for side in (equations.rhs, equations.noise)])
-        # In a jolt or a front a cell rests on few bands, whose tensor need not be definite. There
-        # the field is held where it is (Levenberg, 1944), or roughness would gain without end.
-        damping = _DAMPING * _negative_part(self.tensor[0])
-        self.tensor += np.multiply.outer(np.eye(grid.ndim, dtype=np.float32), damping)
-        self.sides += damping * grid.at_cells(term.fields)
-        #: The chi-square of a displacement that is wrong by one pixel everywhere.
-        self.per_pixel = float(np.trace(self.tensor[0]).sum(dtype=float)) / grid.ndim / variance
-        squares = (
-            np.square(np.tensordot(timeline.between_middles, term.profile, 1)).sum(axis=0).mean()
+        Noise and the size of the cells make the equations seem to know it, and would hold it fast.
+        Waves along the edges of such matter are unseen too, and are left out unless it `bends`.
+        """
+        waves, pairs = self.waves, list(zip(self._tensors, self._axes, strict=True))
+        seen = sum(waves.products(tensor, axes, waves.n_affine) for tensor, axes in pairs)
+        alike = (np.multiply.outer(np.eye(waves.ndim), np.trace(t)) for t in self._tensors)
+        whole = sum(
+            waves.products(t, a, waves.n_affine) for t, a in zip(alike, self._axes, strict=True)
         )
-        self._stiffness = self.per_pixel / math.prod(grid.counts) / (squares or 1)
+        ridge = (1e-6 * np.trace(whole) + 1e-12) * np.eye(waves.n_affine)
+        shares, modes = linalg.eigh(seen + ridge, whole + ridge)
+        for mode in (modes / np.sqrt(shares)).T[shares < _UNSEEN]:
+            amounts = np.pad(mode, (0, len(waves.numbers) - len(mode)))
+            pulls = self._pulls(np.tile(amounts, (len(pairs), 1)))
+            self._rhs = self._rhs - pulls * (self._rhs[0] @ amounts)
+            self._unseen = np.append(self._unseen, [pulls], axis=0)
+            self._bends = bends
 
-    def attempt(self, start: Term, prior: str, length: float) -> Term:
-        term = replace(start, prior=prior, length=length, weights=1.0)
-        if prior == "sharp":
-            rough = ndimage.gaussian_filter(self.grid.roughness(start.fields[0], 2), 0.7)
-            term = replace(term, weights=1 / np.sqrt(0.02 + rough / (rough.mean() or 1)))
-        fields = self.grid.solve(
-            self.tensor,
-            self.sides,
-            start.fields,
-            Penalty(length, term.order, term.weights, prior == "incompressible"),
-            slack=0.02 * self.variance,
+    def fit(self, weights: np.ndarray | None, updates: int, smoothness: float | None) -> Field:
+        """From earlier `weights`. A `smoothness` in pixels fixes the prior instead."""
+        waves, spectra = self.waves, self.waves.spectra
+        least = _DORMANT / np.maximum(self._strengths * spectra.sum(axis=1), _DORMANT)
+        least *= spectra.any(axis=1)
+        known = np.zeros((0, len(spectra))) if weights is None else weights
+        weights = np.vstack([known, least[len(known) :]])
+        weights[len(known) :, :AFFINE_KINDS] = waves.heaviest[:AFFINE_KINDS] > 0
+        for done in range(1 + updates * (smoothness is None)):
+            if done:
+                weights = self._likelier(weights, least)
+            weights = np.maximum(weights, least)
+            self._invert(weights, smoothness)
+        amounts = np.zeros_like(self._rhs)
+        amounts[self._chosen] = self._solved(self._rhs[self._chosen])
+        amounts = self._with_detail(amounts)
+        ratios = self._variances * self._strengths
+        cost = (amounts**2 / self._variances).sum() / 2 + np.log(np.diag(self._root)).sum()
+        cost += np.log1p(ratios[~self._chosen]).sum() / 2
+        if (
+            np.vdot(amounts, self._rhs) / 2 + (amounts**2 / self._variances).sum() / 2
+            < cost + _REST
+        ):
+            amounts, cost = 0 * amounts, 0.0
+        number = waves.numbers[ratios.max(axis=0) > 1].max(initial=0)
+        length = min(1 / (number or 1e-9), waves.extent.max())
+        return Field(waves, self._parts @ amounts, weights, float(cost), float(length))
+
+    def explained(self, pulls: Sequence[np.ndarray]) -> np.ndarray:
+        """Pᵀ C P for the covariance C of the last fit, and `(pull, i, *cells)` for each body."""
+        count = int(self._chosen.sum(axis=1).max())
+        sums = np.moveaxis(self._sums(pulls, count), 1, 2)[self._chosen[:, :count]]
+        half = linalg.solve_triangular(
+            self._root, sums * self._deviations[:, None], lower=True, check_finite=False
         )
-        fitted, of_noise = self.grid.at_cells(fields)
-        gain = (fitted * (2 * self.sides[0] - times(self.tensor, fitted[None]))).sum(dtype=float)
-        freedom = (of_noise * self.sides[1]).sum(dtype=float) / self.variance
-        gain = gain / self.variance - CAUTION * freedom
-        stiffness = self._stiffness * (length / self.grid.spacing) ** (2 * term.order)
-        return replace(term, fields=fields, gain=gain, stiffness=stiffness, freedom=freedom)
+        return half.T @ half
 
-    def climb(self, start: Term, prior: str, stride: int = 1) -> Term:
-        """The best length for a prior, searched outward from that of `start`."""
-        best = first = self.attempt(start, prior, start.length)
-        step = _LENGTH_STEP[prior] ** stride
-        shortest = max(_SHORTEST, self.grid.spacing / 3)
-        for factor in step, 1 / step:
-            while shortest <= best.length * factor <= 2 * max(self.grid.shape):
-                trial = self.attempt(best, prior, best.length * factor)
-                if trial.gain <= best.gain + 0.5:
-                    break
-                best = trial
-            if best is not first:
-                break
-        return best
+    def draws(self, weights: np.ndarray, smoothness: float | None, count: int) -> np.ndarray:
+        """`(body, draw, field)`: errors of the amounts, as the posterior spreads them."""
+        self._invert(weights, smoothness)
+        noise = np.random.default_rng(0).normal(size=(*self._rhs.shape, count))
+        draws = noise / np.sqrt(1 / self._variances + self._strengths)[..., None]
+        own = linalg.solve_triangular(self._root, noise[self._chosen], lower=True, trans="T")
+        draws[self._chosen] = own * self._deviations[:, None]
+        return np.einsum("bp,pfd->bdf", self._parts, draws)
 
-    def stiffest(self, best: Term, tolerance: float) -> Term:
-        """The stiffest field that explains the data to within `tolerance` pixels of the best."""
-        term, floor = best, best.gain - tolerance**2 * self.per_pixel
-        while term.length < 2 * max(self.grid.shape):
-            trial = self.attempt(term, term.prior, term.length * _LENGTH_STEP[term.prior])
-            if trial.gain < floor:
-                break
-            term = trial
-        return term
+    def _sums(self, values: Sequence[np.ndarray], count: int | None = None) -> np.ndarray:
+        sums = [self.waves.sums(v, axes, count) for v, axes in zip(values, self._axes, strict=True)]
+        return np.tensordot(self._parts.T, sums, 1)
 
+    def _pulls(self, amounts: np.ndarray) -> np.ndarray:
+        """The matrix of the equations times the `(body, field)` amounts."""
+        given = zip(amounts, self._tensors, self._axes, strict=True)
+        fields = ((tensor, self.waves.field(own, axes)) for own, tensor, axes in given)
+        return self._sums([np.einsum("ij...,j...->i...", *pair) for pair in fields])
 
-def _negative_part(tensor: np.ndarray) -> np.ndarray:
-    """How far the least eigenvalue of each cell's `(i, j, *cells)` tensor lies below 0.
+    def _invert(self, weights: np.ndarray, smoothness: float | None) -> None:
+        waves, variances = self.waves, weights @ self.waves.spectra
+        if smoothness:  # a penalty on bending, which halves a wave of 2π times this length
+            variances = 1 / (self._strengths * (smoothness * waves.numbers) ** 4 + 1e-2)
+        variances[:, waves.n_affine :] *= self._bends
+        self._variances = variances = np.maximum(variances, 1e-7 / self._strengths)
+        counting = variances * self._strengths > _COUNTS
+        limits = _HEADROOM * (counting * waves.numbers).max(axis=1)
+        counts = np.searchsorted(waves.numbers, limits, "right")
+        counts = np.maximum(counts, waves.n_affine + _FEWEST_WAVES * waves.ndim)
+        if self._chosen.size:
+            counts = np.minimum(counts, 2 * self._chosen.sum(axis=1))
+        counts = np.minimum(counts * min(1, _MOST_INVERTED / counts.sum()), len(waves.numbers))
+        counts = waves.n_affine + np.maximum(counts.astype(int) - waves.n_affine, 0) // 6 * 6
+        self._chosen = np.arange(len(waves.numbers)) < counts[:, None]
+        if not self._products or len(self._products[0]) < counts.max():
+            pairs = zip(self._tensors, self._axes, strict=True)
+            self._products = [waves.products(t, axes, counts.max()) for t, axes in pairs]
+        own = [np.sum(self._products, axis=0), *self._products[1:]]
+        ends = np.append(0, np.cumsum(counts))
+        self._matrix = matrix = np.zeros((ends[-1], ends[-1]))
+        for products, start, stop in zip(own, ends, ends[1:], strict=False):
+            matrix[start:stop, start:stop] = products[: stop - start, : stop - start]
+            if start:
+                matrix[start:stop, : ends[1]] = products[: stop - start, : ends[1]]
+                matrix[: ends[1], start:stop] = matrix[start:stop, : ends[1]].T
+        unseen = self._unseen[:, self._chosen]
+        matrix -= 0.9999 * unseen.T @ unseen
+        self._deviations = np.sqrt(variances[self._chosen])
+        system = matrix * self._deviations * self._deviations[:, None]
+        system.flat[:: len(system) + 1] += 1
+        self._root = linalg.cholesky(system, lower=True, overwrite_a=True, check_finite=False)
 
-    Few cells need it worked out: all are definite whose pivots in an elimination are positive.
-    """
-    left, is_doubtful = tensor, np.zeros(tensor.shape[2:], bool)
-    while len(left):
-        is_doubtful |= left[0, 0] <= 0
-        left = left[1:, 1:] - left[1:, :1] * (left[:1, 1:] / np.where(is_doubtful, 1, left[0, 0]))
-    lowest = np.zeros(is_doubtful.shape, np.float32)
-    lowest[is_doubtful] = np.linalg.eigvalsh(np.moveaxis(tensor[:, :, is_doubtful], 2, 0))[:, 0]
-    return np.maximum(-lowest, 0)
+    def _solved(self, rhs: np.ndarray) -> np.ndarray:
+        return self._deviations * linalg.cho_solve(
+            (self._root, True), self._deviations * rhs, check_finite=False
+        )
+
+    def _likelier(self, weights: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """Each field is taken by itself, with what the others leave of the equations."""
+        rhs, chosen = self._rhs[self._chosen], self._chosen
+        left = np.square(linalg.lapack.dtrtri(self._root, lower=True)[0]).sum(axis=0)
+        count = int(chosen.sum(axis=1).max())
+        strengths, pulls = np.zeros((2, len(weights), count))
+        strengths[chosen[:, :count]] = np.maximum(1 / left - 1, 0) / self._deviations**2
+        pulls[chosen[:, :count]] = (rhs - self._matrix @ self._solved(rhs)) / left
+        spectra = self.waves.spectra[:, :count]
+        for _ in range(_UPDATES):
+            growth = 1 + weights @ spectra * strengths
+            found, expected = (pulls / growth) ** 2 @ spectra.T, strengths / growth @ spectra.T
+            weights = np.maximum(weights * (found / (_CAUTION * expected + 1e-30)) ** 0.7, least)
+        # Matter that bends most likely moves as a whole too.
+        bent = weights[:, AFFINE_KINDS:].max(axis=1, keepdims=True)
+        weights[:, :AFFINE_KINDS] = np.maximum(weights[:, :AFFINE_KINDS], 0.3 * bent)
+        return np.minimum(weights, self.waves.heaviest)
+
+    def _with_detail(self, amounts: np.ndarray) -> np.ndarray:
+        """With the waves that count and were too many to invert."""
+        variances, chosen, shape = self._variances, self._chosen, amounts.shape
+        if not (variances * self._strengths > 1)[~chosen].any():
+            return amounts
+
+        unseen = self._unseen.reshape(-1, amounts.size)
+
+        def times(flat: np.ndarray) -> np.ndarray:
+            known = self._pulls(self._parts @ flat.reshape(shape)).ravel()
+            return known - flat @ unseen.T @ unseen + flat / variances.ravel()
+
+        def roughly_solved(flat: np.ndarray) -> np.ndarray:
+            rhs = flat.reshape(shape)
+            result = rhs / (1 / variances + 4 * self._strengths)
+            result[chosen] = self._solved(rhs[chosen])
+            return result.ravel()
+
+        matrix, inverse = (
+            LinearOperator((amounts.size,) * 2, f, dtype=float) for f in (times, roughly_solved)
+        )
+        return cg(matrix, self._rhs.ravel(), amounts.ravel(), rtol=1e-5, maxiter=40, M=inverse)[
+            0
+        ].reshape(shape)

@@ -1,232 +1,184 @@
-"""How a flow changes in time: the functions it is built from, and fitting a profile with them.
+"""Courses in time, and the prior on them.
 
-A profile has a velocity at each of `KNOTS` times per scan, and then a jump at each boundary
-between scans and at each jolt. An observation is the distance that it covers between two scans'
-sights of a band.
+A course is a rate that is linear between `KNOTS` times a scan, plus a jump before any view. So it
+has a value at every view. Its increments are a sum of independent Gaussian parts: a steady rate,
+smooth changes of several durations, steps between scans, creep after them, bursts and jolts. Each
+part has a variance that the data choose, and a cost for being there at all. That makes the prior
+smooth with heavy tails.
 """
 
-import itertools
-from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_flowct.compute.estimation.equations.structure_tensor import BANDS, band_shares
-from napari_flowct.compute.estimation.models.regression import Regression
+from napari_flowct.compute.estimation.equations.groups import Groups
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import JUMP
-from napari_flowct.compute.runtime.threads import thread_map
 
-KNOTS = 4
+KNOTS = 8
+_MOST_JUMPS = 256  # in a scan
+_DURATIONS = (4.0, 2.0, 1.0, 0.5, 0.2)  # scans over which a rate changes
+_BURSTS = (0.1, 0.18, 0.3, 0.5, 0.9)  # scans: half of their duration
+_OFFSET, _DRIFT = 0.5, 0.15  # of an axis: columns, and columns per scan
+_END = 0.22  # scans: nearer to an end of the series, too few directions see a sudden change
+_CREEP = 0.35  # scans
+# The log-likelihood that a part must gain: one of a few kinds, or one at any of many moments.
+_KIND, _MOMENT = 2.0, 5.0
 
-# Successive pairs share a scan, so their errors are opposed. This part of a pair's variance, in
-# units of one scan's, is its own, because matter moves from cell to cell.
-_UNSHARED = 0.2
-_DURATIONS = (0.5, 1.0, 2.0, 4.0, 8.0)  # scans over which a velocity changes
-_BURST = 0.3  # scans
-# Log-likelihood that a profile must gain over a steady one, and that a burst must gain again.
-_STEADY_BONUS, _BURST_COST = 10.0, 4.0
-# Each band sees other parts of a field, so an error of the field scales each by its own factor.
-_BAND_ERROR = 0.1
-_CROSSTALK = 0.2  # of the mean weight: noise and error that reach even a band that sees nothing
-_GLIMPSED = 0.55  # of the directions
-_DAMPING = 0.01  # keeps the first guess at a jolt small where hardly any direction sees it
-_ROUNDING = 1e-8  # of the largest observation squared: keeps the covariance definite
+
+class Part(NamedTuple):
+    """`(size, shape)` courses, whose amounts are independent and have one variance.
+
+    If only `one` of the shapes is meant, any of them may be taken as a part by itself.
+    Amounts far beyond `size` are unlikely.
+    """
+
+    shapes: np.ndarray
+    cost: float
+    one: bool = False
+    size: float = 10.0
 
 
 class Timeline:
-    """The basis in time for an acquisition.
+    """A course is a vector of `size`: the rate at each of the `knots`, and then the `jumps`.
 
-    Attributes
-    ----------
-    observe
-        `(observation, basis)`, with the bands of the first pair of scans first.
-    precision
-        The inverse covariance of the pairs, for scans with an error of 1.
-    jumping
-        The share of all motion that happens between the scans instead of during them.
-    jumps
-        The times at which the jumps end: the boundaries, and then the jolts.
-    mirroring
-        For each observation, 1 or -1 if its two sights are from opposite sides, and else 0.
+    The jumps are given by the times at which they end. The first lies before all views.
     """
 
-    def __init__(
-        self, acquisition: Acquisition, jumping: float, jolts: Sequence[float] | np.ndarray = ()
-    ) -> None:
-        count = acquisition.n_scans
-        self.knots = np.arange(count * KNOTS + 1) / KNOTS
-        self.boundaries = np.arange(1, count)
-        self.jolts = np.array(jolts, float) // (2 * JUMP) * (2 * JUMP)  # so that none holds a knot
-        self.jumps = np.append(self.boundaries, self.jolts)
+    def __init__(self, acquisition: Acquisition) -> None:
+        self.n_scans = acquisition.n_scans
+        self.knots = np.arange(self.n_scans * KNOTS + 1) / KNOTS
+        times = acquisition.times[: acquisition.scans[-1].stop]
+        times = times[:: -(-len(times) // (_MOST_JUMPS * self.n_scans))]
+        self.jumps = np.union1d(times // (2 * JUMP) * (2 * JUMP), range(self.n_scans))
         self.size = len(self.knots) + len(self.jumps)
-        self.jumping = jumping
-        sights, sides = [], []
-        for scan in acquisition.scans:
-            shares = band_shares(acquisition.angles[scan], acquisition.angles[0]) + 1e-6
-            shares /= shares.sum(axis=1, keepdims=True)
-            sights.append(shares @ self._distances(acquisition.times[scan]))
-            sides.append(shares @ ((acquisition.angles[scan] - acquisition.angles[0]) // np.pi % 2))
-        self.observe = np.diff(sights, axis=0).reshape(-1, self.size)
-        self.mirroring = np.diff(sides, axis=0).ravel()
-        self.between_middles = np.diff(self._distances(np.arange(count) + 0.5), axis=0)
-        chain = (
-            (2 + _UNSHARED) * np.eye(count - 1) - np.eye(count - 1, k=1) - np.eye(count - 1, k=-1)
-        )
-        self.covariance = np.kron(chain, np.eye(BANDS))
-        self.precision = np.linalg.inv(chain)
+        self._between = len(self.knots) + np.searchsorted(self.jumps, range(1, self.n_scans))
 
-    @property
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """`(time, size)`: the matrix that gives the value of a course at some times."""
+        return np.hstack([self._covered(times), times[:, None] >= self.jumps])
+
+    def observed(self, groups: Groups) -> np.ndarray:
+        """`(group, size)`: the same for the mean over each group of views."""
+        times = [np.sort(groups.times[group]) for group in groups.slices]
+        after = [1 - np.searchsorted(own, self.jumps) / len(own) for own in times]
+        return np.hstack([groups.means(self._covered(groups.times)), after])
+
+    def _covered(self, times: np.ndarray) -> np.ndarray:
+        u = np.clip((np.append(times, 0)[:, None] - self.knots) * KNOTS, -1, 1)
+        distances = (u - u * np.abs(u) / 2) / KNOTS
+        return distances[:-1] - distances[-1]
+
+    def of_rates(self, rates: np.ndarray) -> np.ndarray:
+        """`(size, shape)` courses without jumps, from `(knot, shape)` rates."""
+        return np.pad(rates.reshape(len(rates), -1), [(0, len(self.jumps)), (0, 0)])
+
+    def _of_jumps(self, indices: np.ndarray) -> np.ndarray:
+        return (np.arange(self.size)[:, None] == indices).astype(np.float32)
+
+    @cached_property
     def steady(self) -> np.ndarray:
-        """The profile that covers a distance of 1 in each scan."""
-        return self.with_jumps(self.jumping).sum(axis=1)
+        return self.of_rates(np.ones(len(self.knots)))[:, 0]
 
-    def _distances(self, times: np.ndarray) -> np.ndarray:
-        """`(time, basis)`: how far each basis function has moved by each time, plus a constant."""
-        u = np.clip((times[:, None] - self.knots) * KNOTS, -1, 1)
-        return np.hstack([(u - u * np.abs(u) / 2) / KNOTS, times[:, None] >= self.jumps])
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """`(size, scan - 1)`: a jump of 1 between each scan and the next."""
+        return self._of_jumps(self._between)
 
-    def with_jumps(self, share: float) -> np.ndarray:
-        """`(basis, knot)`: velocities, with a share of each pair's distance moved into its jump."""
-        count = len(self.knots)
-        jumps = share * self.between_middles[:, :count], np.zeros((len(self.jolts), count))
-        return np.vstack([(1 - share) * np.eye(count), *jumps])
+    @cached_property
+    def jolts(self) -> np.ndarray:
+        """A jump of 1 before any view within a scan, but for the ends of the series."""
+        is_inner = np.abs(self.jumps - self.n_scans / 2) < self.n_scans / 2 - _END
+        inner = len(self.knots) + np.flatnonzero(is_inner)
+        return self._of_jumps(np.setdiff1d(inner, self._between))
 
-    def through(self, distances: np.ndarray, share: float) -> np.ndarray:
-        """`(basis, ...)` amounts that cover `(pair, ...)` distances between middles of scans."""
-        pairs = np.eye(len(self.boundaries))
-        lines = np.array([np.interp(self.knots, self.boundaries, pair) for pair in pairs]).T
-        basis = self.with_jumps(share) @ lines
-        basis = basis @ np.linalg.inv(self.between_middles @ basis)
-        return np.tensordot(basis.astype(distances.dtype), distances, 1)
+    @cached_property
+    def constant(self) -> np.ndarray:
+        return self._of_jumps(np.array([len(self.knots)]))
 
-    def with_jolts(self, distances: np.ndarray) -> np.ndarray:
-        """Amounts for `(pair, ...)` distances between frames, each of which blends all its views.
+    def bursts(self, quickest: float) -> np.ndarray:
+        """Smooth steps of 1 at every moment, which take at least the `quickest` time."""
+        since = self.knots[:, None] - np.arange(_END, self.n_scans - _END + 1e-9, 0.5 / KNOTS)
+        widths = [width for width in _BURSTS if 2 * width >= quickest]
+        rates = [1 / (w * np.cosh(since[:, :: 1 + int(6 * w)] / w) ** 2) for w in widths]
+        return self.of_rates(np.hstack(rates) / 2)
 
-        The jolts take up all that the pairs around them differ by from the other pairs.
+    def smooth(self, duration: float, quickest: float = 0) -> np.ndarray:
+        """Rates whose covariance falls like a Gaussian of the time between them."""
+        gaps = self.knots[:, None] - self.knots
+        values, vectors = np.linalg.eigh(np.exp(-0.5 * (gaps / duration) ** 2))
+        kept = values > 1e-7 * values[-1]
+        kept &= np.arange(len(values), 0, -1) * quickest <= max(1, quickest, self.n_scans - 1)
+        return self.of_rates(vectors[:, kept] * np.sqrt(values[kept]))
+
+    def retimed(self, course: np.ndarray, in_steps: bool) -> np.ndarray:
+        """As far from scan to scan, `in_steps` or else smoothly. One that mostly is so stays."""
+        moves = np.diff(self.values(np.arange(self.n_scans) + 0.5) @ course)
+        if in_steps == (np.abs(course @ self.steps).sum() > np.abs(moves).sum() / 2):
+            return course
+        rates = np.interp(self.knots, range(1, self.n_scans), moves)
+        return self.steps @ moves if in_steps else self.of_rates(rates)[:, 0]
+
+    def delayed(self, course: np.ndarray, views: int) -> np.ndarray:
+        """With its main jolt so many views later, if that is most of its motion."""
+        amounts = course @ self.jolts
+        main = int(np.argmax(np.abs(np.append(amounts, 0))))
+        if not amounts.any() or abs(amounts[main]) < np.ptp(self.values(self.knots) @ course) / 2:
+            return course
+        later = np.clip(main + views, 0, len(amounts) - 1)
+        return course + amounts[main] * (self.jolts[:, later] - self.jolts[:, main])
+
+    def prior(self, motion: str, quickest: float) -> list[Part]:
+        """The parts that `estimate_flow`'s `motion` allows, as quick as `quickest` at most.
+
+        A view sees only one component of a shift, so a course that is free within a scan can mimic
+        any path. Slow courses must therefore have their say first.
         """
-        pairs, seen = np.eye(len(distances)), self._jolts_seen()
-        calm = np.flatnonzero(~seen.any(axis=1))
-        lines = [np.interp(range(len(pairs)), calm, p[calm]) if len(calm) else 0 * p for p in pairs]
-        usual = np.transpose(lines)
-        jumps = np.linalg.solve(seen.T @ seen + _DAMPING * np.eye(len(self.jolts)), seen.T)
-        basis = self.through(usual, 0.0) + self.known_events.T @ jumps @ (pairs - usual)
-        return np.tensordot(basis.astype(distances.dtype), distances, 1)
+        steady = [Part(self.steady[:, None], 0.0)]
+        onsets = np.clip(KNOTS * (self.knots[:, None] - self.knots[1:-1]) + 0.5, 0, 1)
+        during = [
+            *(
+                Part(self.smooth(duration, quickest), _KIND)
+                for duration in _DURATIONS
+                if duration >= quickest
+            ),
+            Part(np.hstack([self.bursts(quickest), self.of_rates(onsets)]), _MOMENT, one=True),
+            Part(self.jolts, _MOMENT + _KIND, one=True),
+        ]
+        between = [
+            Part(self.steps.sum(axis=1, keepdims=True), _KIND),
+            Part(self.steps, _KIND),
+            Part(self.steps, _KIND, one=True),
+        ] * (self.n_scans > 1)
+        creep = [Part(self.of_rates(np.exp(-((self.knots + 1e-9) % 1) / _CREEP)), _MOMENT)]
+        allowed = {"steady": steady, "smooth": steady + during, "steps": between}
+        return allowed.get(motion) or steady + during + between + creep
 
-    @property
-    def is_glimpsed(self) -> np.ndarray:
-        """For each jolt, whether too few directions see it from both sides."""
-        return self._jolts_seen().sum(axis=0) < _GLIMPSED
+    def axis_prior(self, shows: bool) -> list[Part]:
+        """The axis lies a little off. It wanders as a stage warms up, or steps between scans."""
+        parts = [
+            Part(self.constant, 0.0, size=_OFFSET),
+            Part(self.steady[:, None], _KIND, size=_DRIFT),
+            Part(self.smooth(2.0), _MOMENT, size=_DRIFT),
+            *[Part(self.steps, _MOMENT, one=True, size=_OFFSET)] * (self.n_scans > 1),
+        ]
+        return parts if shows else [Part(self.constant, np.inf)]
 
-    def _jolts_seen(self) -> np.ndarray:
-        """`(pair, jolt)`: the share of the directions whose two sights a jolt lies between."""
-        seen = self.observe @ self.known_events.T
-        return seen.reshape(len(self.boundaries), BANDS, len(self.jolts)).mean(axis=1)
+    def as_knots(
+        self, courses: np.ndarray, like: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The times of a `Flow` and the `(time, course)` rates then, from `(size, course)`.
 
-    def as_knots(self, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and times of a `Flow`, from `(basis, ...)` amounts."""
-        count = len(self.knots)
-        velocities, jumps = amounts[:count], amounts[count:]
-        if not jumps.any() and np.ptp(velocities, axis=0).max() <= 1e-5 * np.abs(velocities).max():
-            return velocities[:1], np.zeros(1)
-        times, values = list(self.knots), list(velocities)
-        for end, jump in zip(self.jumps, jumps, strict=True):
-            if jump.any():
-                before, share = divmod(end * KNOTS, 1)
-                around = (1 - share) * velocities[int(before)] + share * velocities[int(before) + 1]
-                times += [end - 2 * JUMP, end - JUMP, end]
-                values += [around, around + jump / np.float32(JUMP), around]
-        knots, order = np.unique(times, return_index=True)
-        return np.array(values, amounts.dtype)[order], knots
-
-    def errors_at(self, errors: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The errors of amounts, for the `times` that `as_knots` gave."""
-        count = len(self.knots)
-        if len(times) == 1:
-            return np.sqrt(np.square(errors[:count]).mean(axis=0, keepdims=True))
-        values = errors[np.rint(times * KNOTS).astype(int)]
-        for end, jump in zip(self.jumps, errors[count:], strict=True):
-            values[times == end - JUMP] += jump / np.float32(JUMP)
-        return values
-
-    def fit(
-        self, rhs: np.ndarray, weight: np.ndarray, variance: float, motion: str, events: np.ndarray
-    ) -> np.ndarray:
-        """The most likely profile for observations `rhs / weight`.
-
-        A scan's rhs has the given variance per unit of weight. This is Gaussian-process
-        regression, with the prior that makes the observations likeliest. One of the `events` may
-        be that prior.
+        The times are those that the courses need, or other ones `like` them.
         """
-        floor = _CROSSTALK * weight.mean()
-        by_pair = [np.repeat(v.reshape(-1, BANDS).sum(axis=1), BANDS) for v in (rhs, weight)]
-        rough = by_pair[0] / np.maximum(by_pair[1], floor)
-        scale = np.abs(rough).max()
-        weight = np.maximum(weight, floor / 100)
-        seen, error = rhs / weight / scale, np.sqrt(variance * (weight + floor)) / weight / scale
-        noise = self.covariance * np.outer(error, error) + _ROUNDING * np.eye(len(seen))
-        bands = np.arange(len(seen)) % BANDS
-        shared = (bands[:, None] == bands) - 1 / BANDS
-        noise += (_BAND_ERROR / scale) ** 2 * np.outer(rough, rough) * shared
-        steady = np.outer(self.steady, self.steady)
-        with_steady, without = (
-            Regression(self.observe, seen, noise, b) for b in (steady, 0 * steady)
-        )
-        score, profile = with_steady.fit(0 * steady)
-        if motion == "steady":
-            return profile * scale
-
-        def attempt(candidate: tuple[np.ndarray, bool]) -> list[tuple[float, np.ndarray]]:
-            even, gathers = candidate
-            prior, cost = self._gathered(even, with_steady) if gathers else (even, 0.0)
-            fits = with_steady.fit(prior), without.fit(prior)
-            return [(score - cost, profile) for score, profile in fits]
-
-        fits = list(itertools.chain(*thread_map(attempt, self.priors(motion))))
-        if len(events):
-            event = events[with_steady.best_of(events[..., None])]
-            sudden = attempt((np.outer(event, event), False))
-            fits += [(score - np.log(len(events)), profile) for score, profile in sudden]
-        return max((score + _STEADY_BONUS, profile), *fits, key=lambda pair: pair[0])[1] * scale
-
-    def priors(self, motion: str) -> list[tuple[np.ndarray, bool]]:
-        """Covariances of the changing part of a profile, and whether each may gather in bursts."""
-        basis = self.with_jumps(self.jumping)
-        gaps = np.abs(self.knots[:, None] - self.knots)
-
-        def changing(functions: np.ndarray, duration: float) -> np.ndarray:
-            return functions @ np.exp(-0.5 * (gaps / duration) ** 2) @ functions.T
-
-        slow = [changing(basis, duration) for duration in _DURATIONS]
-        quick = changing(basis * self._is_calm(self.knots), _BURST)
-        jolts = self.known_events.T @ self.known_events
-        jumps = np.diag(np.arange(self.size) >= len(self.knots)).astype(float)
-        sudden = [quick + jolts] if motion == "smooth" else [quick + jolts, jumps]
-        return [(prior, True) for prior in sudden] + [(p + jolts, False) for p in (*slow, quick)]
-
-    @property
-    def known_events(self) -> np.ndarray:
-        """`(jolt, basis)`."""
-        return np.eye(self.size)[self.size - len(self.jolts) :]
-
-    def events(self) -> np.ndarray:
-        """`(event, basis)`: for each moment, a steady motion that starts then, and a burst then."""
-        moments = np.arange(self.knots[2], self.knots[-2], 0.5 / KNOTS)
-        since = KNOTS * (self.knots - moments[:, None])
-        onsets = np.clip(since + 0.5, 0, 1) @ self.with_jumps(self.jumping).T
-        bursts = KNOTS * np.maximum(1 - np.abs(since), 0) @ self.with_jumps(0).T
-        return np.vstack([onsets, bursts[self._is_calm(moments)], self.known_events])
-
-    def _is_calm(self, times: np.ndarray) -> np.ndarray:
-        """Away from the jolts. The bands cannot tell a burst from a jump, but the views have."""
-        return (np.abs(times[:, None] - self.jolts) > _BURST).all(axis=1)
-
-    def _gathered(self, even: np.ndarray, regression: Regression) -> tuple[np.ndarray, float]:
-        """Let a prior gather where its fit is active. Also returns the cost of that freedom."""
-        steady, prior = self.steady, even
-        for _ in range(3):
-            profile = regression.fit(prior)[1]
-            active = profile - steady * np.median(profile[: len(self.knots)])
-            size = np.sqrt(np.square(even) @ active**2)
-            size = size / (size.max() or 1) + 0.01
-            prior = even * np.outer(size, size)
-        return prior, _BURST_COST + np.square(size).sum() / np.square(even).sum(axis=1).max()
+        like = courses if like is None else like
+        rates, jumps = np.split(courses, [len(self.knots)])
+        used = 1 + np.flatnonzero(like[len(self.knots) + 1 :].any(axis=1))
+        if not (len(used) or np.ptp(like[: len(self.knots)], axis=0).any()):
+            return np.zeros(1), rates.mean(axis=0, keepdims=True)
+        ends = self.jumps[used]
+        times = np.unique(np.concatenate([self.knots, ends - 2 * JUMP, ends - JUMP, ends]))
+        values = np.transpose([np.interp(times, self.knots, rate) for rate in rates.T])
+        values[np.searchsorted(times, ends - JUMP)] += jumps[used] / JUMP
+        return times, values

@@ -1,200 +1,230 @@
-"""Refining a flow at a resolution whose images are too large to hold, a block at a time.
+"""E and the normal equations of a flow at one binning, a block at a time.
 
-The normal equations are sums over cells, and far smaller than the images. So each block, a slab of
-rows in a few scans, is reconstructed along the last flow by itself, and returns only its share of
-them. One fit to all shares gives the next flow, which therefore has no seams.
+A block is a slab of rows in a run of scans. It fits a template of its own and returns only sums
+over cells, which are far smaller than images. One fit to all of them has no seams.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
-from napari_flowct.compute.estimation.checks.regions import find_static
-from napari_flowct.compute.estimation.equations.control_grid import ControlGrid
-from napari_flowct.compute.estimation.equations.linearization import flow_equations, unsmoothed
+from napari_flowct.compute.estimation.equations.groups import Groups
+from napari_flowct.compute.estimation.equations.normal import Equations, Run, assembled
 from napari_flowct.compute.estimation.equations.rings import without_rings
-from napari_flowct.compute.estimation.equations.structure_tensor import BANDS, NormalEquations
-from napari_flowct.compute.estimation.models.axis_offset import axis_offset
-from napari_flowct.compute.estimation.models.bodies import Deformation
-from napari_flowct.compute.estimation.models.field_fit import report_of
-from napari_flowct.compute.estimation.models.low_rank import LowRankFit
-from napari_flowct.compute.estimation.models.timeline import Timeline
-from napari_flowct.compute.estimation.search.assembly import whole_flow
-from napari_flowct.compute.estimation.search.loop import SplineOptions, default_spacing
-from napari_flowct.compute.estimation.search.refinement import (
-    SETTLED,
-    kind_of,
-    seen_change,
-    template_balance,
+from napari_flowct.compute.estimation.equations.views import (
+    Pulls,
+    fitted_template,
+    template_scan,
+    view_pulls,
 )
-from napari_flowct.compute.measurement.acquisition import Acquisition, flattened, middle_scans
+from napari_flowct.compute.estimation.models.motion import Motion
+from napari_flowct.compute.measurement.acquisition import Acquisition, middle_scans
+from napari_flowct.compute.measurement.blanks import without_scans
 from napari_flowct.compute.measurement.coarsening import coarsened, coarsened_blank
-from napari_flowct.compute.motion.field import JUMP, Flow, jolts_of
-from napari_flowct.compute.motion.reshaping import select_flow
-from napari_flowct.compute.motion.sampling import (
-    coefficients_at,
-    integrated,
-    resized_map,
-    spline_on,
-)
+from napari_flowct.compute.motion.field import Flow, displacements_on
+from napari_flowct.compute.motion.reshaping import rescaled, select_flow
 from napari_flowct.compute.reconstruction.chunks import Chunk, Cutter, Layout, largest_rise
-from napari_flowct.compute.reconstruction.correction import correction_bytes
-from napari_flowct.compute.reconstruction.image_step import ImageSolver, default_steps
-from napari_flowct.compute.reconstruction.objective import Balance, Objective
+from napari_flowct.compute.reconstruction.image_step import default_steps
+from napari_flowct.compute.reconstruction.objective import Balance, scan_noise
+from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.reconstruction.validation import sample_rows
-from napari_flowct.compute.runtime.jobs import RunJobs, answer_of
-from napari_flowct.compute.runtime.progress import part
+from napari_flowct.compute.runtime.jobs import RunJobs
 from napari_flowct.compute.runtime.threads import quiet_blas
 
-_STAGE = "Refining the flow"
-_MOST_ROUNDS = 3
-_MOST_PAIRS = 4  # in a block: further scans hardly make its templates cleaner
-_MARGIN = 4  # rows, beyond those for motion and the cone: the equations leave out a rim
-_HARM = 1.002  # E may rise so with a better flow, since the images start afresh
-_IMAGES_PER_SCAN, _IMAGES_PER_PAIR = 3, 20  # that the equations take, beyond the correction's
+STAGE = "Estimating flow"
+_SPARSITY = 0.85  # of a template: see `Balance`
+_MARGIN = 4  # rows, beyond those for motion and the cone
 
 
-def block_layout(blank: Acquisition, flow: Flow, margin: int, room: float) -> Layout:
-    """The blocks of a `coarsened_blank`, with this `outside_margin`. Their images are pairs."""
-
-    def bytes_needed(part: Acquisition, pairs: int) -> int:
-        images = _IMAGES_PER_SCAN * part.n_scans + _IMAGES_PER_PAIR * min(pairs, 2)
-        return correction_bytes(part, margin) + 4 * images * math.prod(part.image_shape)
-
-    rows, between = largest_rise(flow, blank.n_scans, 1) + _MARGIN, np.arange(1.0, blank.n_scans)
-    return Cutter(blank, between, bytes_needed, 0, rows, True, _MOST_PAIRS).cut(room)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Level:
-    """An acquisition that is read block by block, at a binning. A single row is a slice."""
+    """An acquisition at a `binning`, with equations on cells of `cell` binned pixels a side.
+
+    The views are `held` in memory, or else read block by block. Blank scans get no weight.
+    """
 
     acquisition: Acquisition
     binning: int
+    cell: int
+    blank_scans: tuple[int, ...]
+    held: Acquisition | None = None
 
-    @property
+    @cached_property
     def blank(self) -> Acquisition:
-        return flattened(coarsened_blank(self.acquisition, self.binning))
+        return self.held or coarsened_blank(self.acquisition, self.binning)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups.of(self.blank, float(self.acquisition.angles[0]))
+
+    @cached_property
+    def cells(self) -> list[np.ndarray]:
+        """Along each axis, the binned pixel positions of the middles of the cells."""
+        return [np.arange(0, n, self.cell) + (self.cell - 1) / 2 for n in self.blank.image_shape]
+
+    def at_full_size(self, axes: list[np.ndarray]) -> list[np.ndarray]:
+        """Binned pixel positions as those of the full size; see `rescaled`."""
+        sizes = zip(self.blank.image_shape, self.acquisition.image_shape, strict=True)
+        anchors = [((a - 1) / 2, (b - 1) / 2) for a, b in sizes]
+        anchors[:-2] = [(-0.5, -0.5)] * (len(axes) - 2)
+        return [b + (axis - a) * self.binning for axis, (a, b) in zip(axes, anchors, strict=True)]
+
+    def binned_flow(self, flow: Flow) -> Flow:
+        return rescaled(flow, 1 / self.binning, self.blank.image_shape)
 
     def load(self, scans: slice, rows: slice) -> Acquisition:
         """`rows` are those after binning."""
-        if len(self.blank.image_shape) == 2:
-            rows = slice(self.acquisition.image_shape[0])
-        rows = slice((rows.start or 0) * self.binning, rows.stop * self.binning)
-        part = self.acquisition.select(scans=scans, rows=rows)
-        return without_rings(flattened(coarsened(part, self.binning)))
+        if self.held:
+            views = self.held.select(scans=scans, rows=rows)
+        else:
+            rows = slice(rows.start * self.binning, rows.stop * self.binning)
+            views = coarsened(self.acquisition.select(scans=scans, rows=rows), self.binning)
+            views = without_rings(views)
+        first = scans.indices(self.acquisition.n_scans)[0]
+        return without_scans(views, [k - first for k in self.blank_scans])
+
+    def balance(self) -> Balance:
+        """From a sample, so that all blocks are weighed alike."""
+        sample = self.load(middle_scans(self.acquisition.n_scans), sample_rows(self.blank))
+        low, high = np.quantile(sample.data[:: len(sample.data) // 16 + 1], [0.05, 0.99])
+        return Balance(
+            scan_noise(sample).effect,
+            _SPARSITY,
+            0,
+            low > -0.1 * high,
+            margin=outside_margin(sample),
+        )
 
 
-def refined_by_blocks(
-    level: Level, start: Flow, options: SplineOptions, layout: Layout, run: RunJobs
-) -> Flow | None:
-    """A smooth flow of the level's images, from one that is right to about a pixel.
+def scan_runs(n_scans: int, longest: int) -> list[slice]:
+    """Each run shares its last scan with the next."""
+    count = max(1, -(-(n_scans - 1) // (longest - 1)))
+    ends = [(n_scans - 1) * k // count for k in range(count + 1)]
+    return [slice(start, stop + 1) for start, stop in pairwise(ends)]
 
-    None if the first step makes E rise, or if the center is in doubt.
+
+def block_bytes(block: Acquisition, margin: int) -> int:
+    """About the most memory that a block takes, with this `outside_margin`."""
+    growth = 1 + 2 * margin / block.image_shape[-1]
+    pixels, values = math.prod(block.image_shape), math.prod(block.data.shape)
+    return 4 * int(pixels * growth**2 * (45 + 1.5 * block.n_scans) + 14 * values * growth)
+
+
+def block_layout(level: Level, flow: Flow, longest: int, margin: int, room: float) -> Layout:
+    """Runs of the `longest` number of scans, or shorter ones if no slab of those fits the `room`.
+
+    Slabs end where cells do. The `flow` is that of the full size.
     """
-    blank, given = level.blank, options.static if isinstance(options.static, np.ndarray) else None
-    grid = ControlGrid(blank.image_shape, options.spacing or default_spacing(blank.image_shape))
-    timeline = Timeline(blank, _jumping_share(start, blank.n_scans), jolts_of(start))
-    fit = LowRankFit(grid, timeline, options.motion, options.smoothness)
-    flow = replace(start, static=given)
-    with part(_STAGE, 0, 0.05):
-        balance = answer_of(run, _STAGE, partial(_balance, level, flow, options.conserve))
-    kept, least = None, np.inf
-    for done in range(_MOST_ROUNDS):
-        with part(_STAGE, 1 - 0.95 * 0.5**done, 1 - 0.95 * 0.5 ** (done + 1)):
-            job = partial(_block_equations, level, balance, options.conserve, grid.cell)
-            equations, value = _gathered(job, flow, layout, grid, run)
-        if value > _HARM * least:
-            return kept
-        kept, least = flow if done else None, value
-        before = _observed(flow, grid, timeline)
+    blank, cell, runs = level.blank, level.cell, scan_runs(level.blank.n_scans, longest)
+    widest = blank.select(scans=max(runs, key=lambda run: run.stop - run.start))
+    rise = largest_rise(level.binned_flow(flow), blank.n_scans, widest.n_scans // 2 + 1)
+    needed = partial(_bytes_needed, margin)
+    layout = Cutter(
+        widest, np.zeros(1), needed, widest.n_scans, rise + _MARGIN + cell // 2, True
+    ).cut(room)
+    if layout.peak > room and widest.n_scans > 2:
+        return block_layout(level, flow, (widest.n_scans + 1) // 2, margin, room)
+    ends = [
+        *((slab.start + cell // 2) // cell * cell for slab, _ in layout.slabs),
+        blank.image_shape[0],
+    ]
+    slabs = zip(pairwise(np.minimum(ends, ends[-1]).tolist()), layout.slabs, strict=True)
+    kept = [(slice(start, stop), rows) for (start, stop), (_, rows) in slabs if start < stop]
+    return Layout([(run, run) for run in runs], kept, layout.peak)
+
+
+def _bytes_needed(margin: int, block: Acquisition, _: int) -> int:
+    return block_bytes(block, margin)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the views of a level say about a flow: its `value` of E, and the pulls of each run."""
+
+    level: Level
+    runs: list[Run]
+    value: float
+
+    def labels(self, motion: Motion) -> np.ndarray:
+        """`(run, *cells)`: the body of each cell of each template."""
+        axes, partition = self.level.at_full_size(self.level.cells), motion.flow.partition
+        if partition is None:
+            return np.ones((len(self.runs), *map(len, axes)), int)
+        return np.stack([partition.at(np.ix_(*axes), run.time) for run in self.runs])
+
+    def equations(self, motion: Motion, used: np.ndarray | bool = True) -> Equations:
+        """For the bodies of a motion, from the `(run, *cells)` that are `used`."""
+        level, labels = self.level, self.labels(motion) * used
+        axes = level.at_full_size(level.cells)
+        return assembled(
+            self.runs,
+            labels,
+            len(motion.bodies.pieces),
+            level.groups,
+            axes,
+            level.cell,
+            level.binning,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A level, cut by a `layout`. Its residuals are blurred by `width` binned pixels."""
+
+    level: Level
+    layout: Layout
+    balance: Balance
+    conserve: str
+    width: float
+    sharing: float
+
+    def evidence(self, flow: Flow, run: RunJobs) -> Evidence:
+        """For a flow of the full size."""
+        level, flow = self.level, self.level.binned_flow(flow)
+        answers: dict[int, dict[int, Pulls]] = {scans.start: {} for scans, _ in self.layout.windows}
+
+        def job_for(block: Chunk) -> "partial[Pulls]":
+            return partial(self.pulls, block, select_flow(flow, scans=block.scans, rows=block.rows))
+
+        def keep(block: Chunk, pulls: Pulls) -> None:
+            answers[block.scans.start][block.slab.start] = pulls
+
+        run(STAGE, self.layout.chunks, job_for, keep)
+        runs = []
+        for scans, _ in self.layout.windows:
+            pulls = _stacked(answers[scans.start])
+            first = int(np.searchsorted(level.groups.scans, scans.start))
+            time = scans.start + template_scan(scans.stop - scans.start) + 0.5
+            paths = displacements_on(
+                flow, level.cells, time, level.groups.middles[first : first + len(pulls.rhs)]
+            )
+            paths /= level.cell
+            paths += np.indices(paths.shape[2:], np.float32)
+            runs.append(Run(pulls, first, paths, time))
+        return Evidence(level, runs, math.fsum(each.pulls.value for each in runs))
+
+    def pulls(self, block: Chunk, flow: Flow) -> Pulls:
+        """On the cells that the block's slab reaches into, for the block's own flow."""
+        views = self.level.load(block.scans, block.rows)
+        groups = Groups.of(views, self.level.groups.first_angle)
+        steps = default_steps(views, self.balance.margin) - 1
         with quiet_blas():
-            fit.fit(equations, before, 0.0)
-            if blank.n_scans == 2 and axis_offset(blank, fit):
-                return None
-            flow = whole_flow(Deformation(fit.amounts(), fit), given)
-        report = {"motion": kind_of(flow), **report_of(fit.terms), **flow.report}
-        flow, after = replace(flow, report=report), _observed(flow, grid, timeline)
-        if seen_change(equations, after - before) < 2 * SETTLED:
-            break
-    if options.static is None and start.confidence is not None:
-        sure = resized_map(start.confidence, grid.cells)
-        return replace(flow, static=find_static(after, fit.errors(), sure))
-    return flow
+            solver = fitted_template(views, flow, self.balance, self.conserve, groups, steps)
+            return view_pulls(
+                solver, groups, self.width, self.sharing, self.level.cell, block.inner
+            )
 
 
-def _balance(level: Level, flow: Flow, conserve: str) -> Balance:
-    """From a sample, so that all blocks are weighed alike."""
-    scans, rows = middle_scans(level.acquisition.n_scans), sample_rows(level.blank)
-    sample, flow = level.load(scans, rows), select_flow(flow, scans=scans, rows=rows)
-    with quiet_blas():
-        return template_balance(sample, flow, conserve)
-
-
-def _block_equations(
-    level: Level, balance: Balance, conserve: str, cell: int, block: Chunk, flow: Flow
-) -> tuple[NormalEquations, float]:
-    """The equations on cells that start at the block's slab, and E, for the block's own flow."""
-    views = level.load(block.scans, block.rows)
-    with quiet_blas():
-        solver = ImageSolver(Objective(views, flow, balance, conserve))
-        solver.run(default_steps(views, balance.margin) - 1, _STAGE)
-        images = unsmoothed(solver, views)
-        equations = flow_equations(solver, images, flow, cell, block.inner, level.blank.angles[0])
-        return equations, solver.value
-
-
-def _gathered(
-    job: "partial[tuple[NormalEquations, float]]",
-    flow: Flow,
-    layout: Layout,
-    grid: ControlGrid,
-    run: RunJobs,
-) -> tuple[NormalEquations, float]:
-    """The sums over all blocks."""
-    count, values = BANDS * layout.windows[-1][0].stop, []
-    shapes = [(count, *[grid.ndim] * rank, *grid.cells) for rank in (2, 1, 1)]
-    totals = [np.zeros(shape, np.float32) for shape in shapes]
-
-    def keep(block: Chunk, answer: tuple[NormalEquations, float]) -> None:
-        shares, pairs = _overlaps(block.slab, grid), block.images
-        for total, sums in zip(totals, vars(answer[0]).values(), strict=True):
-            moved = np.moveaxis(np.moveaxis(sums, -grid.ndim, -1) @ shares, -1, -grid.ndim)
-            total[BANDS * pairs.start : BANDS * pairs.stop] += moved
-        values.append(answer[1])
-
-    def job_for(block: Chunk) -> "partial[tuple[NormalEquations, float]]":
-        return partial(job, block, select_flow(flow, scans=block.scans, rows=block.rows))
-
-    run(_STAGE, layout.chunks, job_for, keep)
-    return NormalEquations(*totals), math.fsum(values)
-
-
-def _overlaps(slab: slice, grid: ControlGrid) -> np.ndarray:
-    """`(own, grid's)`: the share of each of a slab's layers of cells that lies in the grid's."""
-    rows = np.arange(slab.start, slab.stop)
-    counts = np.zeros((-(-len(rows) // grid.cell), grid.cells[0]), np.float32)
-    np.add.at(counts, ((rows - slab.start) // grid.cell, rows // grid.cell), 1)
-    return counts / counts.sum(axis=1, keepdims=True)
-
-
-def _jumps(flow: Flow, ends: Iterable[float]) -> list[np.ndarray]:
-    return [integrated(flow, end - 2 * JUMP, end) for end in ends]
-
-
-def _jumping_share(flow: Flow, n_scans: int) -> float:
-    """How much of a flow's motion lies between the scans, as in `Timeline`."""
-    pairs = np.array([integrated(flow, scan - 0.5, scan + 0.5) for scan in range(1, n_scans)])
-    share = np.vdot(pairs, _jumps(flow, range(1, n_scans))) / (np.vdot(pairs, pairs) or 1)
-    return round(float(np.clip(share, 0, 1)), 2)
-
-
-def _observed(flow: Flow, grid: ControlGrid, timeline: Timeline) -> np.ndarray:
-    """`(observation, component, *cells)`: the displacements of a flow on any grid."""
-    velocities = [coefficients_at(flow, knot) for knot in timeline.knots]
-    amounts = np.array([*velocities, *_jumps(flow, timeline.jumps)])
-    distances = np.tensordot(timeline.observe.astype(np.float32), amounts, 1)
-    return spline_on(flow, grid.centers, distances)
+def _stacked(slabs: dict[int, Pulls]) -> Pulls:
+    """One run's pulls, from those of its slabs by their first rows."""
+    parts = [slabs[top] for top in sorted(slabs)]
+    return Pulls(
+        np.concatenate([part.rhs for part in parts], axis=2),
+        np.concatenate([part.tensors for part in parts], axis=3),
+        np.mean([part.weights for part in parts], axis=0),
+        np.mean([part.contrasts for part in parts], axis=0),
+        math.fsum(part.value for part in parts),
+    )

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from napari_flowct.compute.estimation.equations.structure_tensor import FINEST, symmetric_warp
+from napari_flowct.compute.estimation.equations.views import FINEST
 from napari_flowct.compute.measurement.acquisition import Acquisition
 from napari_flowct.compute.motion.field import Flow
+from napari_flowct.compute.motion.warping import interpolant, trace, warp
 from napari_flowct.compute.reconstruction.fbp import fbp_image
 from napari_flowct.compute.reconstruction.validation import loaded, sample_of, sample_rows
 
@@ -56,9 +57,10 @@ def _shared_information(
     sample, flow = sample_of(acquisition, replace(flow, static=None))
     sample, flow = loaded(sample.select(scans=slice(2)), flow)
     pair = [fbp_image(sample, flow, time, conserve=conserve, exact=False) for time in (0.5, 1.5)]
-    (pair,), seen = symmetric_warp([pair], flow, 1.0, conserve)
-    n = seen.shape[-1]
-    slices = ((image * seen).reshape(-1, n, n) for image in pair)
+    maps = zip(map(interpolant, pair), trace(flow, 1.0, [0.5, 1.5]), strict=True)
+    warped = [warp(spline, nodes, conserve=conserve) for spline, nodes in maps]
+    seen, n = warped[0][1] & warped[1][1], flow.shape[-1]
+    slices = ((image * seen).reshape(-1, n, n) for image, _ in warped)
     a, b = (fft.rfft2(stack[len(stack) // 2]) for stack in slices)
     rings = np.rint(2 * _RINGS * np.hypot(fft.fftfreq(n)[:, None], fft.rfftfreq(n))).astype(int)
     shared, total = (

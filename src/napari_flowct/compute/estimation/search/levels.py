@@ -1,30 +1,81 @@
-"""From the binning at which all images fit in memory to the one that the flow deserves."""
+"""The search from coarse levels to fine ones.
 
-from dataclasses import replace
+The first levels are held in memory, down to the binning at which a window's views fit. Finer ones
+are read block by block, for as long as they have detail to add.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from napari_flowct.compute.estimation.search.blocks import Level, block_layout, refined_by_blocks
-from napari_flowct.compute.estimation.search.borders import may_slip
+from napari_flowct.compute.estimation.equations.groups import sees_twice
+from napari_flowct.compute.estimation.equations.normal import Equations
+from napari_flowct.compute.estimation.equations.rings import without_rings
+from napari_flowct.compute.estimation.equations.views import FEWEST_ROWS, FINEST
+from napari_flowct.compute.estimation.models.motion import Grid, Motion
+from napari_flowct.compute.estimation.models.setting import Setting
+from napari_flowct.compute.estimation.models.timeline import Timeline
+from napari_flowct.compute.estimation.search.blocks import (
+    STAGE,
+    Blocks,
+    Level,
+    block_bytes,
+    block_layout,
+)
 from napari_flowct.compute.estimation.search.detail import halved, probe_bytes, useful_binning
-from napari_flowct.compute.estimation.search.loop import SplineOptions
-from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.estimation.search.loop import Search, State
+from napari_flowct.compute.estimation.search.options import Drawn, Options
+from napari_flowct.compute.estimation.search.proposals import Proposer
+from napari_flowct.compute.estimation.search.rivals import rivals
+from napari_flowct.compute.measurement.acquisition import Acquisition, flattened
+from napari_flowct.compute.measurement.blanks import blank_scans
+from napari_flowct.compute.measurement.coarsening import coarsened
 from napari_flowct.compute.measurement.loading import binning_within
-from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.motion.reshaping import rescaled, slice_flow, stack_flow
-from napari_flowct.compute.reconstruction.outside import outside_margin
-from napari_flowct.compute.runtime.jobs import RunJobs, answer_of
+from napari_flowct.compute.motion.reshaping import stack_flow
+from napari_flowct.compute.runtime.jobs import RunJobs, answer_of, run_here
 from napari_flowct.compute.runtime.progress import notify, part
+from napari_flowct.compute.runtime.threads import quiet_blas
 
-_STAGE = "Refining the flow"
 # Larger images are binned. A flow has far fewer degrees of freedom than they have pixels.
 _MOST_COLUMNS, _MOST_PIXELS = 640, 2_500_000
+_FEWEST_COLUMNS = 24  # of a level: still coarser matches are made by blurring
+_SPANS = {2: 32, 3: 16}  # spline intervals across the image
+_CLOSEST_SPACING = {2: 4, 3: 6}  # binned pixels
+_SHORTEST_WAVE = 8.0  # times the blur: a shorter one would reshape edges, not move them
+_MOST_ROUNDS = 8
+# Times the blur: a step this short ends a level, or the last level.
+_ROUGHLY_SETTLED, _SETTLED = 0.06, 0.025
+# The weight of what the views of one direction share. A coarse template takes up nearly all of it.
+_COARSE_SHARING = 0.1
+_PAIRED = 1.2  # times the last blur: a motion of several terms needs this level too
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A `motion` and the `equations` for a change of it, with the last level's `setting`.
+
+    `cells` are that level's, as pixel positions along each axis.
+    """
+
+    motion: Motion
+    equations: Equations
+    setting: Setting
+    cells: list[np.ndarray]
+    blank_scans: tuple[int, ...]
+    depth: int
+    rounds: int
 
 
 def default_binning(acquisition: Acquisition) -> int:
     return binning_within(acquisition, _MOST_COLUMNS, _MOST_PIXELS)
+
+
+def default_depth(columns: int) -> int:
+    """Enough halvings for the widest blur to be about a twentieth of the image."""
+    return max(1, round(np.log2(columns / 30)))
 
 
 def finer_levels(binning: int, finest: int) -> list[int]:
@@ -36,71 +87,176 @@ def finer_levels(binning: int, finest: int) -> list[int]:
     return levels
 
 
-def at_full_size(flow: Flow, binning: int, shape: tuple[int, ...]) -> Flow:
-    """A spline flow of binned images, with the lengths in its report."""
-    flow = rescaled(stack_flow(flow) if len(flow.shape) < len(shape) else flow, binning, shape)
-    report: dict[str, Any] = {**flow.report, "binning": binning}
-    if "error_length" in report:
-        report["spacing"] = flow.spacing
-        report["smoothness"] = [round(length * binning, 1) for length in report["smoothness"]]
-        report["error_length"] = round(report["error_length"] * binning, 1)
-    return replace(flow, report=report)
+def _spacing(shape: tuple[int, ...], binning: int, given: float | None) -> float:
+    ndim = 3 if len(shape) == 3 and shape[0] >= 2 * binning else 2
+    return given or binning * max(
+        _CLOSEST_SPACING[ndim], 2 * round(shape[-1] / binning / _SPANS[ndim] / 2)
+    )
+
+
+def level_at(
+    acquisition: Acquisition,
+    binning: int,
+    spacing: float | None = None,
+    blank: tuple[int, ...] = (),
+) -> Level:
+    cell = _spacing(acquisition.image_shape, binning, spacing) / binning / 2
+    return Level(flattened(acquisition), binning, max(1, round(cell)), blank)
+
+
+def _search(
+    level: Level,
+    motion: Motion,
+    options: Options,
+    width: float,
+    scale: float,
+    room: float,
+    run: RunJobs,
+) -> Search:
+    """The level's blur is `width` of its pixels, and `scale` times that of the last level."""
+    # At first only neighbors are near enough to each other to share a template.
+    longest = 2 if scale > 1 else max(2, level.blank.n_scans)
+    with part(STAGE, 0, 0):
+        balance, blur = answer_of(run, STAGE, level.balance), width * level.binning
+    layout = block_layout(level, motion.flow, longest, balance.margin, room)
+    # A lone half turn shows too little to tell the timing, or the axis from a drift.
+    shape, is_told = level.blank.image_shape, sees_twice(level.blank)
+    setting = Setting(
+        motion.timeline,
+        level.groups,
+        options.motion if is_told or options.motion != "auto" else "steady",
+        options.smoothness,
+        shortest=max(2.5 * motion.grid.spacing, _SHORTEST_WAVE * blur),
+        # Sudden motion would have shown between neighbors. What only all scans show may be change.
+        quickest=min(1.0, (scale - 1) / 2) if motion.terms or scale > 1 else 1.5,
+        first=int(len(shape) == 3 and shape[0] < FEWEST_ROWS),
+        binning=level.binning,
+        axis_shows=is_told,
+    )
+    settled = blur * (_SETTLED if scale == 1 else _ROUGHLY_SETTLED)
+    rounds = options.rounds if scale == 1 and options.rounds else _MOST_ROUNDS
+    sharing = 1.0 if scale == 1 else _COARSE_SHARING
+    blocks = Blocks(level, layout, balance, options.conserve, width, sharing)
+    return Search(blocks, setting, run, settled, rounds)
+
+
+def estimate_bytes(window: Acquisition, binning: int, margin: int) -> int:
+    """About the most memory that `first_estimate` takes, with this `outside_margin`."""
+    level = level_at(window, binning)
+    views, cells = level.blank, math.prod(map(len, level.cells))
+    pulls = len(level.groups.starts) * len(views.image_shape) * cells
+    images = 2 * views.n_scans * math.prod(views.image_shape)  # from which borders are drawn
+    return block_bytes(views, -(-margin // binning)) + 4 * (
+        4 * math.prod(views.data.shape) + 12 * pulls + images
+    )
+
+
+def first_estimate(acquisition: Acquisition, binning: int, options: Options) -> Estimate:
+    """Of a window of scans, all of whose views fit in memory at this binning."""
+    with part(STAGE, 0, 0.03):
+        base = level_at(acquisition, binning, options.spacing, blank_scans(acquisition))
+        views = coarsened(base.acquisition, binning)
+        base = replace(base, held=without_rings(views))
+    shape, columns = base.acquisition.image_shape, views.image_shape[-1]
+    static = None
+    if isinstance(options.static, np.ndarray):
+        static = options.static.reshape(options.static.shape[-len(shape) :])
+    timeline, grid = Timeline(acquisition), Grid(shape, _spacing(shape, binning, options.spacing))
+    motion = Motion(grid, timeline, np.zeros(timeline.size), static)
+    depth = (
+        default_depth(columns)
+        if options.depth is None
+        else min(int(options.depth), int(np.log2(columns / 6)))
+    )
+    coarsest = 2 ** int(np.log2(max(1, columns / _FEWEST_COLUMNS)))
+    scales = [*(2.0**k for k in range(depth + 1, 0, -1)), _PAIRED, 1.0]
+    ends = 0.03 + 0.97 * np.linspace(0, 1, len(scales) + 1) ** 2
+    with quiet_blas():
+        for done, scale in enumerate(scales):
+            if scale == _PAIRED and (len(motion.terms) < 2 or views.n_scans < 3):
+                continue
+            factor = min(int(scale), coarsest)
+            cell = max(1, round(base.cell / factor))
+            level = replace(
+                base, binning=binning * factor, cell=cell, held=coarsened(base.blank, factor)
+            )
+            with part(STAGE, ends[done], ends[done + 1]):
+                search = _search(
+                    level, motion, options, FINEST * scale / factor, scale, np.inf, run_here
+                )
+                has_bodies = scale in (2, 1)
+                proposer = partial(Proposer, base, views, options.conserve) if has_bodies else None
+                state = _at_level(search, motion, scale, proposer, options)
+            motion = state.motion
+    return _estimate(state, search, depth)
+
+
+def _estimate(state: State, search: Search, depth: int) -> Estimate:
+    level = search.blocks.level
+    cells = level.at_full_size(level.cells)
+    return Estimate(
+        state.motion, state.equations, search.setting, cells, level.blank_scans, depth, state.rounds
+    )
+
+
+def _at_level(
+    search: Search,
+    motion: Motion,
+    scale: float,
+    proposer_for: Callable[[Motion], Proposer] | None,
+    options: Options,
+) -> State:
+    """Bodies are drawn from images along the motion, at the levels that are fine enough."""
+    if proposer_for and isinstance(options.bodies, Drawn) and not motion.bodies.partition:
+        motion = proposer_for(motion).given(motion, options.bodies)
+    if options.bodies is not None or options.motion == "steady":
+        proposer_for = None
+    with part(STAGE, 0, 0.7):
+        proposer = proposer_for(motion) if proposer_for else None
+        state = search.descended(
+            [motion, *rivals(motion, scale, options.motion)],
+            proposer,
+            afresh=scale > 1,
+            fewest=min(len(motion.terms), 3) if scale == 1 else 1,
+        )
+    if not (proposer_for and state.motion.terms):
+        return state
+    with part(STAGE, 0.7, 1):
+        return search.parted(state, proposer_for(state.motion))
 
 
 def refined(
-    acquisition: Acquisition, flow: Flow, options: SplineOptions, room: float, run: RunJobs
-) -> Flow:
-    """Take a spline flow to the default binning, and further if the data have the detail.
+    acquisition: Acquisition, estimate: Estimate, options: Options, room: float, run: RunJobs
+) -> Estimate:
+    """Take an estimate to the default binning, and further if the data have the detail.
 
-    `options` are for the full size, and a block may take `room` bytes.
+    A block may take `room` bytes.
     """
-    first, shape = flow.report["binning"], acquisition.image_shape
-    finest, margin = min(first, default_binning(acquisition)), 0
-    obstacle = "a single scan is not refined" if acquisition.n_scans == 1 else None
-    if not obstacle:
-        with part(_STAGE, 0, 0.05):
-            look = partial(_look, acquisition, flow, finest, options.conserve, room)
-            finest, margin = answer_of(run, _STAGE, look)
-    if flow.partition:
-        obstacle = "a flow with bodies is not refined"
-    levels = finer_levels(first, finest)
-    for done, binning in enumerate([] if obstacle else levels):
-        level = Level(acquisition, binning)
-        blank = level.blank
-        start = rescaled(flow, 1 / binning, tuple(max(1, n // binning) for n in shape))
-        start = slice_flow(start) if len(blank.image_shape) < len(shape) else start
-        layout = block_layout(blank, start, -(-margin // binning), room)
-        if layout.peak > room:
-            obstacle = "a finer one does not fit the memory budget"
-            break
-        with part(_STAGE, *(0.05 + 0.95 * (k / len(levels)) ** 2 for k in (done, done + 1))):
-            finer = refined_by_blocks(level, start, options.binned(binning, blank), layout, run)
-        if finer is None:
-            obstacle = "a finer one fitted the views no better"
-            break
-        finer = at_full_size(finer, binning, shape)
-        static = options.static if isinstance(options.static, np.ndarray) else finer.static
-        report = {**flow.report, **finer.report}
-        flow = replace(finer, static=static, confidence=flow.confidence, report=report)
-    if obstacle and levels:
-        notify(
-            f"The flow is estimated at binning {flow.report['binning']} and not at {finest}, "
-            f"because {obstacle}. To insist, set the flow's binning."
-        )
-    seeks_bodies = options.bodies is None and options.motion != "steady"
-    if seeks_bodies and flow.report["binning"] < first and may_slip(flow, acquisition.n_scans):
-        notify(
-            f"The refined flow has a narrow zone of strain, but bodies were looked for only at "
-            f"binning {first}. If the matter slips or cracks there, the flow blurs that: draw the "
-            "bodies, or set a finer binning for the flow."
-        )
-    return flow
-
-
-def _look(
-    acquisition: Acquisition, flow: Flow, binning: int, conserve: str, room: float
-) -> tuple[int, int]:
-    """The finest binning to go to, and the `outside_margin`."""
-    if binning > 1 and probe_bytes(acquisition) <= room:
-        binning = useful_binning(acquisition, flow, binning, conserve)
-    return binning, outside_margin(acquisition)
+    first, flow = estimate.setting.binning, estimate.motion.flow
+    finest = min(first, default_binning(acquisition))
+    if finest > 1 and probe_bytes(acquisition) <= room:
+        whole = stack_flow(flow) if len(flow.shape) < len(acquisition.image_shape) else flow
+        with part(STAGE, 0, 0.05):
+            finest = answer_of(
+                run, STAGE, partial(useful_binning, acquisition, whole, finest, options.conserve)
+            )
+    binnings = finer_levels(first, finest)
+    for done, binning in enumerate(binnings):
+        level = level_at(acquisition, binning, options.spacing, estimate.blank_scans)
+        grid = Grid(flow.shape, _spacing(flow.shape, binning, options.spacing))
+        motion = replace(estimate.motion, grid=grid)
+        with (
+            part(STAGE, *(0.05 + 0.95 * (k / len(binnings)) ** 2 for k in (done, done + 1))),
+            quiet_blas(),
+        ):
+            search = _search(level, motion, options, FINEST, 1 + (binning > finest), room, run)
+            if search.blocks.layout.peak > room:
+                notify(
+                    f"The flow is estimated at binning {estimate.setting.binning} and not at "
+                    f"{finest}, because a finer one does not fit the memory budget. Raise the "
+                    "budget for more detail."
+                )
+                break
+            state = search.descended([motion])
+        estimate = _estimate(state, search, estimate.depth)
+    return estimate

@@ -1,120 +1,169 @@
-"""The "spline" method on loaded scans: registration, refinement, and then bodies."""
+"""Lowering the objective at one level:  E = the terms of `reconstruction.objective` + the priors.
 
+Each template is fitted afresh, so E is a function of the motion alone. The normal equations propose
+the next motion, and so do the ways of parting the matter into bodies. One test accepts them all.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import count
+from typing import NamedTuple
 
-import numpy as np
-
-from napari_flowct.compute.estimation.equations.control_grid import ControlGrid
-from napari_flowct.compute.estimation.equations.rings import without_rings
-from napari_flowct.compute.estimation.search.body_search import Drawn
-from napari_flowct.compute.estimation.search.refinement import FlowSolver
-from napari_flowct.compute.estimation.search.registration import default_depth, register
-from napari_flowct.compute.estimation.search.single_scan import halves_of, single_scan_flow
-from napari_flowct.compute.measurement.acquisition import (
-    Acquisition,
-    altered,
-    center_column,
-    with_data,
-)
-from napari_flowct.compute.motion.field import Flow
-from napari_flowct.compute.motion.reshaping import hastened
-from napari_flowct.compute.motion.sampling import resized_map
-from napari_flowct.compute.reconstruction.fbp import fbp_image
-from napari_flowct.compute.reconstruction.frames import reconstruct
-from napari_flowct.compute.runtime.errors import InputError
+from napari_flowct.compute.estimation.equations.normal import Equations
+from napari_flowct.compute.estimation.models.motion import Motion
+from napari_flowct.compute.estimation.models.motion_fit import MotionFit
+from napari_flowct.compute.estimation.models.setting import Setting
+from napari_flowct.compute.estimation.search.blocks import STAGE, Blocks, Evidence
+from napari_flowct.compute.estimation.search.proposals import Proposer
+from napari_flowct.compute.runtime.jobs import RunJobs
 from napari_flowct.compute.runtime.progress import part
 
-_STAGE = "Estimating flow"
-_SPANS = {2: 32, 3: 16}  # spline intervals across the image
-_CLOSEST_SPACING = {2: 4, 3: 6}
+# Of E. The templates are not fitted to the end, so E cannot rank motions that differ by less.
+_SLACK = 0.002
+_CUT = 0.01  # of E, which a cut must gain: it has had more rounds than its rival
+_NEARLY = 5  # times the step at which a level has settled
+_SHORTER = 0.3  # a step that was not accepted is taken again, this much shorter
+_CAUTION = 10.0  # the equations count so many times less when the terms are fitted afresh
+_SIMPLE = 30.0  # about the cost of one affine term, in which there is nothing to drop
+_STIFFER = 2.5  # the shortest wave beside a new cut, over that without it
+_PROMISING = 8.0  # the log-evidence that other bodies must promise, to be tried
 
 
-@dataclass(frozen=True)
-class SplineOptions:
-    """Those of `estimate_flow`."""
+@dataclass(frozen=True, eq=False)
+class State:
+    """The `motion` that the equations of an accepted one lead to, and what is known of that one."""
 
-    motion: str
-    smoothness: float | None
-    spacing: float | None
-    depth: int | None
-    rounds: int | None
-    static: np.ndarray | bool | None
-    conserve: str
-    bodies: Drawn | bool | None
+    motion: Motion
+    equations: Equations  # for a change of `motion`
+    tried: Motion
+    evidence: Evidence
+    rounds: int
+    is_stuck: bool = False  # every step raised E, so the equations do not tell the whole truth
 
-    def binned(self, factor: int, small: Acquisition) -> "SplineOptions":
-        """From those for the full size, those for a `small` copy that is binned by this factor."""
-
-        def resized(values: np.ndarray) -> np.ndarray:
-            shape = (1, *small.image_shape)[-values.ndim :]
-            return resized_map(values, shape).reshape(small.image_shape)
-
-        static, bodies = self.static, self.bodies
-        return replace(
-            self,
-            smoothness=self.smoothness and self.smoothness / factor,
-            spacing=self.spacing and self.spacing / factor,
-            static=resized(static) if isinstance(static, np.ndarray) else static,
-            bodies=bodies._replace(labels=resized(bodies.labels))
-            if isinstance(bodies, Drawn)
-            else bodies,
-        )
+    @property
+    def value(self) -> float:
+        return self.evidence.value + self.tried.cost
 
 
-def default_spacing(shape: tuple[int, ...]) -> int:
-    return max(_CLOSEST_SPACING[len(shape)], 2 * round(shape[-1] / _SPANS[len(shape)] / 2))
+class _Step(NamedTuple):
+    """A plain one only adjusts the terms that there were."""
+
+    fit: MotionFit
+    is_plain: bool
 
 
-def spline_flow(acquisition: Acquisition, options: SplineOptions) -> Flow:
-    if acquisition.n_scans > 1:
-        return _of_series(acquisition, options)
-    halved = replace(options, motion="steady" if options.motion == "steady" else "smooth")
-    drawn = options.bodies
-    if isinstance(drawn, Drawn):
-        if not (halves := halves_of(acquisition)):
-            raise InputError(
-                "A single scan of less than a full turn cannot show how bodies move. "
-                "Leave them out."
-            )
-        return hastened(
-            _of_series(halves, replace(halved, bodies=drawn._replace(time=2 * drawn.time))), 2
-        )
-    mask = options.static if isinstance(options.static, np.ndarray) else None
-    return single_scan_flow(
-        acquisition, partial(_of_series, options=halved), mask, options.conserve
-    )
+def accept(value: float, least: float, gain: float) -> bool:
+    """Whether E has fallen by a share of `gain`. A motion that is no more complex needs none."""
+    return value < least * (1 - gain)
 
 
-def _of_series(acquisition: Acquisition, options: SplineOptions) -> Flow:
-    measured, acquisition, shape = acquisition, without_rings(acquisition), acquisition.image_shape
-    rings: np.ndarray | float = 0.0
-    if acquisition is not measured:
-        stripes = with_data(measured, measured.data - acquisition.data)
-        rings = fbp_image(stripes, None, 0.5, filter="hann") * measured.image_pixel_size
-    grid = ControlGrid(shape, options.spacing or default_spacing(shape))
-    deepest = int(np.log2(shape[-1] / 6))
-    depth = default_depth(shape) if options.depth is None else min(int(options.depth), deepest)
-    with part(_STAGE, 0, 0.05):
-        frames = list(reconstruct(acquisition, filter="hann"))
-    with part(_STAGE, 0.05, 0.2):
-        pairs = register(acquisition, frames, grid, depth, options.static, options.conserve)
-    del frames
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A step of fewer than `settled` pixels is the last, and so is that after some `rounds`."""
 
-    def refined(views: Acquisition) -> FlowSolver:
-        given = {
-            name: getattr(options, name) for name in ("motion", "smoothness", "static", "conserve")
-        }
-        solver = FlowSolver(views, grid, pairs, **given)
-        solver.run(options.rounds)
-        return solver
+    blocks: Blocks
+    setting: Setting
+    run: RunJobs
+    settled: float
+    rounds: int
 
-    with part(_STAGE, 0.2, 0.7):
-        solver = refined(acquisition)
-    if acquisition.n_scans == 2 and (offset := solver.axis_offset()):
-        geometry = replace(acquisition.geometry, center=center_column(acquisition) + offset)
-        with part(_STAGE, 0.7, 0.8):
-            solver = refined(altered(acquisition, geometry=geometry))
-    with part(_STAGE, 0.8, 1):
-        flow = solver.result(options.bodies, rings)
-    return replace(flow, report={**flow.report, "depth": depth})
+    def descended(
+        self,
+        starts: Sequence[Motion],
+        proposer: Proposer | None = None,
+        *,
+        afresh: bool = False,
+        fewest: int = 1,
+    ) -> State:
+        """After Gauss-Newton steps from the best of some `starts`.
+
+        Between them, the `proposer` redraws the borders of bodies.
+        """
+        calls, extends, is_longer = count(), True, True
+
+        def judged(motion: Motion) -> tuple[float, Motion, Evidence]:
+            done = next(calls)  # how many there will be is not known
+            with part(STAGE, 1 - 0.8**done, 1 - 0.8 ** (done + 1)):
+                evidence = self.blocks.evidence(motion.flow, self.run)
+            return evidence.value + motion.cost, motion, evidence
+
+        least, tried, evidence = min(map(judged, starts), key=lambda start: start[0])
+        for done in range(1, self.rounds + 1):
+            equations = evidence.equations(tried)
+            for fit, is_plain in self._steps(
+                tried, equations, extends, afresh and done == 1, is_longer
+            ):
+                limit = _NEARLY if done == self.rounds else done >= fewest
+                if is_plain and fit.change < limit * self.settled:  # safe to keep untried
+                    return State(fit.motion, fit.rest, tried, evidence, done)
+                value, motion, found = judged(
+                    proposer.redrawn(fit.motion) if proposer else fit.motion
+                )
+                is_longer = len(motion.terms) > len(tried.terms)
+                if accept(value, least, 0.0 if is_longer else -_SLACK):
+                    break
+                extends &= not is_longer
+            else:
+                return State(tried, equations, tried, evidence, done, is_stuck=True)
+            least, tried, evidence = min(least, value), motion, found
+        return State(tried, evidence.equations(tried), tried, evidence, self.rounds)
+
+    def _steps(
+        self, motion: Motion, equations: Equations, extends: bool, afresh: bool, is_new: bool
+    ) -> Iterator[_Step]:
+        """Changes of a motion, in the order in which they are to be tried.
+
+        Far from the answer the equations err, and what they suggest is rough. So a first term is
+        affine, and a level may begin by dropping whatever the last one was not sure of. Terms of
+        which one `is_new` are first sorted out.
+        """
+        whole = MotionFit(motion, equations, self.setting)
+        if not motion.terms:
+            affine = replace(self.setting, shortest=2 * max(motion.grid.shape))
+            if first := MotionFit(motion, equations, affine).extended():
+                yield _Step(first, False)
+        elif is_new and self.setting.quickest < 1 and (untangled := motion.untangled()):
+            fit = MotionFit(untangled, equations, self.setting)
+            yield _Step(fit.refitted(fit.weight), False)
+        elif afresh and motion.cost > _SIMPLE:
+            yield _Step(whole.improved(_CAUTION).restarted(), False)
+        fit = whole.improved()
+        # Until the terms nearly settle, a further one only fits their errors.
+        is_ripe = not motion.terms or (extends and fit.change < _NEARLY * self.settled)
+        if is_ripe and (longer := fit.extended()):
+            yield _Step(longer, False)
+        yield _Step(fit, True)
+        short = MotionFit(motion, equations.damped(_SHORTER), self.setting).improved()
+        yield _Step(short, False)
+
+    def parted(self, state: State, proposer: Proposer) -> State:
+        """With such bodies as the equations promise a gain for, and E bears out."""
+        for turn, propose in enumerate(proposer.kinds):
+            proposed = propose(state.motion, state.evidence)
+            if proposed is None:
+                continue
+            parted = state.tried.parted(*proposed)
+            is_cut = len(parted.bodies.pieces) > len(parted.bodies.members)
+            motion = (self._cut if is_cut else self._apart)(state, parted, proposer)
+            if motion is None:
+                continue
+            with part(STAGE, turn / len(proposer.kinds), (turn + 1) / len(proposer.kinds)):
+                found = self.descended([motion], proposer, fewest=3 if is_cut else 2)
+            if accept(found.value, state.value, _CUT if is_cut else -_SLACK):
+                state = found
+        return state
+
+    def _apart(self, state: State, parted: Motion, proposer: Proposer) -> Motion | None:
+        fit = MotionFit(parted, state.evidence.equations(parted), self.setting, forgets=True)
+        motion = proposer.joined(fit.refitted(fit.weight))
+        return motion if len(motion.bodies.pieces) > len(state.motion.bodies.pieces) else None
+
+    def _cut(self, state: State, parted: Motion, proposer: Proposer) -> Motion | None:
+        """A jump must do the work of the short waves, which are therefore left out."""
+        used = proposer.beside_cut(parted, state.evidence)
+        stiff = replace(self.setting, shortest=self.setting.shortest * _STIFFER)
+        pairs = (state.tried, self.setting), (parted, stiff)
+        fits = [MotionFit(m, state.evidence.equations(m, used), setting) for m, setting in pairs]
+        old, new = (fit.refitted(min(each.weight for each in fits)) for fit in fits)
+        is_promising = state.is_stuck or new.gain > old.gain + _PROMISING
+        return proposer.redrawn(new.motion) if is_promising else None

@@ -8,36 +8,36 @@ from itertools import pairwise
 
 import numpy as np
 
-from napari_flowct.compute.estimation.search.body_search import Drawn
+from napari_flowct.compute.estimation.search.options import Drawn
 from napari_flowct.compute.motion import splines
-from napari_flowct.compute.motion.field import Flow, smooth_flows
+from napari_flowct.compute.motion.field import JUMP, Flow, smooth_flows
 from napari_flowct.compute.motion.partition import Partition, nearest_labels
 from napari_flowct.compute.motion.sampling import coefficients_at, resized_map
 from napari_flowct.compute.runtime.progress import each
 
-_WINDOW, _OVERLAP = 12, 3  # scans
+WINDOW, _OVERLAP = 12, 3  # scans
 _SLIVER = 0.2  # of the smaller of two bodies
 
 
-def flow_windows(n_scans: int, method: str | None = None) -> list[slice]:
+def flow_windows(n_scans: int) -> list[slice]:
     """Overlapping runs of scans whose flows are estimated apart. Memory then does not grow."""
-    if method == "horn-schunck":  # one system over all frames
-        return [slice(0, n_scans)]
-    count = max(1, -(-(n_scans - _OVERLAP) // (_WINDOW - _OVERLAP)))
+    count = max(1, -(-(n_scans - _OVERLAP) // (WINDOW - _OVERLAP)))
     starts = [(n_scans - _OVERLAP) * k // count for k in range(count + 1)]
     return [slice(start, stop + _OVERLAP) for start, stop in pairwise(starts)]
 
 
 def handed_on(
     estimate: Callable[[slice, Drawn], Flow], windows: Sequence[slice], drawn: Drawn
-) -> list[Flow]:
-    """The flows of all windows, from the one that bodies were drawn in. Each hands them on."""
+) -> None:
+    """Estimate all windows, from the one that bodies were drawn in. Each hands them on."""
     first = next(k for k, window in enumerate(windows) if drawn.time < window.stop)
     flows: dict[int, Flow] = {}
 
     def job(k: int) -> None:
         labels = drawn
-        if k != first:
+        if k != first and flows[k - 1 if k > first else k + 1].partition is None:
+            labels = Drawn(np.ones_like(drawn.labels), windows[k].start + 0.5)
+        elif k != first:
             known = k - 1 if k > first else k + 1
             time = _meeting(windows[max(k, known)])
             matter = _carried(flows[known], time - windows[known].start)
@@ -45,10 +45,9 @@ def handed_on(
         flows[k] = estimate(windows[k], labels)
 
     each("Estimating flow", job, [*range(first, len(windows)), *range(first - 1, -1, -1)])
-    return [flows[k] for k in range(len(windows))]
 
 
-def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
+def join_flows(flows: Sequence[Flow], windows: Sequence[slice], is_steady: bool) -> Flow:
     """One flow from those of the windows, which fade into each other where they overlap."""
     if len(flows) == 1:
         return flows[0]
@@ -58,7 +57,6 @@ def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
     for key, first in flows[0].report.items():
         values = [flow.report[key] for flow in flows]
         report[key] = first if values.count(first) == len(values) else values
-    is_steady = report.get("motion_asked") == "steady"
     partition = _joined_bodies(flows, windows, is_steady)
     if "bodies" in report:
         report["bodies"] = len(partition.flows) if partition else 1
@@ -66,10 +64,24 @@ def join_flows(flows: Sequence[Flow], windows: Sequence[slice]) -> Flow:
     return replace(
         _faded(flows, windows, is_steady),
         partition=partition,
-        static=_everywhere(masks) if masks else None,
+        axis=_joined_axis(flows, windows),
+        static=_everywhere(masks) if len(masks) == len(flows) else None,
         confidence=np.max(maps, axis=0) if maps else None,
         report={**report, "scans": windows[-1].stop, "windows": len(flows)},
     )
+
+
+def _joined_axis(flows: Sequence[Flow], windows: Sequence[slice]) -> np.ndarray | None:
+    """Each window's, up to the middle of its overlaps."""
+    if all(flow.axis is None for flow in flows):
+        return None
+    ends, parts = [0, *map(_meeting, windows[1:]), windows[-1].stop], []
+    for flow, window, (start, stop) in zip(flows, windows, pairwise(ends), strict=True):
+        times, columns = np.zeros((2, 1)) if flow.axis is None else flow.axis
+        times = times + window.start
+        own = np.union1d(times[(start < times) & (times < stop)], [start + 2 * JUMP, stop])
+        parts.append([own, np.interp(own, times, columns)])
+    return np.hstack(parts)
 
 
 def _everywhere(masks: Sequence[np.ndarray]) -> np.ndarray:
@@ -148,7 +160,7 @@ def _joined_bodies(
     known = flows[first].partition
     assert known is not None
     # For each body, its flow in each window so far.
-    smooth = [replace(flow, errors=None, confidence=None, report={}) for flow in flows]
+    smooth = [replace(flow, axis=None, errors=None, confidence=None, report={}) for flow in flows]
     histories = [[*smooth[:first], body] for body in known.flows]
     for k in range(first + 1, last + 1):
         time = _meeting(windows[k])

@@ -1,0 +1,114 @@
+"""Groups of successive views, each of which gets normal equations of its own.
+
+An edge is seen only by the views along it. So a template can take up whatever shift the views of
+one direction share, and motion shows only in how groups of the same direction differ.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.reconstruction.redundancy import covered_arc
+
+#: Half a turn is divided into this many directions.
+DIRECTIONS = 8
+_RESISTED = 0.45  # of a shift that one direction shares: a template with edges cannot take it up
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Group g begins with view `starts[g]`. Directions count from `first_angle`."""
+
+    starts: np.ndarray
+    angles: np.ndarray
+    times: np.ndarray
+    first_angle: float
+
+    @classmethod
+    def of(cls, acquisition: Acquisition, first_angle: float) -> "Groups":
+        """A group ends where the direction changes. Views out of order are cut evenly instead."""
+        used, starts = slice(acquisition.scans[-1].stop), []
+        directions = _directions(acquisition.angles, first_angle)
+        for scan in acquisition.scans:
+            own = np.flatnonzero(np.diff(directions[scan], prepend=-1))
+            if len(own) > 3 * DIRECTIONS:
+                own = np.arange(DIRECTIONS) * (scan.stop - scan.start) // DIRECTIONS
+            starts.append(scan.start + own)
+        angles, times = acquisition.angles[used], acquisition.times[used]
+        return cls(np.concatenate(starts), angles, times, first_angle)
+
+    @property
+    def slices(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([*self.starts.tolist(), len(self.times)])]
+
+    @cached_property
+    def middles(self) -> np.ndarray:
+        """The mean time of each group."""
+        return self.means(self.times)
+
+    @property
+    def scans(self) -> np.ndarray:
+        """The scan of each group."""
+        return self.middles.astype(int)
+
+    @cached_property
+    def across(self) -> np.ndarray:
+        """`(group, 2)`: the mean `(y, x)` direction in which the detector's columns count."""
+        return self.means(np.stack([-np.sin(self.angles), np.cos(self.angles)], axis=1))
+
+    @property
+    def tell_timing(self) -> bool:
+        """Whether each direction is seen more than twice."""
+        scans = np.split(self.angles, np.flatnonzero(np.diff(self.times // 1)) + 1)
+        return sum(covered_arc(own, 2 * np.pi) for own in scans if len(own) > 1) > 2.5 * np.pi
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """From `(view, ...)` to `(group, ...)`."""
+        counts = np.diff(self.starts, append=len(self.times))
+        return (np.add.reduceat(values, self.starts, dtype=float).T / counts).T
+
+    def by_direction(self, weights: np.ndarray) -> np.ndarray:
+        """`(direction, group)`: the summed weights of the views."""
+        is_along = _directions(self.angles, self.first_angle) == np.arange(DIRECTIONS)[:, None]
+        return np.add.reduceat(is_along * weights, self.starts, axis=1)
+
+
+def _directions(angles: np.ndarray, first_angle: float) -> np.ndarray:
+    return np.floor((angles - first_angle) / np.pi * DIRECTIONS + 1e-3).astype(int) % DIRECTIONS
+
+
+def direction_shares(angles: np.ndarray, first_angle: float) -> np.ndarray:
+    """`(direction, ...)`: how much of each angle belongs to each direction. They sum to 1."""
+    position = (angles - first_angle) / np.pi * DIRECTIONS - 0.5
+    before = np.floor(position)
+    past, before = position - before, before.astype(np.int64)[None]
+    shares = np.zeros((DIRECTIONS, *angles.shape), angles.dtype)
+    for index, share in (before, 1 - past), (before + 1, past):
+        np.put_along_axis(shares, index % DIRECTIONS, share * share * (3 - 2 * share), axis=0)
+    return shares
+
+
+def contrasts(weights: np.ndarray, sharing: float) -> np.ndarray:
+    """`(direction, group, group)`: diag(w) - w wᵀ / Σ w, for the `by_direction` weights w.
+
+    Between two copies of a course, this is its scatter over the groups of one direction. How
+    that direction differs from the mean of all counts too, with the weight `sharing`.
+    """
+    shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
+    offsets = shares - weights.sum(axis=0) / (weights.sum() or 1)
+    shared = weights.sum(axis=1)[:, None, None] * offsets[:, :, None] * offsets[:, None]
+    return (
+        weights[:, :, None] * (np.eye(weights.shape[1]) - shares[:, None])
+        + sharing * _RESISTED * shared
+    )
+
+
+def sees_twice(acquisition: Acquisition) -> bool:
+    """Whether all directions are seen both early and late, as in two scans or in a full turn."""
+    if acquisition.n_scans > 1:
+        return True
+    halves = np.array_split(acquisition.angles[acquisition.scans[0]], 2)
+    return all(len(half) > 1 and covered_arc(half, np.pi) > 0.9 * np.pi for half in halves)

@@ -1,0 +1,183 @@
+"""The flow of a whole series: window by window, and then tied at a long lag where they rest."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from napari_flowct.compute.estimation.checks.assembly import finished
+from napari_flowct.compute.estimation.equations.groups import sees_twice
+from napari_flowct.compute.estimation.equations.views import FEWEST_ROWS
+from napari_flowct.compute.estimation.search import creep
+from napari_flowct.compute.estimation.search.blocks import STAGE
+from napari_flowct.compute.estimation.search.levels import first_estimate, refined
+from napari_flowct.compute.estimation.search.options import Drawn, Options
+from napari_flowct.compute.estimation.search.windows import flow_windows, handed_on, join_flows
+from napari_flowct.compute.measurement.acquisition import Acquisition
+from napari_flowct.compute.measurement.blanks import blank_scans
+from napari_flowct.compute.motion.field import Flow, moves
+from napari_flowct.compute.motion.reshaping import rescaled
+from napari_flowct.compute.motion.sampling import resized_map
+from napari_flowct.compute.runtime.jobs import RunJobs, answer_of
+from napari_flowct.compute.runtime.progress import each, notify, part
+
+_NOTICED = 0.2  # columns: the axis lay this far from the center, or wandered so far
+
+
+class FlowStore:
+    """Holds the flow of each window. One that keeps them on disk lets a stopped run go on."""
+
+    def __init__(self) -> None:
+        self._held: dict[int, Flow] = {}
+
+    def lacks_flow(self, window: slice) -> bool:
+        return True
+
+    def keep_flow(self, window: slice, flow: Flow) -> None:
+        self._held[window.start] = flow
+
+    def flow(self, window: slice) -> Flow:
+        return self._held[window.start]
+
+
+def window_flow(scans: Acquisition, binning: int, options: Options) -> Flow:
+    with part(STAGE, 0, 0.95):
+        estimate = first_estimate(scans, binning, options)
+    return finished(estimate, options, scans.image_shape)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Windows start at a `binning`. If there is `room` for blocks, in bytes, they may go finer."""
+
+    acquisition: Acquisition
+    options: Options
+    binning: int
+    room: float | None
+    run: RunJobs
+
+    def flow(self, store: FlowStore) -> Flow:
+        windows, drawn = flow_windows(self.acquisition.n_scans), self.options.bodies
+        missing = [window for window in windows if store.lacks_flow(window)]
+
+        def estimate(window: slice, labels: Drawn | None = None) -> Flow:
+            if window in missing:
+                store.keep_flow(window, self._one(window, labels))
+            return store.flow(window)
+
+        def job_for(window: slice) -> Callable[[], Flow]:
+            return partial(
+                window_flow, self.acquisition.select(scans=window), self.binning, self.options
+            )
+
+        with part(STAGE, 0, 1 if len(windows) == 1 else 0.9):
+            if isinstance(drawn, Drawn):
+                handed_on(estimate, windows, drawn)
+            elif self.room is None:
+                self.run(STAGE, missing, job_for, store.keep_flow)
+            else:
+                each(STAGE, estimate, missing)
+        flows = self._with_creep([store.flow(window) for window in windows], windows)
+        flow = join_flows(flows, windows, self.options.motion == "steady")
+        _notice_axis(flow)
+        with part(STAGE, 1, 1):
+            answer_of(
+                self.run,
+                STAGE,
+                partial(
+                    _notice_unseen,
+                    self.acquisition,
+                    self.binning if self.room is None else int(np.max(flow.report["binning"])),
+                ),
+            )
+        return flow
+
+    def _one(self, window: slice, drawn: Drawn | None) -> Flow:
+        scans, options = self.acquisition.select(scans=window), self.options
+        if drawn:
+            options = replace(options, bodies=drawn._replace(time=drawn.time - window.start))
+        if self.room is None:
+            return answer_of(self.run, STAGE, partial(window_flow, scans, self.binning, options))
+        with part(STAGE, 0, 0.5):
+            estimate = answer_of(
+                self.run, STAGE, partial(first_estimate, scans, self.binning, options)
+            )
+        with part(STAGE, 0.5, 1):
+            return finished(
+                refined(scans, estimate, options, self.room, self.run), options, scans.image_shape
+            )
+
+    def _with_creep(self, flows: list[Flow], windows: Sequence[slice]) -> list[Flow]:
+        """Motion that is too slow for any one window may still add up over several."""
+        for is_moving, group in groupby(range(len(flows)), lambda k: moves(flows[k])):
+            if is_moving or len(resting := list(group)) < 2:
+                continue
+            scans = creep.spread_scans(windows[resting[0]].start, windows[resting[-1]].stop)
+            job = partial(
+                _at_long_lags,
+                self.acquisition,
+                scans,
+                self.binning,
+                replace(self.options, bodies=False),
+            )
+            with part(
+                STAGE,
+                0.9 + 0.1 * resting[0] / len(flows),
+                0.9 + 0.1 * (resting[-1] + 1) / len(flows),
+            ):
+                slow = answer_of(self.run, STAGE, job)
+            for k in resting if moves(slow) else ():
+                flows[k] = creep.creeping(flows[k], windows[k], slow, scans, self.options.motion)
+        return flows
+
+
+def _at_long_lags(
+    acquisition: Acquisition, scans: np.ndarray, binning: int, options: Options
+) -> Flow:
+    views = creep.thinned(acquisition, scans, binning)
+    static = options.static
+    if isinstance(static, np.ndarray):
+        static = resized_map(static, views.image_shape)
+    lengths = {
+        name: getattr(options, name) and getattr(options, name) / binning
+        for name in ("smoothness", "spacing")
+    }
+    flow = window_flow(views, 1, replace(options, static=static, **lengths))
+    return rescaled(flow, binning, acquisition.image_shape)
+
+
+def _notice_unseen(acquisition: Acquisition, binning: int) -> None:
+    *rows, _, _ = acquisition.image_shape
+    if rows and 1 < rows[0] < FEWEST_ROWS * binning:
+        notify(
+            f"The flow is estimated within the slices only: motion along the axis needs "
+            f"{FEWEST_ROWS} rows after binning, and there are {max(1, rows[0] // binning)}."
+        )
+    if not sees_twice(acquisition):
+        notify(
+            "A single scan of less than a full turn shows only a part of any motion, and more may "
+            "have gone unseen. A full turn, or a second scan, would tell."
+        )
+    for k in blank_scans(acquisition):
+        notify(
+            f"Scan {k} is blank or has no weight. The flow is carried across it from the other "
+            "scans, so do not measure at that scan."
+        )
+
+
+def _notice_axis(flow: Flow) -> None:
+    if flow.axis is None:
+        return
+    low, high = flow.axis[1].min(), flow.axis[1].max()
+    if high - low > _NOTICED:
+        finding = f"The rotation axis moved by {high - low:.1f} columns during the scans."
+    elif max(-low, high) > _NOTICED:
+        finding = f"The rotation axis lies {(low + high) / 2:+.1f} columns from the center in use."
+    else:
+        return
+    notify(
+        f"{finding} This is not counted as motion of the specimen. The corrected images follow the "
+        "axis, but the frames do not."
+    )

@@ -15,9 +15,9 @@ from PIL import Image
 from qtpy.QtTest import QTest
 
 import napari_flowct as fct
+from napari_flowct.plugin.arrivals import PANEL
 from napari_flowct.plugin.model import catalog
 from napari_flowct.plugin.model.opening import series_layers
-from napari_flowct.plugin.session import PANEL
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 WINDOW = (1366, 768)
@@ -149,7 +149,7 @@ def show_strain(tour, folder):
         tifffile.imwrite(folder / f"load_{40 * step}N.tif", volume)
     (log := folder.with_name("rig.csv")).write_text("step,force (N)\n1,0\n2,40\n3,80\n4,120\n")
     tour.viewer.layers.clear()
-    tour.panel.session.add(lambda: series_layers(folder))
+    tour.panel.session.arrivals.add(lambda: series_layers(folder))
     tour.wait()
     fields = tour.section(catalog.ACQUISITION).form.fields
     fields["pixel_size"].value, fields["unit"].value = "0.02", "mm"

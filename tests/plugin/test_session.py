@@ -152,7 +152,7 @@ def test_several_dropped_files_become_one_series(user, simulation, tmp_path, sta
     user.wait()
     if not stack:
         assert "Join scans into a series" in user.messages
-        user.session.attempt(user.session.join)
+        user.session.attempt(user.session.arrivals.join)
         user.wait()
     assert user.session.study.name == "load_1.h5 to load_10.h5"
     user.run_all()

@@ -159,7 +159,7 @@ def test_a_plot_that_redraws_by_itself_clears_no_error_but_its_own(done, monkeyp
         done.wait()
 
     done.press("Plot", "Draw region")
-    done.session.attempt(done.session.join)
+    done.session.attempt(done.session.arrivals.join)
     add_region(3)
     assert done.statuses["Plot"] == "done" and "two or more scans" in done.error
 

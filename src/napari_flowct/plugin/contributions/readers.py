@@ -24,5 +24,5 @@ def _read(path: Paths) -> list[Any]:
         raise InputError("settings-need-window")
     from napari_flowct.plugin.session import Session  # reading alone needs no Qt
 
-    Session.of(viewer).open(path)
+    Session.of(viewer).arrivals.open(path)
     return [(None,)]  # which tells napari that there is no layer to add

@@ -7,8 +7,11 @@ from napari_flowct.compute.measurement.images import Images
 from napari_flowct.compute.runtime.errors import InputError
 from napari_flowct.io.text.lists import read_times
 from napari_flowct.pipeline.settings.series import image_keywords
+from napari_flowct.plugin.jobs.making import Show
 from napari_flowct.plugin.jobs.work import Work
 from napari_flowct.plugin.model.record import FromLayer, Name, call, paths_in
+from napari_flowct.plugin.model.request import Request
+from napari_flowct.plugin.model.state import State
 
 
 class SeriesWork(Work):
@@ -58,6 +61,10 @@ class SeriesWork(Work):
 
     def _correct(self) -> None:
         """There is nothing to correct."""
+
+
+def work_for(state: State, request: Request, show: Show) -> Work:
+    return (SeriesWork if request.read.get("images") else Work)(state, request, show)
 
 
 def _with_seconds(keywords: dict[str, Any]) -> dict[str, Any]:

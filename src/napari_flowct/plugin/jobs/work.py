@@ -1,5 +1,6 @@
 """The stages as they run off the GUI thread. Each first brings those before it up to date."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -440,3 +441,6 @@ class Work(Maker):
             until=until,
             single_scan=True,
         )
+
+
+Task = Callable[[Work], None]

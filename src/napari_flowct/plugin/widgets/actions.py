@@ -13,13 +13,13 @@ from napari_flowct.pipeline.exports.curves import TIME
 from napari_flowct.pipeline.settings.settings import Settings, named_files
 from napari_flowct.plugin.jobs import exporting, measuring
 from napari_flowct.plugin.jobs.exporting import Export
-from napari_flowct.plugin.jobs.work import Work
+from napari_flowct.plugin.jobs.work import Task, Work
 from napari_flowct.plugin.model import catalog, sketches
 from napari_flowct.plugin.model.controls import Stage
 from napari_flowct.plugin.model.opening import simulated_layers
 from napari_flowct.plugin.model.record import call, from_layer
 from napari_flowct.plugin.model.saving import destination
-from napari_flowct.plugin.session import Session, Task
+from napari_flowct.plugin.session import Session
 from napari_flowct.plugin.view.legends import Camera
 
 Action = tuple[str, Callable[[Session], object]]
@@ -76,7 +76,7 @@ def _simulate(session: Session) -> None:
         raise InputError("simulation-needs-distances", beam=beam)
     if geometry:
         options["geometry"] = call(f"fct.{BEAMS[beam].__name__}", **geometry)
-    session.add(partial(simulated_layers, "simulation", options))
+    session.arrivals.add(partial(simulated_layers, "simulation", options))
 
 
 def _paint_mask(session: Session) -> None:

@@ -10,10 +10,11 @@ from qtpy.QtGui import QTextCursor
 from qtpy.QtWidgets import QFileDialog, QMenu
 
 from napari_flowct.compute.simd.jit import COMPILING
+from napari_flowct.plugin.arrivals import JOIN
 from napari_flowct.plugin.contributions.samples import sample_layers
 from napari_flowct.plugin.model.opening import series_layers
 from napari_flowct.plugin.model.reports import notices_of, summary, verdict_of
-from napari_flowct.plugin.session import JOIN, Session
+from napari_flowct.plugin.session import Session
 from napari_flowct.plugin.widgets.parts import (
     DOUBTFUL,
     GOOD,
@@ -41,13 +42,15 @@ class ScanChooser(Container):
         )
         self.open.max_width = 80
         choices = QMenu(self.open.native)
-        self._offer_paths(choices, session.open)
-        choices.addAction(JOIN, lambda: session.attempt(session.join))
+        self._offer_paths(choices, session.arrivals.open)
+        choices.addAction(JOIN, lambda: session.attempt(session.arrivals.join))
         choices.addMenu(images := QMenu("Reconstructed images", choices))
-        self._offer_paths(images, lambda paths: session.add(partial(series_layers, paths)))
-        images.addAction("Selected layers", lambda: session.attempt(session.take_as_images))
+        self._offer_paths(images, lambda paths: session.arrivals.add(partial(series_layers, paths)))
+        images.addAction(
+            "Selected layers", lambda: session.attempt(session.arrivals.take_as_images)
+        )
         for name, title in _SAMPLE_TITLES.items():
-            add = partial(session.add, partial(sample_layers, name))
+            add = partial(session.arrivals.add, partial(sample_layers, name))
             choices.addAction(title, lambda add=add: session.attempt(add))
         self.open.native.setMenu(choices)
         self.summary = Note()

@@ -1,6 +1,7 @@
 """Taking an image through a stretch of views, and spreading that over the threads."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class Sweep:
     def parts(self, most: int) -> "list[Sweep]":
         """Sweeps of about so many views at most, which fill the lanes."""
         start, stop, first, last = self.stretch
+        if stop - start <= min(most, _LONGEST):
+            return [self]
         cuts = pieces(-(-(stop - start) // LANES), -(-min(most, _LONGEST) // LANES))
         ends = [(start + LANES * cut.start, min(start + LANES * cut.stop, stop)) for cut in cuts]
         return [Sweep(self.nodes, (*views, first, last), self.views) for views in ends]
@@ -63,8 +66,13 @@ class Sweep:
 
 def tile_lines(n_slices: int, ys: slice, pitch: int = 0) -> np.ndarray:
     """The kernels' `lines`, with so many views from one row of subimages to the next."""
-    starts = np.arange(ys.start, ys.stop, SIDE)
+    return _tile_lines(n_slices, ys.start, ys.stop, pitch)
+
+
+@lru_cache(maxsize=8)
+def _tile_lines(n_slices: int, start: int, stop: int, pitch: int) -> np.ndarray:
+    starts = np.arange(start, stop, SIDE)
     lines = np.empty((n_slices, len(starts), 3), np.intp)
     lines[..., 0], lines[..., 1] = np.arange(n_slices)[:, None], starts
-    lines[..., 2] = (starts - ys.start) // kernels.SUBIMAGE * pitch
+    lines[..., 2] = (starts - start) // kernels.SUBIMAGE * pitch
     return lines.reshape(-1, 3)

@@ -6,12 +6,15 @@ run again.
 
 import ctypes
 import sys
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from napari_flowct.compute.runtime.progress import each
 
 T = TypeVar("T")
+
+_BRIEF = 0.1  # seconds: such a job has used little memory, which the next one needs again
 
 #: Like `run_here`.
 RunJobs: TypeAlias = Callable[
@@ -31,8 +34,10 @@ def run_here(
     """
 
     def run(item: T) -> None:
+        began = time.perf_counter()
         keep(item, job_for(item)())
-        _release_memory()
+        if time.perf_counter() - began > _BRIEF:
+            _release_memory()
 
     each(stage, run, items)
 

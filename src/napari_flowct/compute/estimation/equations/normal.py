@@ -115,11 +115,11 @@ class Equations:
         return max(1.0, largest / chance * min(1, count / fewest))
 
     def scatter(self, courses: np.ndarray) -> np.ndarray:
-        """`(direction, ...)` for `(..., group)` courses: cᵀ contrasts c.
+        """`(direction, [course])` for `([course,] group)` values: cᵀ contrasts c.
 
         For a course that is large and nearly constant, rounding could take that below 0.
         """
-        return np.maximum(np.einsum("...g,dgh,...h->d...", courses, self.contrasts, courses), 0)
+        return np.maximum((courses @ self.contrasts * courses).sum(axis=-1), 0)
 
     def for_field(self, course: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each body, the tensor and the right-hand side of a field with this course."""
@@ -171,11 +171,8 @@ def assembled(
     patch = max(2, _CORRELATED // cell)
     for run, owners in zip(runs, labels, strict=True):
         pulls, span = run.pulls, slice(run.first, run.first + len(run.pulls.rhs))
-        own = pulls.contrasts
-        matrix[:, span, span] += own
-        strength = np.tensordot(
-            np.einsum("dgg->d", own), np.einsum("dii...->d...", pulls.tensors), 1
-        )
+        matrix[:, span, span] += pulls.contrasts
+        strength = pulls.strength
         squares += np.square(block_sums(pulls.rhs, patch, first_axis=2), dtype=float).sum()
         expected += strength.sum()
         values += len(pulls.rhs) * _how_many(block_sums(strength, patch))

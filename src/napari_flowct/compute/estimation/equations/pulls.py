@@ -28,6 +28,12 @@ class Pulls:
     contrasts: np.ndarray
     value: float
 
+    @property
+    def strength(self) -> np.ndarray:
+        """For each cell, the summed squares of `rhs` that noise would give."""
+        traces = np.einsum("dii...->d...", self.tensors)
+        return np.tensordot(np.einsum("dgg->d", self.contrasts), traces, 1)
+
 
 def unshared(rhs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Without what the groups of each direction share, which is an error of the template."""

@@ -35,7 +35,7 @@ def first_course(equations: Equations, motion: Motion, setting: Setting) -> np.n
         courses += [timeline.bursts(setting.quickest)[:, ::3], *[jolts] * may_jolt]
     tried = np.column_stack(courses)
     seen = setting.observe @ tried
-    scatter = np.einsum("dgc,gc->cd", equations.contrasts @ seen, seen)
+    scatter = equations.scatter(seen.T).T
     sides = np.einsum("gc,gip->cpi", seen, rhs, optimize=True)[..., None]
     matrices = np.einsum("cd,dijp->cpij", scatter, tensors, optimize=True)
     matrices += 3 * (floor * scatter.sum(axis=1) + 1e-3)[:, None, None, None] * np.eye(len(rhs[0]))

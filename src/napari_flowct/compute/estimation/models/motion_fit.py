@@ -71,11 +71,11 @@ class MotionFit:
         shortest = np.inf if is_grain else setting.shortest
         return _waves(tuple(low), tuple(high), shortest, width, setting.first, tuple(setting.voxel))
 
-    def improved(self, caution: float = 1.0) -> "MotionFit":
-        """With each term adjusted. With more `caution`, the priors count for more."""
+    def improved(self) -> "MotionFit":
+        """With each term adjusted."""
         fit = copy(self)
         for term in (term for term in self.motion.terms if not term.sways):
-            fit._drop(term, self._weight(term, caution))
+            fit._drop(term, self._weight(term))
             fit._try(term.course, term.fields)
         if not self.motion.terms:
             fit._try(None, None)
@@ -134,14 +134,14 @@ class MotionFit:
         half, gain = fit.step()
         return (gain + half) / (2 * half) if half else 1.0
 
-    def restarted(self) -> "MotionFit":
-        """With new terms instead, if no more of them are likelier."""
+    def restarted(self) -> "MotionFit | None":
+        """With fewer, new terms instead, if those are likelier."""
         fit = self.at_rest()
-        for _ in self.motion.terms:
+        for _ in self.motion.terms[1:]:
             fit._try(first_course(fit.rest, fit.motion, self._setting), None)
             if fit.gain > self.gain:
                 return fit
-        return self
+        return None
 
     def extended(self) -> "MotionFit | None":
         """With further terms, if any gain more than they cost."""
@@ -198,7 +198,7 @@ class MotionFit:
             loss += np.vdot(other - own, pull / 2 - rhs) - term.fields[body].cost
         return float(loss) - _LEAST_GAIN
 
-    def _weight(self, term: Term, caution: float = 1.0) -> float:
+    def _weight(self, term: Term) -> float:
         """Less than 1 for as long as the pulls along some course exceed their usual scatter.
 
         The error of a linear step is in proportion to the step, and alike in all groups. So is that
@@ -208,7 +208,7 @@ class MotionFit:
         variance = 1 + _TEMPER * max(first.largest_scatter(20) - 1, 0)
         pairs = zip(first.for_field(course), self._on_cells(term), strict=True)
         size = sum(np.vdot(np.einsum("ij...,j...->i...", tensor, u), u) for (tensor, _), u in pairs)
-        return 1 / float(np.clip(size / _PLAIN, 1, variance * caution))
+        return 1 / float(np.clip(size / _PLAIN, 1, variance))
 
     def step(self) -> tuple[float, float]:
         """Of the change so far: half its chi-square, and the log-likelihood that it gains."""
@@ -361,7 +361,7 @@ class MotionFit:
         # The field can take up the size of the course, which is therefore held as it is.
         scale[:n] = 0
         free = matrix - crossed.T @ explained @ crossed + np.outer(scale, scale) / strength
-        scatter = (bare.contrasts @ course @ course).sum() / np.einsum("dgg->", bare.contrasts)
+        scatter = bare.scatter(course).sum() / np.einsum("dgg->", bare.contrasts)
         size = np.sqrt(strength / bare.weight / bare.per_pixel / max(scatter, 1e-12))
         prior = self._setting.joint_prior(size, term.course)
         # At a level for slow motion, a pliable course would stand in for further terms.

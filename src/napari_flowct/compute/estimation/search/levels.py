@@ -43,7 +43,6 @@ _COARSE_SHARING = 0.1
 # A fine timeline is tried for so few scans. It has at most so many knots in all, or with a signal.
 _QUICK_SCANS, _QUICK_KNOTS, _SIGNAL_KNOTS = 3, 192, 512
 _FOLLOWED = 0.3  # the share of a signal that a timeline may miss
-_PAIRED = 1.2  # times the last blur: a motion of several terms needs this level too
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,12 +180,10 @@ def first_estimate(source: Acquisition | Images, binning: int, options: Options)
         if options.depth is None
         else min(int(options.depth), int(np.log2(columns / 6)))
     )
-    scales = [*(2.0**k for k in range(depth + 1, 0, -1)), _PAIRED, 1.0]
+    scales = [2.0**k for k in range(depth + 1, -1, -1)]
     ends = 0.03 + 0.97 * np.linspace(0, 1, len(scales) + 1) ** 2
     with quiet_blas():
         for done, scale in enumerate(scales):
-            if scale == _PAIRED and (len(motion.terms) < 2 or source.n_scans < 3):
-                continue
             with part(STAGE, ends[done], ends[done + 1]):
                 search, state = descent.at(scale, motion)
             motion = state.motion
@@ -230,7 +227,6 @@ class _Descent:
                 starts(motion, scale),
                 proposer_for(motion) if has_bodies else None,
                 rivals=rivals(motion, scale, search.setting.motion),
-                afresh=scale > 1,
                 fewest=min(len(motion.terms), 3) if scale == 1 else 1,
             )
         with part(STAGE, 0.7, 0.7):

@@ -21,7 +21,6 @@ from napari_flowct.compute.estimation.models.setting import Setting
 from napari_flowct.compute.estimation.search.blocks import STAGE, Blocks, Evidence
 from napari_flowct.compute.estimation.search.creep import FAINT
 from napari_flowct.compute.estimation.search.proposals import Proposer
-from napari_flowct.compute.estimation.search.rivals import with_wall_at_rest
 from napari_flowct.compute.runtime.jobs import RunJobs
 from napari_flowct.compute.runtime.progress import part
 
@@ -35,10 +34,8 @@ _QUICK = 0.05  # of E, which motion on a fine timeline must gain
 _FRONT_TERMS, _FRONT_SHARE = 3, 0.03
 _NEARLY = 5  # times the step at which a level has settled
 _SHORTER = 0.3  # a step that was not accepted is taken again, this much shorter
-_CAUTION = 10.0  # the equations count so many times less when the terms are fitted afresh
-_SIMPLE = 30.0  # about the cost of one affine term, in which there is nothing to drop
-_STIFFER = 2.5  # the shortest wave beside a new cut, over that without it
-_PROMISING = 8.0  # the log-evidence that a cut must promise, to be tried
+_HOPELESS = 1.03  # times the goal: from such a start, steps do not reach it
+_ROUGH = 1.25  # spacings of the grid: a field that varies within so few may hide a border
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +61,10 @@ class _Step(NamedTuple):
     is_plain: bool
 
 
-class _Start(NamedTuple):
-    """Of other bodies, which are kept if E falls by a share of `gain`."""
+class _Starts(NamedTuple):
+    """With other bodies, which are kept if E falls by a share of `gain`."""
 
-    motion: Motion
+    motions: list[Motion]
     gain: float
 
 
@@ -102,16 +99,16 @@ class Search:
         proposer: Proposer | None = None,
         *,
         rivals: Sequence[Motion] = (),
-        afresh: bool = False,
         fewest: int = 1,
         goal: float = np.inf,
     ) -> State:
         """After Gauss-Newton steps from the best of some `starts`.
 
         `rivals` are starts too, if the equations lean toward them. Between steps, the `proposer`
-        redraws the borders of bodies. They end early if E is not on its way to a `goal`.
+        redraws the borders of bodies. With a `goal` they add no term, which its rival lacks too,
+        and end early if E is not on its way there.
         """
-        calls, extends, is_longer, gained = count(), True, True, 0.0
+        calls, extends, is_longer, gained = count(), goal == np.inf, True, 0.0
 
         def judged(motion: Motion) -> tuple[float, Motion, Evidence]:
             done = next(calls)  # how many there will be is not known
@@ -120,15 +117,15 @@ class Search:
             return evidence.value + motion.cost, motion, evidence
 
         least, tried, evidence = first = min(map(judged, starts), key=itemgetter(0))
+        if least > _HOPELESS * goal:
+            return State(tried, evidence.equations(tried), tried, evidence, 0)
         equations = evidence.equations(tried)
         near = (r for r in rivals if MotionFit(tried, equations, self.setting).lean(r) > _LEAN)
         least, tried, evidence = min([first, *map(judged, near)], key=itemgetter(0))
         for done in range(1, self.rounds + 1):
             if evidence is not first[2]:
                 equations = evidence.equations(tried)
-            for fit, is_plain in self._steps(
-                tried, equations, extends, afresh and done == 1, is_longer
-            ):
+            for fit, is_plain in self._steps(tried, equations, extends, is_longer):
                 limit = _NEARLY if done == self.rounds else done >= fewest
                 if is_plain and fit.change < limit * self.settled:  # safe to keep untried
                     return State(fit.motion, fit.rest, tried, evidence, done)
@@ -150,25 +147,22 @@ class Search:
         return State(tried, evidence.equations(tried), tried, evidence, done)
 
     def _steps(
-        self, motion: Motion, equations: Equations, extends: bool, afresh: bool, is_new: bool
+        self, motion: Motion, equations: Equations, extends: bool, is_new: bool
     ) -> Iterator[_Step]:
         """Changes of a motion, in the order in which they are to be tried.
 
-        Far from the answer the equations err, and what they suggest is rough. So a first term is
-        affine, and a level may begin by dropping whatever the last one was not sure of. Terms of
-        which one `is_new` are first sorted out.
+        Far from the answer the equations err, and suggest rough fields. So a first term is affine.
+        Terms of which one `is_new` are first sorted out.
         """
-        whole = MotionFit(motion, equations, self.setting)
-        if not motion.terms:
-            affine = self.setting.affine(motion.grid.shape)
-            if first := MotionFit(motion, equations, affine).extended():
-                yield _Step(first, False)
-        elif is_new and self.setting.quickest < 1 and (untangled := motion.untangled()):
+        affine = self.setting.affine(motion.grid.shape)
+        if not motion.terms and (first := MotionFit(motion, equations, affine).extended()):
+            yield _Step(first, False)
+        if is_new and self.setting.quickest < 1 and (untangled := motion.untangled()):
             fit = MotionFit(untangled, equations, self.setting)
             yield _Step(fit.refitted(fit.weight), False)
-        elif afresh and motion.cost > _SIMPLE:
-            yield _Step(whole.improved(_CAUTION).restarted(), False)
-        fit = whole.improved()
+        fit = MotionFit(motion, equations, self.setting).improved()
+        if is_new and motion.terms[1:] and (fewer := fit.restarted()):
+            yield _Step(fewer, False)
         # Until the terms nearly settle, a further one only fits their errors.
         is_ripe = not motion.terms or (extends and fit.change < _NEARLY * self.settled)
         if is_ripe and (longer := fit.extended()):
@@ -230,54 +224,48 @@ class Search:
         return best if best and accept(best.value, state.value, -_SLACK) else state
 
     def parted(self, state: State, proposer: Proposer, is_first: bool) -> State:
-        """With such bodies as the equations promise a gain for, and E bears out."""
+        """With such bodies as lower E. Matter that touches is parted only if it moves roughly."""
         level, runs = state.evidence.level, state.evidence.runs
         farthest = sum(np.ptp(run.paths, axis=0).max() for run in runs) * level.cell * level.binning
         if farthest < FAINT:  # any speck would seem to rest
             return state
         for turn, propose in enumerate(kinds := proposer.kinds(is_first)):
-            proposed = propose(state.motion, state.evidence)
-            if proposed is None:
+            if turn and not (state.is_stuck or self._is_rough(state.motion)):
+                break
+            if (proposed := propose(state.motion, state.evidence)) is None:
                 continue
             parted = state.tried.parted(*proposed)
             is_cut = len(parted.bodies.pieces) > len(parted.bodies.members)
-            start = (self._cut if is_cut else self._apart)(state, parted, proposer)
-            if start is None:
+            if not (starts := (self._cut if is_cut else self._apart)(state, parted, proposer)):
                 continue
-            motion, gain = start
+            motions, gain = starts
             with part(STAGE, turn / len(kinds), (turn + 1) / len(kinds)):
-                starts = [motion, *([] if is_cut else with_wall_at_rest(motion))]
                 goal = state.value * (1 - gain)
-                found = self.descended(starts, proposer, fewest=3 if is_cut else 2, goal=goal)
+                found = self.descended(motions, proposer, fewest=3 if is_cut else 2, goal=goal)
             if accept(found.value, state.value, gain):
                 state = found
         return state
 
-    def _apart(self, state: State, parted: Motion, proposer: Proposer) -> _Start | None:
+    def _is_rough(self, motion: Motion) -> bool:
+        least = _ROUGH * max(motion.grid.spacing, self.setting.smoothness or 0)
+        return any(field.length < least for term in motion.terms for field in term.fields)
+
+    def _apart(self, state: State, parted: Motion, proposer: Proposer) -> _Starts | None:
         """Where E cannot rank the pieces and the whole, the equations decide."""
-        fit = MotionFit(parted, state.evidence.equations(parted), self.setting, forgets=True)
+
+        def fit_of(motion: Motion) -> MotionFit:
+            return MotionFit(motion, state.evidence.equations(motion), self.setting, forgets=True)
+
+        fit = fit_of(parted)
         bodies, kept = proposer.joined(fit.with_new_fields(fit.weight))
         if len(bodies.pieces) <= len(state.motion.bodies.pieces):
             return None
-        pair = state.tried, parted.parted(bodies, kept)
-        motion, promised = _promise(
-            *(MotionFit(m, state.evidence.equations(m), self.setting, forgets=True) for m in pair)
-        )
-        return _Start(motion, -_SLACK if promised > 0 else _SLACK)
+        fits = fit_of(state.tried), fit_of(parted.parted(bodies, kept))
+        old, new = (fit.with_new_fields(min(each.weight for each in fits)) for fit in fits)
+        return _Starts([new.motion], -_SLACK if new.gain > old.gain else _SLACK)
 
-    def _cut(self, state: State, parted: Motion, proposer: Proposer) -> _Start | None:
-        """A jump must do the work of the short waves, which are therefore left out."""
-        used = proposer.beside_cut(parted, state.evidence)
-        stiff = replace(self.setting, shortest=self.setting.shortest * _STIFFER)
-        pairs = (state.tried, self.setting), (parted, stiff)
-        motion, promised = _promise(
-            *(MotionFit(m, state.evidence.equations(m, used), setting) for m, setting in pairs)
-        )
-        is_promising = state.is_stuck or promised > _PROMISING
-        return _Start(proposer.redrawn(motion), _CUT) if is_promising else None
-
-
-def _promise(old: MotionFit, new: MotionFit) -> tuple[Motion, float]:
-    """The `new` bodies with fields of their own, and the log-evidence that these gain."""
-    old, new = (fit.with_new_fields(min(old.weight, new.weight)) for fit in (old, new))
-    return new.motion, new.gain - old.gain
+    def _cut(self, state: State, parted: Motion, proposer: Proposer) -> _Starts:
+        """Beside the cut, the equations repeat the smooth ramp, so they are left out."""
+        cells = proposer.beside_cut(parted, state.evidence)
+        fits = (MotionFit(parted, state.evidence.equations(parted, c), self.setting) for c in cells)
+        return _Starts([proposer.redrawn(f.with_new_fields(f.weight).motion) for f in fits], _CUT)

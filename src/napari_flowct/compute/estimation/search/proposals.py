@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.estimation.equations.level import Level
+from napari_flowct.compute.estimation.equations.normal import Run
 from napari_flowct.compute.estimation.models.motion import Bodies, Motion
 from napari_flowct.compute.estimation.models.motion_fit import MotionFit
 from napari_flowct.compute.estimation.search import borders
@@ -24,6 +25,7 @@ from napari_flowct.compute.simd.filters import blur
 Proposal = tuple[Bodies, Sequence[int]]
 
 _HOSTS = 3  # so many of the largest pieces may take in others
+_RESTLESS = 3.0  # times their scatter of the pulls: a smaller piece may move by itself
 _MOST_CUTS = 3
 
 
@@ -41,8 +43,11 @@ class Proposer:
         self._cuts = len(motion.bodies.pieces) - len(motion.bodies.members)
 
     def kinds(self, is_first: bool) -> list[Callable[[Motion, Evidence], Proposal | None]]:
-        """Grains are many and slow to fit, so only the first level with bodies tries them."""
-        return [self.pieces, *[self.grains] * is_first, *[self.cut] * _MOST_CUTS]
+        """Grains are many and slow to fit, so only the first level with bodies tries them.
+
+        Only the last level shows the border of a cut.
+        """
+        return [self.pieces, *([self.grains] if is_first else [self.cut] * _MOST_CUTS)]
 
     def _image(self, level: Level, k: int) -> np.ndarray:
         """Of a scan by itself, so that it is the same for all bodies."""
@@ -81,23 +86,52 @@ class Proposer:
 
     def pieces(self, motion: Motion, evidence: Evidence) -> Proposal | None:
         """Those that air separates."""
-        return self._apart(self._pieces, motion)
+        return self._apart(self._pieces, motion, evidence)
 
     def grains(self, motion: Motion, evidence: Evidence) -> Proposal | None:
-        """Those that only touch, if the motion is rough."""
-        lengths = (field.length for term in motion.terms for field in term.fields)
-        if min(lengths, default=np.inf) > 1.5 * motion.grid.spacing:
-            return None
+        """Those that only touch."""
         grains = borders.cut_at_necks(self._pieces)
-        return self._apart(grains, motion) if grains.max() > self._pieces.max() else None
+        return self._apart(grains, motion, evidence) if grains.max() > self._pieces.max() else None
 
-    def _apart(self, labels: np.ndarray, motion: Motion) -> Proposal | None:
+    def _apart(self, labels: np.ndarray, motion: Motion, evidence: Evidence) -> Proposal | None:
+        labels = self._without_followers(labels, evidence)
         count = int(labels.max())
         if not len(motion.bodies.pieces) == len(motion.bodies.members) < count <= MOST_BODIES:
             return None
         owners = nearest_labels(self._labels(motion))
         parents = ndimage.maximum(owners, labels, range(1, count + 1))
         return self._bodies(labels, range(count)), [int(parent) - 1 for parent in parents]
+
+    def _without_followers(self, labels: np.ndarray, evidence: Evidence) -> np.ndarray:
+        """If a few pieces hold most matter, those that the flow suits as well join the first.
+
+        That saves a fit for each of the many loose bits of a foam.
+        """
+        sizes = np.bincount(labels.ravel())[1:]
+        if len(sizes) <= _HOSTS or 2 * sizes[:_HOSTS].sum() < sizes.sum():
+            return labels
+        owners = nearest_labels(labels)[self._nearest(evidence.level)].ravel()
+        pulls = self._run(evidence).pulls
+        squares, strengths = (
+            np.bincount(owners, values.ravel(), len(sizes) + 1)
+            for values in (np.square(pulls.rhs).sum(axis=(0, 1)), pulls.strength)
+        )
+        hosts = slice(_HOSTS + 1)
+        is_own = squares * strengths[hosts].sum() > _RESTLESS * strengths * squares[hosts].sum()
+        is_own[hosts] = True
+        return np.where(is_own, np.cumsum(is_own) - 1, 1)[labels]
+
+    def _run(self, evidence: Evidence) -> Run:
+        return min(evidence.runs, key=lambda run: abs(run.time - self._scan - 0.5))
+
+    def _axes(self, level: Level) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Along each axis, the places of a level's cells and those of the labels' pixels."""
+        pixels = self._level.at_full_size([np.arange(n) for n in self._level.blank.image_shape])
+        return list(zip(level.at_full_size(level.cells), pixels, strict=True))
+
+    def _nearest(self, level: Level) -> tuple[np.ndarray, ...]:
+        """The pixel of the labels for each of a level's cells."""
+        return np.ix_(*(np.abs(c[:, None] - own).argmin(axis=1) for c, own in self._axes(level)))
 
     def cut(self, motion: Motion, evidence: Evidence) -> Proposal | None:
         """The largest body in two, along the plane where its motion seems to jump.
@@ -126,13 +160,10 @@ class Proposer:
     ) -> np.ndarray | None:
         """The pixels on one side of the plane where the paths of a body's cells part most."""
         level = evidence.level
-        run = min(evidence.runs, key=lambda run: abs(run.time - self._scan - 0.5))
-        pixels = self._level.at_full_size([np.arange(n) for n in labels.shape])
-        axes = list(zip(level.at_full_size(level.cells), pixels, strict=True))
-        nearest = np.ix_(*(np.abs(cells[:, None] - own).argmin(axis=1) for cells, own in axes))
+        axes, nearest = self._axes(level), self._nearest(level)
         inside = ndimage.binary_fill_holes(ndimage.maximum_filter(labels[nearest] == label, 3))
         inside = ndimage.minimum_filter(inside & (nearest_labels(labels)[nearest] == label), 5)
-        moves = run.patterns(inside)[1]
+        moves = self._run(evidence).patterns(inside)[1]
         if (plane := borders.plane_of_jump(moves, inside, self._ramp(motion, level))) is None:
             return None
         normal, offset = plane
@@ -144,14 +175,15 @@ class Proposer:
         """In cells: how far to each side a smooth field spreads a jump."""
         return max(motion.grid.spacing, 3 * level.binning) / (level.cell * level.binning)
 
-    def beside_cut(self, motion: Motion, evidence: Evidence) -> np.ndarray:
-        """The cells away from the newest cut. Next to it, equations repeat the smooth ramp."""
+    def beside_cut(self, motion: Motion, evidence: Evidence) -> list[np.ndarray]:
+        """The cells beyond the newest cut's ramp, and beyond half of it, which spares more."""
         pieces = motion.bodies.pieces
         labels = evidence.labels(motion)
-        size = 1, *[2 * round(self._ramp(motion, evidence.level)) + 1] * (labels.ndim - 1)
         newest = labels == len(pieces)
         sides = newest, np.isin(labels, motion.bodies.members[pieces[-1]] + 1) & ~newest
-        return ~np.logical_and(*(ndimage.maximum_filter(side, size) for side in sides))
+        ramp = round(self._ramp(motion, evidence.level))
+        sizes = ((1, *[2 * reach + 1] * (labels.ndim - 1)) for reach in (ramp, ramp // 2))
+        return [~np.logical_and(*(ndimage.maximum_filter(s, n) for s in sides)) for n in sizes]
 
     def joined(self, fit: MotionFit) -> Proposal:
         """The fitted pieces, each joined to a larger one whose field suits it too."""

@@ -90,14 +90,15 @@ def image_pulls(
     slopes, seen = slopes[:, rows], np.maximum(counts[rows] - 1, 0)
     tensors = cell_sums(slopes, slopes, cell)
 
-    def of_image(k: int) -> tuple[np.ndarray, np.ndarray, float]:
+    def of_image(k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         residual = ((template - images[k]) * known[k])[None, rows]
         pull, squares = cell_sums(slopes, residual, cell), cell_sums(residual, residual, cell)
         sums = np.concatenate([np.hstack([tensors, pull]), np.vstack([pull, squares])[None, :, 0]])
         misfit = np.sqrt(1 + np.square(residual / _OUTLIER)) - 1
-        return pull[:, 0], robust_weights(sums, cell), _OUTLIER**2 * float(misfit.sum(dtype=float))
+        value = _OUTLIER**2 * float(misfit.sum(dtype=float))
+        return pull[:, 0], robust_weights(sums, cell), squares[0, 0], value
 
-    pulls, trust, misfits = map(
+    pulls, trust, misfits, values = map(
         np.array, zip(*thread_map(of_image, range(len(used)), most=2), strict=True)
     )
     weights, rhs = shown[None].astype(float), np.zeros((len(shown), *pulls.shape[1:]), np.float32)
@@ -105,5 +106,6 @@ def image_pulls(
     overlap = block_sums(seen, cell) / np.maximum(block_sums(seen > 0, cell), 1)
     tensors *= overlap / max(len(used) - 1, 1) * trust.mean(axis=0)
     # Matter that leaves the images must not lower E.
-    value = misfits.sum() * seen.size * (len(used) - 1) / (seen.sum(dtype=float) or 1)
-    return Pulls(unshared(rhs, weights), tensors[None], weights, contrasts(weights, 0), value)
+    value = values.sum() * seen.size * (len(used) - 1) / (seen.sum(dtype=float) or 1)
+    rhs, misfit = unshared(rhs, weights), misfits.sum(axis=0)
+    return Pulls(rhs, tensors[None], weights, contrasts(weights, 0), misfit, value)

@@ -19,13 +19,15 @@ class Pulls:
     """Sums over the cells of a template, and its `value` of E.
 
     `rhs` is `(group, i, *cells)`. `tensors` is `(direction, i, j, *cells)` for a view of weight 1,
-    and `weights` is `(direction, group)`, from which the `contrasts` follow.
+    and `weights` is `(direction, group)`, from which the `contrasts` follow. `misfits` are in
+    proportion to the squared residual in each cell, whether a shift explains it or not.
     """
 
     rhs: np.ndarray
     tensors: np.ndarray
     weights: np.ndarray
     contrasts: np.ndarray
+    misfits: np.ndarray
     value: float
 
     @property

@@ -12,7 +12,7 @@ from napari_flowct.compute.runtime.lazy import Box
 from napari_flowct.compute.runtime.threads import by_blocks
 from napari_flowct.compute.simd.jit import kernel
 
-_POSES = 4  # along the path, at which the tensors are laid down
+_POSES = 2  # along the path, at which the tensors are laid down
 
 
 def at_cells(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -103,14 +103,15 @@ def view_pulls(
     transposed = data.rays.by_group(_filtered(data, solver.residuals[0], width), inside)
     slices, scans = groups.slices, groups.scans
 
-    def of_scan(k: int) -> tuple[list[np.ndarray], np.ndarray]:
+    def of_scan(k: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         rhs, total = [], np.zeros(slopes.shape[1:], np.float32)
         for group in np.flatnonzero(scans == k):
             image = objective.inner(transposed(slices[group]))[rows]
             rhs.append(cell_sums(slopes, image[None], cell)[:, 0])
             total += image
         both = np.concatenate([filtered, (total * seen[rows] / np.float32(views[k]))[None]])
-        return rhs, robust_weights(cell_sums(both, both, cell), cell)
+        sums = cell_sums(both, both, cell)
+        return rhs, robust_weights(sums, cell), sums[-1, -1]
 
     roots = np.broadcast_to(data.roots, solver.residuals[0].shape)
     weights = groups.by_direction(_view_weights(roots, data.measured()))
@@ -123,14 +124,15 @@ def view_pulls(
         image = objective.inner(weigh(slices[group]))[None, rows]
         tensor *= cell_sums(image, mask, cell)[0, 0] / counts / max(weights[:, group].sum(), 1e-6)
     views = np.maximum(np.bincount(scans, weights.sum(axis=0)), 1e-6)
-    by_scan, trust = zip(*thread_map(of_scan, range(len(views)), most=2), strict=True)
+    by_scan, trust, misfits = zip(*thread_map(of_scan, range(len(views)), most=2), strict=True)
     rhs, trust = np.concatenate(by_scan), np.stack(trust)
     own = unshared(rhs, weights)
     # An error of the template is the same in all scans, so more of them do not tell more about it.
     sharing *= min(1.0, 2 * views.max() / views.sum())
     rhs = unshared(own * trust[scans, None], weights) + sharing * (rhs - own) * trust[scans, None]
     tensors *= np.average(trust, axis=0, weights=views).astype(np.float32)
-    return Pulls(rhs, tensors, weights, contrasts(weights, sharing), solver.value)
+    misfit = np.average(misfits, axis=0, weights=np.square(views))
+    return Pulls(rhs, tensors, weights, contrasts(weights, sharing), misfit, solver.value)
 
 
 def _seen(shape: tuple[int, ...]) -> np.ndarray:

@@ -138,5 +138,6 @@ def _stacked(slabs: dict[int, Pulls]) -> Pulls:
         np.concatenate([part.tensors for part in parts], axis=3),
         np.mean([part.weights for part in parts], axis=0),
         np.mean([part.contrasts for part in parts], axis=0),
+        np.concatenate([part.misfits for part in parts]),
         math.fsum(part.value for part in parts),
     )

@@ -15,6 +15,7 @@ _NECK_STEPS = 32
 _COMPACT = 1.3  # grains fill less than this many cubes around the largest ball within them
 _NORMALS = {2: 90, 3: 500}  # of the planes that are tried
 _MOST_POINTS = 5000
+_UNFIT = 1.7  # times the mean misfit elsewhere: smooth motion leaves up to 1.4, and a slip 2 to 8
 _SMALLER_SIDE = 0.05  # of the matter, at least
 # In pixels: a motion's misfit is averaged over the first, and a border is smooth over the second.
 _POOL, _SMOOTH = 1.2, 4.0
@@ -68,12 +69,13 @@ def completed(given: np.ndarray, pieces: np.ndarray) -> np.ndarray:
 
 
 def plane_of_jump(
-    moves: np.ndarray, inside: np.ndarray, width: float
+    moves: np.ndarray, misfits: np.ndarray, inside: np.ndarray, width: float
 ) -> tuple[np.ndarray, float] | None:
     """The normal and the offset of the plane across which `(channel, i, *cells)` moves jump most.
 
     A smooth field spreads a jump into a ridge of strain, about `width` cells to each side. Strain
-    is summed over each plane, as in Hough's transform, and held against the planes nearby.
+    is summed over each plane, as in Hough's transform, and held against the planes nearby. A band
+    that only shears has a ridge too. But it leaves no large `misfits`, and gives None.
     """
     points = np.argwhere(inside)
     if not len(points := points[:: len(points) // _MOST_POINTS + 1]):
@@ -93,7 +95,11 @@ def plane_of_jump(
         ridges *= np.abs(np.cumsum(sums[0]) / len(points) - 0.5) < 0.5 - _SMALLER_SIDE
         if ridges.max() > best:
             best, found = ridges.max(), (normal, float(depths.min() + ridges.argmax()))
-    return found
+    if found is None:
+        return None
+    is_near, misfits = np.abs(points @ found[0] - found[1]) < 1, misfits[*points.T]
+    near, far = (misfits[side].sum() / max(side.sum(), 1) for side in (is_near, ~is_near))
+    return found if near > _UNFIT * far else None
 
 
 def _normals(shape: tuple[int, ...]) -> np.ndarray:

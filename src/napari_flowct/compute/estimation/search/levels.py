@@ -37,7 +37,7 @@ _POINT_BYTES = {2: 10_000, 3: 25_000}  # for a point of the grid: its waves' spe
 _SHORTEST_WAVE = 8.0  # times the blur: a shorter one would reshape edges, not move them
 _MOST_ROUNDS = 8
 # Times the blur: a step this short ends a level, or the last level.
-_ROUGHLY_SETTLED, _SETTLED = 0.06, 0.025
+_ROUGHLY_SETTLED, _SETTLED = 0.08, 0.025
 # The weight of what the views of one direction share. A coarse template takes up nearly all of it.
 _COARSE_SHARING = 0.1
 # A fine timeline is tried for so few scans. It has at most so many knots in all, or with a signal.

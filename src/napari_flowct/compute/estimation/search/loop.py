@@ -35,7 +35,6 @@ _FRONT_TERMS, _FRONT_SHARE = 3, 0.03
 _NEARLY = 5  # times the step at which a level has settled
 _SHORTER = 0.3  # a step that was not accepted is taken again, this much shorter
 _HOPELESS = 1.03  # times the goal: from such a start, steps do not reach it
-_ROUGH = 1.25  # spacings of the grid: a field that varies within so few may hide a border
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,6 @@ class State:
     tried: Motion
     evidence: Evidence
     rounds: int
-    is_stuck: bool = False  # every step raised E, so the equations do not tell the whole truth
 
     @property
     def value(self) -> float:
@@ -85,7 +83,10 @@ def _least_gain(old: Motion, new: Motion, is_plain: bool, gained: float) -> floa
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A step of fewer than `settled` pixels is the last, and so is that after some `rounds`."""
+    """A step of fewer than `settled` pixels is the last.
+
+    So is a somewhat longer one once E stops falling, or after some `rounds`.
+    """
 
     blocks: Blocks
     setting: Setting
@@ -125,8 +126,9 @@ class Search:
         for done in range(1, self.rounds + 1):
             if evidence is not first[2]:
                 equations = evidence.equations(tried)
+            is_last = done == self.rounds or (done > fewest and gained < _SLACK)
             for fit, is_plain in self._steps(tried, equations, extends, is_longer):
-                limit = _NEARLY if done == self.rounds else done >= fewest
+                limit = _NEARLY if is_last else done >= fewest
                 if is_plain and fit.change < limit * self.settled:  # safe to keep untried
                     return State(fit.motion, fit.rest, tried, evidence, done)
                 motion = proposer.redrawn(fit.motion) if proposer else fit.motion
@@ -139,7 +141,7 @@ class Search:
                     break
                 extends &= not is_longer
             else:
-                return State(tried, equations, tried, evidence, done, is_stuck=True)
+                return State(tried, equations, tried, evidence, done)
             gained = 1 - value / least if least else 0.0
             least, tried, evidence = min(least, value), motion, found
             if done >= fewest and least * (1 - max(gained, 0) * (self.rounds - done)) > goal:
@@ -224,14 +226,12 @@ class Search:
         return best if best and accept(best.value, state.value, -_SLACK) else state
 
     def parted(self, state: State, proposer: Proposer, is_first: bool) -> State:
-        """With such bodies as lower E. Matter that touches is parted only if it moves roughly."""
+        """With such bodies as lower E."""
         level, runs = state.evidence.level, state.evidence.runs
         farthest = sum(np.ptp(run.paths, axis=0).max() for run in runs) * level.cell * level.binning
         if farthest < FAINT:  # any speck would seem to rest
             return state
         for turn, propose in enumerate(kinds := proposer.kinds(is_first)):
-            if turn and not (state.is_stuck or self._is_rough(state.motion)):
-                break
             if (proposed := propose(state.motion, state.evidence)) is None:
                 continue
             parted = state.tried.parted(*proposed)
@@ -245,10 +245,6 @@ class Search:
             if accept(found.value, state.value, gain):
                 state = found
         return state
-
-    def _is_rough(self, motion: Motion) -> bool:
-        least = _ROUGH * max(motion.grid.spacing, self.setting.smoothness or 0)
-        return any(field.length < least for term in motion.terms for field in term.fields)
 
     def _apart(self, state: State, parted: Motion, proposer: Proposer) -> _Starts | None:
         """Where E cannot rank the pieces and the whole, the equations decide."""

@@ -89,7 +89,10 @@ class Proposer:
         return self._apart(self._pieces, motion, evidence)
 
     def grains(self, motion: Motion, evidence: Evidence) -> Proposal | None:
-        """Those that only touch."""
+        """Those that only touch, if the motion is rough."""
+        lengths = (field.length for term in motion.terms for field in term.fields)
+        if min(lengths, default=np.inf) > 1.5 * motion.grid.spacing:
+            return None
         grains = borders.cut_at_necks(self._pieces)
         return self._apart(grains, motion, evidence) if grains.max() > self._pieces.max() else None
 
@@ -163,8 +166,9 @@ class Proposer:
         axes, nearest = self._axes(level), self._nearest(level)
         inside = ndimage.binary_fill_holes(ndimage.maximum_filter(labels[nearest] == label, 3))
         inside = ndimage.minimum_filter(inside & (nearest_labels(labels)[nearest] == label), 5)
-        moves = self._run(evidence).patterns(inside)[1]
-        if (plane := borders.plane_of_jump(moves, inside, self._ramp(motion, level))) is None:
+        run, ramp = self._run(evidence), self._ramp(motion, level)
+        plane = borders.plane_of_jump(run.patterns(inside)[1], run.pulls.misfits, inside, ramp)
+        if plane is None:
             return None
         normal, offset = plane
         places = np.ix_(*((own - cells[0]) / (level.cell * level.binning) for cells, own in axes))

@@ -275,7 +275,7 @@ class MotionFit:
         The motion of the equations gained so much `before` this step.
         """
         axis = self.motion.axis
-        for updates in (1,) if weights else (4, 1):
+        for updates in (2,) if weights else (4, 2):
             fits, fields = self._fields(bare, course, axis, weights, updates)
             found = self._courses(bare, Term(course, fields, np.zeros(0), 0.0), axis, fits, before)
             if found is None or found[2] < least - _LEAST_GAIN:

@@ -109,7 +109,8 @@ class Search:
         redraws the borders of bodies. With a `goal` they add no term, which its rival lacks too,
         and end early if E is not on its way there.
         """
-        calls, extends, is_longer, gained = count(), goal == np.inf, True, 0.0
+        calls, gained = count(), 0.0
+        extends, is_longer, is_flat = goal == np.inf, True, False
 
         def judged(motion: Motion) -> tuple[float, Motion, Evidence]:
             done = next(calls)  # how many there will be is not known
@@ -126,9 +127,8 @@ class Search:
         for done in range(1, self.rounds + 1):
             if evidence is not first[2]:
                 equations = evidence.equations(tried)
-            is_last = done == self.rounds or (done > fewest and gained < _SLACK)
             for fit, is_plain in self._steps(tried, equations, extends, is_longer):
-                limit = _NEARLY if is_last else done >= fewest
+                limit = _NEARLY if is_flat or done == self.rounds else done >= fewest
                 if is_plain and fit.change < limit * self.settled:  # safe to keep untried
                     return State(fit.motion, fit.rest, tried, evidence, done)
                 motion = proposer.redrawn(fit.motion) if proposer else fit.motion
@@ -143,6 +143,7 @@ class Search:
             else:
                 return State(tried, equations, tried, evidence, done)
             gained = 1 - value / least if least else 0.0
+            is_flat = is_plain and done >= fewest and gained < _SLACK
             least, tried, evidence = min(least, value), motion, found
             if done >= fewest and least * (1 - max(gained, 0) * (self.rounds - done)) > goal:
                 break
@@ -163,7 +164,7 @@ class Search:
             fit = MotionFit(untangled, equations, self.setting)
             yield _Step(fit.refitted(fit.weight), False)
         fit = MotionFit(motion, equations, self.setting).improved()
-        if is_new and motion.terms[1:] and (fewer := fit.restarted()):
+        if is_new and not motion.timeline.is_fine and (fewer := fit.restarted()):
             yield _Step(fewer, False)
         # Until the terms nearly settle, a further one only fits their errors.
         is_ripe = not motion.terms or (extends and fit.change < _NEARLY * self.settled)

@@ -9,8 +9,6 @@ from ellipses import grid
 import napari_flowct as fct
 
 # Limits that the estimator does not reach; see docs/limits.md.
-MIXED_TERMS = pytest.mark.xfail(reason="in few scans, several terms are just less accurate")
-BARE_EDGE = pytest.mark.xfail(reason="a loose piece slides along its own bare edge")
 LATE_JOLT = pytest.mark.xfail(reason="a jolt that few directions see is fitted as smooth motion")
 WIDE_AT_REST = pytest.mark.xfail(reason="away from a front, the error bar is far too wide")
 SHARP_START = pytest.mark.xfail(reason="the velocity is rounded off where a motion starts at once")

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from ellipses import Ellipses, grid, rms, turn
-from scenes import BARE_EDGE, simulated
+from scenes import simulated
 from scipy import ndimage
 
 import napari_flowct as fct
@@ -79,6 +79,29 @@ def test_many_loose_beads_that_turn_together_are_one_body():
     assert fct.estimate_flow(together(cloud)).report["bodies"] == 1
 
 
+def test_one_bead_that_strays_is_told_from_those_that_follow_a_block():
+    ring = 0.37 * np.exp(2j * np.pi * np.arange(10) / 10)
+    *beads, stray = [((z.imag, z.real), (0.035, 0.035), 1.0) for z in ring]
+    most = Ellipses(SHAPE, parts=[*BLOCK, *beads], drift=(0.8, 0.4))
+    one = Ellipses(SHAPE, parts=[stray], drift=(0.2, -0.4))
+    flow = fct.estimate_flow(together(most, one))
+    assert flow.report["bodies"] == 2
+    for part in most, one:
+        error = flow.velocity(1.5) - part.flow.velocity(1.5)
+        assert rms(error[:, part.image(1.5) > 0.2]) < 0.05
+
+
+def test_two_slips_side_by_side_are_found_in_matter_that_also_stretches():
+    rng = np.random.default_rng(5)
+    matter = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 1.4)
+    y, x = points = np.indices(matter.shape, float)
+    moves = np.stack([0 * x, 1.5 * (y > 45) + 1.5 * (y > 85) + x / 80])
+    pair = np.array([ndimage.map_coordinates(matter, points + moves, mode="nearest"), matter])
+    flow = fct.estimate_flow(fct.Images(pair + rng.normal(0, 0.15 * matter.std(), pair.shape)))
+    assert flow.report["bodies"] == 3
+    assert np.linalg.norm(flow.displacement(0.5, 1.5) - moves, axis=0)[8:-8, 8:-8].mean() < 0.05
+
+
 def test_a_narrow_shear_zone_is_no_slip():
     assert found("textured", motion="shear", size=160, scans=3, views=120)[1].report["bodies"] == 1
 
@@ -92,7 +115,7 @@ def test_a_volume_slides_too():
 
 @pytest.mark.parametrize(
     "motion",
-    [{"drift": (-2, 1)}, pytest.param({"rates": [[0, 0.06], [-0.06, 0]]}, marks=BARE_EDGE)],
+    [{"drift": (-2, 1)}, {"rates": [[0, 0.06], [-0.06, 0]]}],
     ids=["slides", "turns"],
 )
 def test_a_tube_rests_whatever_moves_inside_it(motion):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ellipses import PARTS, Ellipses, rms, turn
-from scenes import LATE_JOLT, MIXED_TERMS, simulated
+from scenes import LATE_JOLT, simulated
 
 import napari_flowct as fct
 from napari_flowct.compute.motion.field import jolts_of, no_flow
@@ -192,7 +192,6 @@ def test_views_that_no_flow_explains_give_a_finite_one(arc):
     assert np.isfinite([flow.velocity(2.5), flow.uncertainty(2.5)]).all()
 
 
-@MIXED_TERMS
 def test_a_vortex_that_is_carried_around_is_told_from_its_path():
     simulation = simulated(motion="orbit")
     flow = fct.estimate_flow(simulation.acquisition, bodies=False)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from napari_flowct.compute.estimation.checks import uncertainty
-from napari_flowct.compute.estimation.models.fronts import Delayed
 from napari_flowct.compute.estimation.models.motion import Motion
 from napari_flowct.compute.estimation.search.levels import Estimate
 from napari_flowct.compute.estimation.search.options import Options
@@ -38,7 +37,7 @@ def finished(estimate: Estimate, options: Options, shape: tuple[int, ...]) -> Fl
         "modes": len(motion.terms),
         "smoothness": [round(min(f.length for f in term.fields), 1) for term in motion.terms],
         "priors": ["waves"] * len(motion.terms),
-        "travels": any(isinstance(term.fields[0].waves, Delayed) for term in motion.terms),
+        "travels": motion.travels,
         "rounds": estimate.rounds,
         "bodies": len(motion.bodies.pieces),
         "error_length": round(uncertainty.error_length(motion), 1),

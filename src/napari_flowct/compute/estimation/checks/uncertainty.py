@@ -12,7 +12,6 @@ from scipy import ndimage
 
 from napari_flowct.compute.estimation.equations.groups import blind_shares
 from napari_flowct.compute.estimation.equations.normal import Equations
-from napari_flowct.compute.estimation.models.fronts import Delayed
 from napari_flowct.compute.estimation.models.motion import Motion, Term
 from napari_flowct.compute.estimation.models.motion_fit import MotionFit
 from napari_flowct.compute.estimation.models.waves import AFFINE_KINDS
@@ -28,7 +27,7 @@ _UNKNOWN = 1.0  # binned pixels per scan: the standard error of a motion that is
 # What no fit can show, as shares: of the speed, and of its change within a scan.
 _OF_SPEED, _OF_CHANGE = 0.003, 0.02
 _OF_CURVE = 0.25  # of the `_curving`
-_OF_FRONT = 0.08  # of that change in a front, whose shape is taken to be the same everywhere
+_OF_FRONT = 0.08  # of the highest speed within a scan: a front is given one shape everywhere
 # Of the speed, if each direction is seen only twice. Uneven timing then looks like another field.
 _OF_UNTIMED = 0.06
 _SURE = 0.3  # binned pixels: confidence is one half where the views nearby fix a shift this well
@@ -95,16 +94,24 @@ def flow_errors(estimate: Estimate, fields: np.ndarray) -> np.ndarray:
     unseen = (_UNKNOWN * estimate.setting.binning) ** 2 * blind
     unseen[-2:] += (_OF_CURVE * _curving(estimate)) ** 2
     maps = [variances(timeline.steady, None) + unseen.reshape(-1, *[1] * len(blind))]
+    if motion.travels:
+        return np.sqrt(maps[0] + _front_variances(motion, fields))
     courses = [timeline.steady]
     share = _OF_SPEED if equations.groups.tell_timing else _OF_UNTIMED
     for term, field in zip(motion.terms, fields, strict=True):
         speed = share**2 * np.square(field).sum(axis=0)
-        # The terms of a front share an amplitude and a delay, whose errors two terms stand for.
-        is_free = term in motion.terms[:2] or not _travels(term)
-        maps += [speed + (variances(term.course, term) if is_free else 0 * field), np.square(field)]
+        maps += [speed + variances(term.course, term), np.square(field)]
         courses += [term.course, _course_errors(motion, term)]
     rates = timeline.as_knots(np.transpose(courses), like=motion.courses)[1]
     return np.sqrt(np.tensordot(np.square(rates, dtype=np.float32), maps, 1))
+
+
+def _front_variances(motion: Motion, fields: np.ndarray) -> np.ndarray:
+    """Its terms cancel where it has passed or is yet to come, so they are not taken one by one."""
+    rates = motion.timeline.as_knots(motion.courses)[1].astype(np.float32)
+    scan = motion.timeline.per_scan + 1
+    squares = ndimage.maximum_filter1d(np.square(np.tensordot(rates, fields, 1)), scan, axis=0)
+    return _OF_FRONT**2 * squares + _OF_SPEED**2 * squares.sum(axis=1, keepdims=True)
 
 
 def _curving(estimate: Estimate) -> float:
@@ -122,10 +129,6 @@ def _curving(estimate: Estimate) -> float:
     return float(np.sqrt(abs(np.linalg.eigvalsh(np.cov(velocities.T))[0])))
 
 
-def _travels(term: Term) -> bool:
-    return isinstance(term.fields[0].waves, Delayed)
-
-
 def _course_errors(motion: Motion, term: Term) -> np.ndarray:
     """A course whose rate is the error of the distance that the term covers in a scan."""
     timeline = motion.timeline
@@ -134,7 +137,7 @@ def _course_errors(motion: Motion, term: Term) -> np.ndarray:
     rates = term.course[: len(timeline.knots)]
     scan = timeline.per_scan + 1
     change = ndimage.maximum_filter1d(rates, scan) - ndimage.minimum_filter1d(rates, scan)
-    change *= _OF_FRONT if _travels(term) else _OF_CHANGE
+    change *= _OF_CHANGE
     return timeline.of_rates(np.hypot(np.linalg.norm(spans @ term.root, axis=1), change))[:, 0]
 
 

@@ -87,6 +87,11 @@ class Motion:
     axis_cost: float = 0.0
 
     @property
+    def travels(self) -> bool:
+        """Whether its terms are those of a front."""
+        return any(type(term.fields[0].waves) is not Waves for term in self.terms)
+
+    @property
     def cost(self) -> float:
         """What the priors charge for all of it, in log-likelihood."""
         costs = (term.cost + sum(own.cost for own in term.fields) for term in self.terms)

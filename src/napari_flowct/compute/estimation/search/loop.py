@@ -21,6 +21,7 @@ from napari_flowct.compute.estimation.models.setting import Setting
 from napari_flowct.compute.estimation.search.blocks import STAGE, Blocks, Evidence
 from napari_flowct.compute.estimation.search.creep import FAINT
 from napari_flowct.compute.estimation.search.proposals import Proposer
+from napari_flowct.compute.estimation.search.rivals import with_wall_at_rest
 from napari_flowct.compute.runtime.jobs import RunJobs
 from napari_flowct.compute.runtime.progress import part
 
@@ -259,7 +260,8 @@ class Search:
             return None
         fits = fit_of(state.tried), fit_of(parted.parted(bodies, kept))
         old, new = (fit.with_new_fields(min(each.weight for each in fits)) for fit in fits)
-        return _Starts([new.motion], -_SLACK if new.gain > old.gain else _SLACK)
+        motions = [new.motion, *with_wall_at_rest(new.motion)]
+        return _Starts(motions, -_SLACK if new.gain > old.gain else _SLACK)
 
     def _cut(self, state: State, parted: Motion, proposer: Proposer) -> _Starts:
         """Beside the cut, the equations repeat the smooth ramp, so they are left out."""

@@ -6,7 +6,23 @@ from functools import partial
 
 import numpy as np
 
-from napari_flowct.compute.estimation.models.motion import Motion
+from napari_flowct.compute.estimation.models.motion import Motion, Term
+
+
+def with_wall_at_rest(motion: Motion) -> list[Motion]:
+    """The widest piece may be a tube, which a smooth field had dragged along with what it holds."""
+    if not (motion.terms and len(motion.bodies.members) > 1):
+        return []
+    wall = int(np.argmax([field.waves.extent.prod() for field in motion.terms[0].fields]))
+    if not any(term.fields[wall].amounts.any() for term in motion.terms):
+        return []
+
+    def resting(term: Term) -> Term:
+        fields = list(term.fields)
+        fields[wall] = replace(fields[wall], amounts=0 * fields[wall].amounts, cost=0.0)
+        return replace(term, fields=fields)
+
+    return [replace(motion, terms=list(map(resting, motion.terms)))]
 
 
 def starts(motion: Motion, scale: float) -> list[Motion]:

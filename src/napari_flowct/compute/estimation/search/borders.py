@@ -15,7 +15,7 @@ _NECK_STEPS = 32
 _COMPACT = 1.3  # grains fill less than this many cubes around the largest ball within them
 _NORMALS = {2: 90, 3: 500}  # of the planes that are tried
 _MOST_POINTS = 5000
-_UNFIT = 1.7  # times the mean misfit elsewhere: smooth motion leaves up to 1.4, and a slip 2 to 8
+_UNFIT = 1.7  # times the misfit elsewhere: most smooth motion leaves under 1.4, most slips 2 to 8
 _SMALLER_SIDE = 0.05  # of the matter, at least
 # In pixels: a motion's misfit is averaged over the first, and a border is smooth over the second.
 _POOL, _SMOOTH = 1.2, 4.0
@@ -75,7 +75,7 @@ def plane_of_jump(
 
     A smooth field spreads a jump into a ridge of strain, about `width` cells to each side. Strain
     is summed over each plane, as in Hough's transform, and held against the planes nearby. A band
-    that only shears has a ridge too. But it leaves no large `misfits`, and gives None.
+    that only shears has a ridge too. Without large `misfits` there, the result is None.
     """
     points = np.argwhere(inside)
     if not len(points := points[:: len(points) // _MOST_POINTS + 1]):

@@ -120,9 +120,9 @@ class Search:
             return evidence.value + motion.cost, motion, evidence
 
         least, tried, evidence = first = min(map(judged, starts), key=itemgetter(0))
-        if least > _HOPELESS * goal:
-            return State(tried, evidence.equations(tried), tried, evidence, 0)
         equations = evidence.equations(tried)
+        if least > _HOPELESS * goal:
+            return State(tried, equations, tried, evidence, 0)
         near = (r for r in rivals if MotionFit(tried, equations, self.setting).lean(r) > _LEAN)
         least, tried, evidence = min([first, *map(judged, near)], key=itemgetter(0))
         for done in range(1, self.rounds + 1):

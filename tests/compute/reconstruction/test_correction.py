@@ -132,3 +132,14 @@ def test_assessment_measures_the_noise():
     assessment = fct.assess(simulation.acquisition, simulation.flow)
     assert assessment.noise == pytest.approx(0.5, rel=0.1)
     assert (assessment.with_flow < 1.5 * assessment.noise).all()
+
+
+@pytest.mark.parametrize("blur", [0, 1.5])
+def test_noisy_images_are_rounded_only_if_the_specimen_has_no_sharp_edges(blur):
+    logo = fct.simulate("logo", "none", size=256, scans=1, views=2).images()[0]
+    scan = fct.simulate(ndimage.gaussian_filter(logo, blur), scans=3, views=256, noise=4)
+    chosen = fct.correction_settings(scan.acquisition, scan.flow)
+    other = chosen | {"prior": chosen["prior"] | {"rounded": not blur}}
+    ours, worse = (fct.correct(scan.acquisition, scan.flow, **each) for each in (chosen, other))
+    assert chosen["prior"]["rounded"] == bool(blur)
+    assert rms(ours - scan.images()) < rms(worse - scan.images())

@@ -110,7 +110,8 @@ def _cross_validated(trial: Trial, balance: Balance) -> tuple[Prior, float]:
 
     variation, least = 2.0 ** _strongest_of_the_best(misfit), min(tried.values())
     smooth = np.stack([rounded(image) for image in best])
-    is_blurred = trial.misfit(smooth) < (1 + _EQUAL / 2) * least
+    # With no allowance: in a wide image even truly sharp edges explain little of the views.
+    is_blurred = trial.misfit(smooth) < least
     # Where the data are worse than their noise says, small differences prove no change.
     lenient = coarse or least > _NEAR_NOISE
     return Prior(variation, balance.nonnegative, coarse, lenient, balance.margin, is_blurred), least

@@ -14,7 +14,7 @@ from napari_flowct.compute.reconstruction.objective import Balance
 from napari_flowct.compute.reconstruction.validation import coarse_sample
 from napari_flowct.compute.simd.filters import blur, gradient
 
-_MOST_PIXELS = 2**22  # in all scans of a sample that is tried whole
+_MOST_PIXELS = 2**21  # in all scans of a sample that is tried whole
 _SIDE = 160  # pixels
 _GLANCED_COLUMNS = 128
 _CHANGE = 2.0  # its weight, beside that of texture: it is rarer, and decides more

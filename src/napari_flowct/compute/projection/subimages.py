@@ -24,7 +24,7 @@ from napari_flowct.compute.projection.sweeps import Sweep, tile_lines
 from napari_flowct.compute.runtime.progress import checkpoint
 from napari_flowct.compute.simd.fours import Four, added, load_four, mixed, store_four
 from napari_flowct.compute.simd.jit import inline, kernel
-from napari_flowct.compute.simd.lanes import LANES, full_lanes, load_lanes, whole
+from napari_flowct.compute.simd.lanes import LANES, Lanes, full_lanes, load_lanes, whole
 from napari_flowct.compute.simd.tiles import SIDE
 from napari_flowct.compute.simd.vectors import peek, store
 
@@ -41,6 +41,11 @@ _CRISPER = 0.25  # midway between rows this gives the weights of Keys's cubic wi
 _FAR = 1e6  # columns: beyond any detector
 _VALUES_PER_JOB = 2**18  # of the key views, so that they stay in cache
 _LINES_AT_ONCE = 1024  # of the real views, which the next subimage then finds in cache
+_HALVES = np.arange(LANES, dtype=np.float32) % 2 / 2  # columns, by which key views are offset
+
+# The kernels' `views`, the first of the stretch, how many columns a middle lies past the second
+# one of its key views, the `blends`, and the detector.
+_Real = tuple[np.ndarray, int, float, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ class SubimageSweep(Sweep):
         for ys in self._bands(slice(0, image.shape[1]), n_rows):
             views, local, lines = self._keyed(ys, beam, len(image), n_rows)
             kernels.scatter(image, self.nodes, self._own, views, own, local, lines, self._count)
-            self._blend(local, ys, image[:, ys], beam, detector, True)
+            self._blend(local, ys, image, beam, detector, True)
 
     def gather(
         self,
@@ -78,7 +83,7 @@ class SubimageSweep(Sweep):
         own, n_rows = self._seen_by(beam, len(image), detector.shape[1])
         for band in self._bands(ys, n_rows):
             views, local, lines = self._keyed(band, beam, len(image), n_rows)
-            self._blend(local, band, wanted[:, band], beam, detector, False)
+            self._blend(local, band, wanted, beam, detector, False)
             rays = self.nodes, self._own, views, own, local, lines, self._count
             kernels.gather(image, *rays, wanted)
 
@@ -110,24 +115,15 @@ class SubimageSweep(Sweep):
             checkpoint()
             yield slice(start, min(start + step, ys.stop))
 
-    def _middles(self, ys: slice, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`(subimage, view)`: how far from the axis each middle lands, and 1 / its zoom."""
-        paths = self.paths[ys.start // SUBIMAGE : -(-ys.stop // SUBIMAGE)].reshape(-1, 4)
-        cos, sin, when, curvature = views[:4]
-        depths = 1 - paths @ (curvature * np.array([cos, sin, cos * when, sin * when]))
-        return paths @ np.array([-sin, cos, -sin * when, cos * when]) / depths, depths
+    def _paths(self, ys: slice) -> np.ndarray:
+        return self.paths[ys.start // SUBIMAGE : -(-ys.stop // SUBIMAGE)].reshape(-1, 4)
 
     def _keyed(
         self, ys: slice, beam: kernels.Beam, n_slices: int, n_rows: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kernels' `views`, a blank `detector`, and the `lines` for a band's key views."""
-        across, depths = self._middles(ys, self.keys)
-        centers = self.reach + 2 - across
-        centers[:, 1::2] -= 0.5
-        views = np.zeros((6, centers.size + LANES), np.float32)
-        rows = views[:, :-LANES].reshape(6, *centers.shape)
-        rows[:4], rows[4], rows[5] = self.keys[:, None], centers, depths if beam.cone else 1
-        local = np.full((centers.size, n_rows, self._columns), np.float32(0))
+        shape = n_rows, self._columns
+        views, local = _key_views(self._paths(ys), self.keys, self.reach + 2, beam.cone, shape)
         return views, local, tile_lines(n_slices, ys, self.paths.shape[1] * self._count)
 
     def _blend(
@@ -140,23 +136,10 @@ class SubimageSweep(Sweep):
         adds: bool,
     ) -> None:
         """Add the key views to the real ones, or the reverse, for subimages with such `pixels`."""
-        start, stop = self.stretch[:2]
-        views = self.views[:, start : stop + LANES]
-        starts, depths = self._middles(ys, views)
-        starts += views[4] - np.float32(self.reach + 1)
-        lines = np.stack(
-            [
-                (pixels[:, y : y + SUBIMAGE] != 0).any(axis=(0, 1))
-                for y in range(0, pixels.shape[1], SUBIMAGE)
-            ]
-        )
-        used = np.flatnonzero(np.logical_or.reduceat(lines, range(0, lines.shape[1], SUBIMAGE), 1))
+        real = self.views, self.stretch[0], self.reach + 1, self.blends, detector
         levels = beam.center_row, beam.center_row - beam.top + self.stray
-        how = adds, beam.cone, beam.interpolates
-        step = max(LANES, _LINES_AT_ONCE // detector.shape[1])
-        for some in range(0, stop - start, step):
-            real = starts, depths, self.blends, detector[start:stop]
-            _blend(local, real, (some, min(some + step, stop - start)), levels, used, how)
+        used, how = _used(pixels, ys.start, ys.stop), (adds, beam.cone, beam.interpolates)
+        _blend(local, self._paths(ys), used, real, levels, how)
 
 
 def hastened_sweep(sweep: Sweep, beam: kernels.Beam, shape: tuple[int, ...]) -> Sweep:
@@ -169,7 +152,7 @@ def hastened_sweep(sweep: Sweep, beam: kernels.Beam, shape: tuple[int, ...]) -> 
         return sweep
 
     ends = sweep.nodes[[first, last]]
-    middles, spreads = _middles_and_spreads(ends[:, -2:])
+    middles, spreads = _middles_and_spreads(ends)
     rise = float(np.abs(ends[1, :-2] - ends[0, :-2]).max(initial=0))
     risen = float(np.abs(ends[:, :-2]).max(initial=0))
     near = beam.curvature * (shape[-1] / math.sqrt(2) + 2 * float(np.abs(ends[:, -2:]).max()))
@@ -223,19 +206,68 @@ def expected_work(views: float, arc: float) -> float:
     return _work(keys, views) if _is_worthwhile(keys, views) else views
 
 
+@kernel
 def _middles_and_spreads(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far each subimage has moved, `(moment, 2, y, x)`, and the most that a pixel differs."""
+    (moments, ndim, nz, ny, nx), tiles = nodes.shape, SUBIMAGE // SIDE
+    rows, columns = (ny - 2) // tiles + 1, (nx - 2) // tiles + 1
+    middles, spreads = np.empty((moments, 2, rows, columns)), np.zeros(moments)
+    for moment, j, i in np.ndindex(moments, rows, columns):
+        squares = 0.0
+        for axis in range(2):
+            low, high = _FAR, -_FAR
+            for z in range(nz):
+                for y in range(j * tiles, min(j * tiles + tiles + 1, ny)):
+                    for x in range(i * tiles, min(i * tiles + tiles + 1, nx)):
+                        moved = nodes[moment, ndim - 2 + axis, z, y, x]
+                        low, high = min(low, moved), max(high, moved)
+            middles[moment, axis, j, i] = (low + high) / 2
+            squares += (high - low) ** 2
+        spreads[moment] = max(float(spreads[moment]), math.sqrt(squares) / 2)
+    return middles, spreads
 
-    def over_subimages(extreme: np.ufunc) -> np.ndarray:
-        values = extreme.reduce(nodes, axis=2)
-        for axis in -2, -1:
-            tiles = np.arange(values.shape[axis] - 1)
-            values = extreme(values.take(tiles, axis), values.take(tiles + 1, axis))
-            values = extreme.reduceat(values, tiles[:: SUBIMAGE // SIDE], axis)
-        return values.astype(float)
 
-    low, high = over_subimages(np.minimum), over_subimages(np.maximum)
-    return (low + high) / 2, np.linalg.norm(high - low, axis=1).max(axis=(1, 2)) / 2
+@inline
+def _landing(path: np.ndarray, views: np.ndarray, at: int) -> tuple[Lanes, Lanes]:
+    """How far from the axis a middle lands in a vector of views, and 1 / its zoom."""
+    pitch = views.shape[1]
+    cos, sin = load_lanes(views, at), load_lanes(views, at + pitch)
+    when, curvature = load_lanes(views, at + 2 * pitch), load_lanes(views, at + 3 * pitch)
+    y, x = path[0] + path[2] * when, path[1] + path[3] * when
+    depth = 1 - curvature * (y * cos + x * sin)
+    return (x * cos - y * sin) / depth, depth
+
+
+@kernel
+def _key_views(
+    paths: np.ndarray, keys: np.ndarray, middle: float, cone: bool, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The kernels' `views`, which land each subimage on a `middle` column, and their detector."""
+    count = keys.shape[1]
+    pitch = len(paths) * count + LANES
+    views = np.zeros((6, pitch), np.float32)
+    for k in range(len(paths)):
+        for key in range(0, count, LANES):
+            at, (across, depth) = k * count + key, _landing(paths[k], keys, key)
+            for row in range(4):
+                store(views, at + row * pitch, load_lanes(keys, key + row * count))
+            store(views, at + 4 * pitch, middle - across - load_lanes(_HALVES, 0))
+            store(views, at + 5 * pitch, depth if cone else full_lanes(1))
+    return views, np.zeros((pitch - LANES, *shape), np.float32)
+
+
+@kernel
+def _used(pixels: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """For each subimage from one y to another, whether it holds any value but 0."""
+    (nz, _, nx), rows = pixels.shape, (stop - start - 1) // SUBIMAGE + 1
+    used = np.zeros((rows, (nx - 1) // SUBIMAGE + 1), np.bool_)
+    for z in range(nz):
+        for y in range(start, stop):
+            own = used[(y - start) // SUBIMAGE]
+            for i in range(len(own)):
+                for x in range(i * SUBIMAGE, 0 if own[i] else min(i * SUBIMAGE + SUBIMAGE, nx)):
+                    own[i] |= pixels[z, y, x] != 0
+    return used.ravel()
 
 
 @inline
@@ -253,11 +285,14 @@ def _crisp(t: Any) -> Four:
 
 
 @inline
-def _tabulate(table: np.ndarray, starts: np.ndarray, some: tuple[int, int]) -> None:
-    """For `some` views, rows of the table get a column, a first sample, and four weights."""
-    pitch = table.shape[1]
+def _tabulate(table: np.ndarray, path: np.ndarray, real: _Real, some: tuple[int, int]) -> None:
+    """For `some` views, rows of the table get a column, a first sample, 4 weights and a depth."""
+    (views, first, reach, _, _), pitch = real, table.shape[1]
     for at in range(some[0], some[1], LANES):
-        start = min(max(load_lanes(starts, at), -_FAR), _FAR)
+        across, depth = _landing(path, views, first + at)
+        store(table, at + 6 * pitch, depth)
+        start = across + (load_lanes(views, first + at + 4 * views.shape[1]) - reach)
+        start = min(max(start, -_FAR), _FAR)
         column = whole(start)
         column -= column > start
         half = 2 * (column - start) + 4
@@ -356,43 +391,43 @@ def _magnify(
 @kernel
 def _blend(
     local: np.ndarray,
-    views: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    some: tuple[int, int],
-    levels: tuple[float, float],
+    paths: np.ndarray,
     used: np.ndarray,
+    real: _Real,
+    levels: tuple[float, float],
     how: tuple[bool, bool, bool],
 ) -> None:
-    """Between the key views and `some` real ones, for the subimages that are `used`.
+    """Between the key views and the real ones, for the subimages that are `used`.
 
-    Of the real `views` it takes the starts, the depths, the blends and the detector. The starts are
-    `(subimage, view)`, with `LANES` spare views: the column one past the first of the key views.
     `how` is whether to add, and the beam's `cone` and `interpolates`.
     """
-    starts, depths, blends, detector = views
-    table, (count, n_rows, width) = np.empty((6, starts.shape[1]), np.float32), local.shape
+    (_, first, _, blends, detector), (count, n_rows, width) = real, local.shape
     (adds, cone, _), (_, height, n), zero = how, detector.shape, full_lanes(0)
+    table = np.empty((7, len(blends) + LANES), np.float32)
     # A real view with the rows of the key views. A run is read from a few columns before its own.
     between = np.zeros((1, n_rows, width + LANES), np.float32)
-    for k in used:
-        _tabulate(table, starts[k], some)
-        keys = k * (count // len(starts)) * n_rows * width
+    step = max(LANES, _LINES_AT_ONCE // height)
+    for group, k in np.ndindex((len(blends) - 1) // step + 1, len(paths)):
+        some = group * step, min(group * step + step, len(blends)) * used[k]
+        _tabulate(table, paths[k], real, some)
+        keys = k * (count // len(paths)) * n_rows * width
         for view in range(some[0], some[1]):
             for skipped in range(0, width - LANES, _RUN):
                 column = int(peek(table, view)) + skipped
                 if not PADDING - _RUN <= column <= n - _RUN:
                     continue
-                real = detector, view * height * n + column, height
-                array, cell, pitch = detector, real[1], n
+                seen = detector, (first + view) * height * n + column, height
+                array, cell, pitch = detector, seen[1], n
                 if cone:
                     array, cell, pitch = between, LANES + skipped, between.shape[2]
                     for row in range(n_rows):
                         store_four(between, cell + row * pitch, (zero, zero, zero, zero))
                     if not adds:
-                        _magnify((between, cell, n_rows), real, depths[k, view], levels, how)
+                        _magnify((between, cell, n_rows), seen, table[6, view], levels, how)
                 for row in range(n_rows):
                     cells = array, cell + row * pitch
                     _blend_run(
                         local, keys + row * width + skipped, table, blends, view, cells, adds
                     )
                 if cone and adds:
-                    _magnify((between, cell, n_rows), real, depths[k, view], levels, how)
+                    _magnify((between, cell, n_rows), seen, table[6, view], levels, how)

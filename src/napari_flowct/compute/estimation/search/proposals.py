@@ -19,6 +19,7 @@ from napari_flowct.compute.motion.field import Flow
 from napari_flowct.compute.motion.partition import Partition, nearest_labels
 from napari_flowct.compute.motion.sampling import resized_map
 from napari_flowct.compute.motion.warping import interpolant, trace, warp
+from napari_flowct.compute.reconstruction.objective import Balance
 from napari_flowct.compute.simd.filters import blur
 
 #: Other bodies, and for each the present body that it comes from.
@@ -37,7 +38,7 @@ class Proposer:
 
     def __init__(self, level: Level, raw: Level, conserve: str, motion: Motion) -> None:
         self._level, self._raw, self._conserve = level, raw, conserve
-        self._flow, self._balance = level.binned_flow(motion.flow), level.balance()
+        self._flow = level.binned_flow(motion.flow)
         self._scan = middle_scan(level.blank)
         self._shown = [k for k in full_scans(level.blank).tolist() if k not in level.blank_scans]
         self._cuts = len(motion.bodies.pieces) - len(motion.bodies.members)
@@ -48,6 +49,10 @@ class Proposer:
         Only the last level shows the border of a cut.
         """
         return [self.pieces, *([self.grains] if is_first else [self.cut] * _MOST_CUTS)]
+
+    @cached_property
+    def _balance(self) -> Balance:
+        return self._level.balance()
 
     def _image(self, level: Level, k: int) -> np.ndarray:
         """Of a scan by itself, so that it is the same for all bodies."""
@@ -106,7 +111,7 @@ class Proposer:
         return self._bodies(labels, range(count)), [int(parent) - 1 for parent in parents]
 
     def _without_followers(self, labels: np.ndarray, evidence: Evidence) -> np.ndarray:
-        """If a few pieces hold most matter, those that the flow suits as well join the first.
+        """If a few pieces hold most matter, those that the flow suits as well join the nearest.
 
         That saves a fit for each of the many loose bits of a foam.
         """
@@ -122,7 +127,8 @@ class Proposer:
         hosts = slice(_HOSTS + 1)
         is_own = squares * strengths[hosts].sum() > _RESTLESS * strengths * squares[hosts].sum()
         is_own[hosts] = True
-        return np.where(is_own, np.cumsum(is_own) - 1, 1)[labels]
+        nearest = nearest_labels(labels * (labels <= _HOSTS))
+        return np.where(is_own[labels], (np.cumsum(is_own) - 1)[labels], nearest)
 
     def _run(self, evidence: Evidence) -> Run:
         return min(evidence.runs, key=lambda run: abs(run.time - self._scan - 0.5))

@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from scenes import simulated
 
 import napari_flowct as fct
+from napari_flowct.compute.runtime.jobs import run_together
 from napari_flowct.compute.runtime.lazy import from_fetch
-from napari_flowct.compute.runtime.threads import spread, thread_count, thread_map
+from napari_flowct.compute.runtime.threads import both, spread, thread_count, thread_map
 
 
 def whole_job():
@@ -127,6 +128,16 @@ def meet(count):
 def test_threads_without_a_job_help_within_the_last_one(last):
     fct.set_threads(3)
     assert thread_map(lambda k: meet(3) if k == last else 0, range(3))[last] == 3
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_jobs_side_by_side_answer_in_their_order(threads):
+    fct.set_threads(threads)
+    kept = {}
+    run_together(
+        "Testing", range(9), lambda k: partial(both, lambda: k, lambda: -k), kept.setdefault, 4
+    )
+    assert list(kept.items()) == [(k, (k, -k)) for k in range(9)]
 
 
 def test_jobs_that_are_limited_keep_to_that_many_threads():

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_flowct.compute.runtime.lazy import Box
+from napari_flowct.compute.runtime.threads import by_blocks
 
 # A pixel is dead if its gain is below this share of its neighbors'.
 _DEAD_GAIN = 0.1
@@ -167,7 +168,8 @@ def bin_pixels(values: np.ndarray, block: Sequence[int]) -> np.ndarray:
     counts = [(n // side, side) for n, side in zip(values.shape[1:], block, strict=True)]
     whole = values[:, *(slice(n * side) for n, side in counts)]
     blocks = whole.reshape(-1, *(k for pair in counts for k in pair))
-    return blocks.mean(axis=tuple(range(2, blocks.ndim, 2)))
+    axes = tuple(range(2, blocks.ndim, 2))
+    return np.concatenate(by_blocks(lambda views: blocks[views].mean(axis=axes), blocks))
 
 
 def _edges(n_columns: int) -> tuple[np.ndarray, np.ndarray]:

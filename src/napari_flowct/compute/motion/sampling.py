@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_flowct.compute.motion import advection, splines
 from napari_flowct.compute.runtime.errors import InputError
-from napari_flowct.compute.runtime.threads import pieces
+from napari_flowct.compute.runtime.threads import both, pieces
 from napari_flowct.compute.simd.tiles import SIDE
 
 _FAR_APART = 6  # spacings: points of a coarser grid share too few coefficients to share a tile
@@ -140,10 +140,13 @@ def _carried(
     volumes = flow.coefficients.reshape(len(flow.times), ndim, -1, *flow.coefficients.shape[-2:])
     result = np.empty((len(times), ndim, shape[0], *kept), np.float32)
     order = sorted(range(len(times)), key=lambda index: abs(times[index] - t0))
-    for forward in True, False:
+
+    def follow(forward: bool) -> None:
         moved, now = np.zeros((3, *shape), np.float32), float(t0)
         for index in (index for index in order if (times[index] >= t0) == forward):
             span = now, times[index]
             advection.carry(volumes, flow.times, float(flow.spacing), starts, span, moved)
             result[index], now = moved[-ndim:, :, : kept[0], : kept[1]], times[index]
+
+    both(lambda: follow(True), lambda: follow(False))
     return result

@@ -15,6 +15,7 @@ series or of a volume takes the same steps as the whole.
 """
 
 from collections.abc import Callable
+from copy import copy, deepcopy
 from functools import partial
 
 import numpy as np
@@ -25,7 +26,7 @@ from napari_flowct.compute.reconstruction.fbp import filter_lines
 from napari_flowct.compute.reconstruction.objective import Balance, Objective, undersampling
 from napari_flowct.compute.reconstruction.variation import denoise
 from napari_flowct.compute.runtime.progress import checkpoint, each
-from napari_flowct.compute.runtime.threads import by_blocks
+from napari_flowct.compute.runtime.threads import both, by_blocks, thread_map
 from napari_flowct.compute.simd.filters import blur
 
 _STEP = 0.45  # τ, in units of a pixel's variance
@@ -80,6 +81,12 @@ class ImageSolver:
         self._excess = [np.zeros_like(residual) for residual in self.residuals]  # u - b
         self._multipliers = [np.zeros_like(residual) for residual in self.residuals]
         self.value = sum(objective.map(self._misfit))
+
+    def copy(self) -> "ImageSolver":
+        """Another solver of the same objective, which goes on from here."""
+        solver, state = copy(self), {n: v for n, v in vars(self).items() if n != "objective"}
+        vars(solver).update(zip(state, thread_map(deepcopy, state.values()), strict=True))
+        return solver
 
     def run(self, steps: int, stage: str = "Correcting") -> None:
         each(stage, lambda _: self.step(), range(steps))
@@ -173,16 +180,16 @@ class ImageSolver:
         """E at the proposal, given the data term of each scan. This also renews the tangents."""
         objective = self.objective
 
-        def terms(k: int) -> float:
+        def priors(k: int) -> float:
             value, weights = objective.variation(self.proposal[k])
             np.multiply(weights, self._step, out=self._limits[k])
             if k < len(objective.couplings):
                 more, weights = objective.disagreement(self.proposal, k)
                 np.multiply(weights, self._step, out=self._ties[k])
                 value += more
-            return value + misfit(k)
+            return value
 
-        return sum(objective.map(terms))
+        return sum(objective.map(lambda k: sum(both(partial(priors, k), partial(misfit, k)))))
 
     def _descent(self, k: int) -> np.ndarray:
         """Step the multipliers of a scan, and return τ Aᵀ ȳ."""

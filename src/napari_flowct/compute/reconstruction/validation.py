@@ -1,6 +1,5 @@
 """Cross-validation: fitting most views, and judging the fit on the others."""
 
-from copy import deepcopy
 from dataclasses import replace
 from typing import TypeVar
 
@@ -110,7 +109,7 @@ class Trial:
 
     def refit(self, balance: Balance) -> np.ndarray:
         """The images for other weights. To save time, all such fits start `halfway`."""
-        solver = deepcopy(self.halfway(), {id(self.objective): self.objective})
+        solver = self.halfway().copy()
         solver.reweigh(balance)
         solver.advance(self._steps - self._steps // 2 - 1).propose()
         return solver.proposal

@@ -10,7 +10,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-from napari_flowct.compute.runtime.progress import each
+from napari_flowct.compute.runtime.progress import each, part
+from napari_flowct.compute.runtime.threads import thread_map
 
 T = TypeVar("T")
 
@@ -40,6 +41,20 @@ def run_here(
             _release_memory()
 
     each(stage, run, items)
+
+
+def run_together(
+    stage: str,
+    items: Sequence[T],
+    job_for: Callable[[T], Callable[[], Any]],
+    keep: Callable[[T, Any], None],
+    most: int,
+) -> None:
+    """As `run_here`, for jobs that are too small to share their kernels: the `most` run at once."""
+    with part(stage, 0, 0):
+        answers = thread_map(lambda item: job_for(item)(), items, most=most)
+    for item, answer in zip(items, answers, strict=True):
+        keep(item, answer)
 
 
 def answer_of(run: RunJobs, stage: str, job: Callable[[], T]) -> T:

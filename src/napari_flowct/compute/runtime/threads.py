@@ -4,6 +4,7 @@ Numba's own thread pool may abort when two computations enter it at once, so no 
 `parallel=True`: work is cut into pieces and mapped here. No result depends on who does a piece.
 """
 
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -22,6 +23,7 @@ from napari_flowct.compute.runtime.errors import Cancelled, InputError
 from napari_flowct.compute.runtime.progress import checkpoint, report
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _PIECES_PER_THREAD = 4  # a thread that starts late or runs slowly leaves its share to others
 _SHORTEST = 4  # the longest piece over the shortest that is still worth handing over
@@ -193,6 +195,14 @@ def thread_map(
     else:
         crew.run(_Batch(do, len(items), most or crew.count, _batches.get()))
     return results
+
+
+def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """The answers of two jobs, which run side by side if a thread is free."""
+    if free_threads() == 1:
+        return first(), second()
+    one, other = thread_map(operator.call, (first, second))
+    return one, other
 
 
 def spread(job: Callable[[slice], object], length: int, longest: int) -> None:

@@ -5,6 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_flowct.compute.runtime.threads import thread_map
+
 # Below this correlation, opposites do not show the same thing.
 _LEAST_MATCH = 0.2
 # Sharper lines that keep less than this share of the correlation show mostly noise.
@@ -22,13 +24,13 @@ def mirror_centers(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray] | None:
     n_columns = pairs[0][0].shape[-1]
     finest = max(1.0, n_columns / 1000)
     blurs = np.geomspace(max(finest, n_columns / 64), finest, 3)
-    scores = np.array([_correlation(pair, blurs[0]) for pair in pairs])
+    scores = _correlations(pairs, blurs[0])
     total = scores.mean(axis=0)
     if total.max() < _LEAST_MATCH:
         return None
     peaks, tops = _peaks(scores, np.full(len(pairs), total.argmax()), max(3.0, n_columns / 10))
     for last, blur in pairwise(blurs):
-        scores = np.array([_correlation(pair, blur) for pair in pairs])
+        scores = _correlations(pairs, blur)
         sharper, sharper_tops = _peaks(scores, peaks, 2 * last)
         if sharper_tops.mean() < _SHARP_MATCH * tops.mean():
             break
@@ -44,6 +46,10 @@ def _peaks(scores: np.ndarray, near: np.ndarray, reach: float) -> tuple[np.ndarr
     left, top, right = np.take_along_axis(scores, around, axis=1).T
     shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-12)
     return best + np.clip(shift, -1, 1), top
+
+
+def _correlations(pairs: list[Pair], blur: float) -> np.ndarray:
+    return np.array(thread_map(lambda pair: _correlation(pair, blur), pairs))
 
 
 def _correlation(pair: Pair, blur: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Predicting views that were left out of a scan, from the images of its neighbors."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from napari_flowct.compute.reconstruction.objective import (
 from napari_flowct.compute.reconstruction.outside import outside_margin
 from napari_flowct.compute.reconstruction.validation import Trial, loaded
 from napari_flowct.compute.runtime.progress import part, watch
+from napari_flowct.compute.runtime.threads import thread_map
 from napari_flowct.messages import Message
 
 STAGE = "Assessing"
@@ -69,6 +71,10 @@ class ViewPredictor:
         part = self.acquisition.select(scans=scans), select_flow(self._flow, scans=scans)
         return loaded(*part, self._factor)
 
+    def _fit(self, scan: Acquisition, flow: Flow) -> tuple[Trial, np.ndarray]:
+        trial = Trial(scan, flow, self.balance, self._conserve)
+        return trial, trial.fit()[0]
+
     def _fits(self, k: int) -> list[tuple[Trial, np.ndarray]]:
         """Scan k and its image, with the flow and without."""
         if k not in self._held:
@@ -76,8 +82,7 @@ class ViewPredictor:
                 del self._held[min(self._held)]
             scan, flow = self._small(slice(k, k + 1))
             flows = [flow, no_flow(flow.shape)] if moves(flow) else [flow]
-            trials = (Trial(scan, f, self.balance, self._conserve) for f in flows)
-            fits = [(trial, trial.fit()[0]) for trial in trials]
+            fits = thread_map(partial(self._fit, scan), flows)
             self._held[k] = [fits[0], fits[-1]]
             self.matter.append(float(fits[-1][1].sum(dtype=float)))
         return self._held[k]

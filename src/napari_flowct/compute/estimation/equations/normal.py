@@ -10,7 +10,7 @@ approximation, which takes each cell by itself.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from napari_flowct.compute.estimation.equations import transport
 from napari_flowct.compute.estimation.equations.groups import Groups
 from napari_flowct.compute.estimation.equations.pulls import Pulls, unshared
 from napari_flowct.compute.runtime.lazy import Box
+from napari_flowct.compute.runtime.threads import both
 from napari_flowct.compute.simd.filters import block_sums
 
 _AIR = 0.01  # of the typical strength: weaker cells are left out
@@ -213,10 +214,12 @@ def _body(
     rhs = np.zeros((n_groups, ndim, *map(len, own)), np.float32)
     tensors = np.zeros((n_directions, ndim, *rhs.shape[1:]), np.float32)
     for span, weights, pulls, products, path, turns in parts:
-        rhs[span] += unshared(
-            transport.carried_rhs(pulls, path, turns, box), weights.sum(axis=0, keepdims=True)
+        carried, summed = both(
+            partial(transport.carried_rhs, pulls, path, turns, box),
+            partial(transport.carried_tensors, products, path, turns, box),
         )
-        tensors += transport.carried_tensors(products, path, turns, box)
+        rhs[span] += unshared(carried, weights.sum(axis=0, keepdims=True))
+        tensors += summed
     return Body(
         own, rhs / np.float32(variance * binning), tensors / np.float32(variance * binning**2)
     )

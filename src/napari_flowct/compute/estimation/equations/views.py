@@ -37,7 +37,7 @@ from napari_flowct.compute.reconstruction.data_term import DataTerm
 from napari_flowct.compute.reconstruction.fbp import filter_lines
 from napari_flowct.compute.reconstruction.image_step import ImageSolver
 from napari_flowct.compute.reconstruction.objective import Balance, Objective
-from napari_flowct.compute.runtime.threads import thread_map
+from napari_flowct.compute.runtime.threads import both, thread_map
 from napari_flowct.compute.simd.filters import blur, gradient
 
 _MIXED = 0.15  # of the mean tensor is in each direction's: a stretch along the rays shows too
@@ -97,10 +97,17 @@ def view_pulls(
     slopes = gradient(blur(template, width))
     if template.ndim == 3 and len(template) < FEWEST_ROWS:
         slopes[0] = 0
-    tensors, filtered = _tensors(slopes, seen, width, groups.first_angle, cell, rows)
-    slopes = (slopes * seen)[:, rows]
     inside = np.pad(circle_mask(template.shape[-1]), objective.margin)
-    transposed = data.rays.by_group(_filtered(data, solver.residuals[0], width), inside)
+    roots = np.broadcast_to(data.roots, solver.residuals[0].shape)
+    (tensors, filtered), (transposed, weights) = both(
+        lambda: _tensors(slopes, seen, width, groups.first_angle, cell, rows),
+        lambda: (
+            data.rays.by_group(_filtered(data, solver.residuals[0], width), inside),
+            groups.by_direction(_view_weights(roots, data.measured())),
+        ),
+    )
+    slopes = (slopes * seen)[:, rows]
+    views = np.maximum(np.bincount(groups.scans, weights.sum(axis=0)), 1e-6)
     slices, scans = groups.slices, groups.scans
 
     def of_scan(k: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -109,22 +116,22 @@ def view_pulls(
             image = objective.inner(transposed(slices[group]))[rows]
             rhs.append(cell_sums(slopes, image[None], cell)[:, 0])
             total += image
-        both = np.concatenate([filtered, (total * seen[rows] / np.float32(views[k]))[None]])
-        sums = cell_sums(both, both, cell)
+        stack = np.concatenate([filtered, (total * seen[rows] / np.float32(views[k]))[None]])
+        sums = cell_sums(stack, stack, cell)
         return rhs, robust_weights(sums, cell), sums[-1, -1]
 
-    roots = np.broadcast_to(data.roots, solver.residuals[0].shape)
-    weights = groups.by_direction(_view_weights(roots, data.measured()))
-    # Rays that graze the object count more than those through it.
-    weigh = data.rays.by_group(np.square(roots), inside)
-    mask = seen[None, rows]
-    counts = np.maximum(cell_sums(mask, mask, cell)[0, 0], 1)
-    for tensor, own in zip(tensors, weights, strict=True):
-        group = np.argmax(own / (1 + np.abs(scans - objective.scan)))
-        image = objective.inner(weigh(slices[group]))[None, rows]
-        tensor *= cell_sums(image, mask, cell)[0, 0] / counts / max(weights[:, group].sum(), 1e-6)
-    views = np.maximum(np.bincount(scans, weights.sum(axis=0)), 1e-6)
-    by_scan, trust, misfits = zip(*thread_map(of_scan, range(len(views)), most=2), strict=True)
+    def weigh_tensors() -> None:
+        """Rays that graze the object count more than those through it."""
+        weigh, mask = data.rays.by_group(np.square(roots), inside), seen[None, rows]
+        counts = np.maximum(cell_sums(mask, mask, cell)[0, 0], 1)
+        for tensor, own in zip(tensors, weights, strict=True):
+            group = np.argmax(own / (1 + np.abs(scans - objective.scan)))
+            image = objective.inner(weigh(slices[group]))[None, rows]
+            total = max(weights[:, group].sum(), 1e-6)
+            tensor *= cell_sums(image, mask, cell)[0, 0] / counts / total
+
+    _, answers = both(weigh_tensors, lambda: thread_map(of_scan, range(len(views)), most=2))
+    by_scan, trust, misfits = zip(*answers, strict=True)
     rhs, trust = np.concatenate(by_scan), np.stack(trust)
     own = unshared(rhs, weights)
     # An error of the template is the same in all scans, so more of them do not tell more about it.
@@ -191,11 +198,16 @@ def _tensors(
 
     filtered = np.stack(thread_map(through, slopes))
     visible = (slopes * seen)[:, rows]
-    # Their ratio to the plain slopes is pooled and floored, which keeps each tensor positive.
-    squares, products = np.square(visible).sum(axis=0), (filtered * visible).sum(axis=0)
-    gains = blur(products, 1.5) / blur(squares + 1e-6 * squares.mean() + 1e-30, 1.5)
-    gains = DIRECTIONS * np.maximum(gains, 0.3 * products.sum() / (squares.sum() or 1))
-    shares = direction_shares(np.arctan2(-visible[-2], visible[-1]), first_angle)
+
+    def pooled_gains() -> np.ndarray:
+        """Their ratio to the plain slopes is pooled and floored, so each tensor is positive."""
+        squares, products = np.square(visible).sum(axis=0), (filtered * visible).sum(axis=0)
+        gains = blur(products, 1.5) / blur(squares + 1e-6 * squares.mean() + 1e-30, 1.5)
+        return DIRECTIONS * np.maximum(gains, 0.3 * products.sum() / (squares.sum() or 1))
+
+    gains, shares = both(
+        pooled_gains, lambda: direction_shares(np.arctan2(-visible[-2], visible[-1]), first_angle)
+    )
     tensors = np.stack(
         thread_map(lambda own: cell_sums(visible * (gains * own), visible, cell), shares, most=2)
     )

@@ -9,6 +9,7 @@ those, conjugate gradients add it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import linalg
@@ -160,7 +161,7 @@ class FieldFit:
         if not self._products or len(self._products[0]) < counts.max():
             pairs = zip(self._tensors, self._axes, strict=True)
             self._products = [waves.products(t, axes, counts.max()) for t, axes in pairs]
-        own = [np.sum(self._products, axis=0), *self._products[1:]]
+        own = [reduce(np.add, self._products), *self._products[1:]]
         ends = np.append(0, np.cumsum(counts))
         self._matrix = matrix = np.zeros((ends[-1], ends[-1]))
         for products, start, stop in zip(own, ends, ends[1:], strict=False):
@@ -168,10 +169,11 @@ class FieldFit:
             if start:
                 matrix[start:stop, : ends[1]] = products[: stop - start, : ends[1]]
                 matrix[: ends[1], start:stop] = matrix[start:stop, : ends[1]].T
-        unseen = self._unseen[:, self._chosen]
-        matrix -= 0.9999 * unseen.T @ unseen
+        if len(unseen := self._unseen[:, self._chosen]):
+            matrix -= 0.9999 * unseen.T @ unseen
         self._deviations = np.sqrt(variances[self._chosen])
-        system = matrix * self._deviations * self._deviations[:, None]
+        system = np.multiply(matrix, self._deviations, order="F")
+        system *= self._deviations[:, None]
         system.flat[:: len(system) + 1] += 1
         self._root = linalg.cholesky(system, lower=True, overwrite_a=True, check_finite=False)
 

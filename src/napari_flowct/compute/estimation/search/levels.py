@@ -24,7 +24,7 @@ from napari_flowct.compute.estimation.search.rivals import rivals, starts
 from napari_flowct.compute.measurement.acquisition import Acquisition, flattened
 from napari_flowct.compute.measurement.images import Images
 from napari_flowct.compute.measurement.loading import binning_within
-from napari_flowct.compute.runtime.jobs import RunJobs, answer_of, run_here
+from napari_flowct.compute.runtime.jobs import RunJobs, answer_of, run_here, run_together
 from napari_flowct.compute.runtime.progress import notify, part
 from napari_flowct.compute.runtime.threads import quiet_blas
 
@@ -242,7 +242,9 @@ class _Descent:
         coarsest = max(1, min(self.base.blank.image_shape[-2:]) / _FEWEST_COLUMNS)
         factor = min(int(scale), 2 ** int(np.log2(coarsest)))
         level = self.base.coarser(factor, FINEST * scale / factor)
-        return search_at(level, motion, self.options, scale, np.inf, run_here)
+        # So many of its jobs take no more memory than one of the finest level.
+        run = partial(run_together, most=factor**2) if factor > 1 else run_here
+        return search_at(level, motion, self.options, scale, np.inf, run)
 
     def _quickened(self, search: Search, motion: Motion) -> Motion | None:
         """On a fine timeline, if the views ask for one. It makes all later fits far slower."""

@@ -21,9 +21,10 @@ from napari_flowct.compute.measurement.geometry import source_distance
 from napari_flowct.compute.motion.field import JUMP, Flow, bounding_flows, jolts_of
 from napari_flowct.compute.motion.warping import Layer, layers_of
 from napari_flowct.compute.projection import kernels
+from napari_flowct.compute.projection.blending import PADDING
 from napari_flowct.compute.projection.kernels import SUBIMAGE
 from napari_flowct.compute.projection.straight import back_project_straight
-from napari_flowct.compute.projection.subimages import PADDING, hastened_sweep
+from napari_flowct.compute.projection.subimages import hastened_sweep
 from napari_flowct.compute.projection.sweeps import WORK_PER_JOB, Stretch, Sweep
 from napari_flowct.compute.runtime.arguments import OneOf
 from napari_flowct.compute.runtime.threads import free_threads, pieces, thread_map

@@ -35,7 +35,7 @@ _RADIUS = (SUBIMAGE - 1) / math.sqrt(2)
 _STEP = 0.85  # pixels: the most that a corner's shadow may move from one key view to the next
 _MISPLACED = 0.02  # pixels, where time does not quite keep pace with the angle
 _BLENDING = 0.15  # the work of blending a view, over that of projecting it
-_WORTHWHILE = 0.6  # of the work of a plain sweep
+_WORTHWHILE = 0.75  # of the work of a plain sweep
 _NEAREST = 0.5  # the image's reach toward the source, as a share of its distance
 _VALUES_PER_JOB = 2**18  # of the key views, so that they stay in cache
 

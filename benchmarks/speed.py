@@ -1,7 +1,7 @@
 """Speed as ratios to peers in one run. Run it alone on an idle machine.
 
     python benchmarks/speed.py [pair] [avx2] [fbp] [job] [svmbir] [wide] [volume] [threads]
-        [growth] [start]
+        [region] [growth] [start]
 
 Needs the `benchmark` extra.
 """
@@ -25,6 +25,7 @@ from napari_flowct.compute.runtime.threads import thread_count
 
 SLICES = {"phantom": "logo", "motion": "rotation", "size": 256, "scans": 10, "noise": 2}
 VORTEX = {"phantom": "porous", "motion": "vortex", "size": 256, "scans": 5, "noise": 2}
+WIDE = VORTEX | {"size": 1024, "scans": 4, "views": 720}
 SQUEEZE = {
     "phantom": "porous",
     "motion": "compression",
@@ -158,7 +159,7 @@ def svmbir():
 
 
 def wide():
-    acquisition, ours = whole_job(**VORTEX | {"size": 1024, "scans": 4, "views": 720})
+    acquisition, ours = whole_job(**WIDE)
     times = medians(lambda: fct.reconstruct(acquisition), ours, repeats=3)
     row("Flow and correction, 4 scans of 1024 x 1024", *times[::-1], "Our FBP of the same scans")
 
@@ -205,15 +206,23 @@ def threads():
         return run
 
     scan = random_scan((1024, 1024), 720)
+    series = fct.simulate(**VORTEX | {"size": 512, "scans": 4, "views": 360}).acquisition
     for what, work, repeats in [
         ("Bent pair, 256 x 256", bent_pair((256, 256), 180), 201),
         ("Bent pair, 1024 x 1024", bent_pair((1024, 1024), 720), 5),
         ("Bent pair, 128 x 128 x 128", bent_pair((128, 128, 128), 128), 5),
         ("FBP, 1024 x 1024", lambda: fct.reconstruct(scan), 51),
-        ("Flow and correction, 5 scans of 256 x 256", whole_job(**VORTEX)[1], 3),
+        ("`run`, 4 scans of 512 x 512", lambda: fct.run(series), 3),
     ]:
         times = medians(on(2, work), on(1, work), repeats=repeats)
         row(f"{what}, two threads", *times, "One thread")
+
+
+def region():
+    acquisition = fct.simulate(**WIDE).acquisition
+    boxes = ((300, 556), (420, 676)), None
+    jobs = (partial(fct.run, acquisition, None, fct.Settings(region=box)) for box in boxes)
+    row("`run`, a sixteenth of 4 scans of 1024 x 1024", *medians(*jobs, repeats=3), "The whole")
 
 
 def growth():
@@ -256,7 +265,7 @@ def start():
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (pair, avx2, fbp, job, svmbir, wide, volume, threads, growth, start)
+        for part in (pair, avx2, fbp, job, svmbir, wide, volume, threads, region, growth, start)
     }
     warnings.simplefilter("ignore", fct.Notice)
     if not set(sys.argv[1:]) <= set(parts):

@@ -33,7 +33,6 @@ _INLINE_OPTIONS: dict[str, Any] = {
     "forceinline": True,
     "_nrt": False,
 }
-_NESTED_OPTIONS: dict[str, Any] = {**_INLINE_OPTIONS, "_nrt": True}
 
 # Numba compiles a kernel again when its own file changes, but not when one of these does.
 _FOLDER = Path(__file__).parent
@@ -79,11 +78,6 @@ def inline(function: Callable[..., Any]) -> Any:
     It counts no references, which would be slow, so it must neither make nor return an array.
     """
     return numba.njit(**_INLINE_OPTIONS)(function)
-
-
-def nested(function: Callable[..., Any]) -> Any:
-    """Like `inline`, for a function that must count references, as `numpy.dot` does."""
-    return numba.njit(**_NESTED_OPTIONS)(function)
 
 
 class _Listener(event.Listener):

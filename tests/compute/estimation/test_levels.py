@@ -146,6 +146,7 @@ def test_windows_whose_grids_differ_are_joined_without_blurring():
     np.testing.assert_allclose(joined.velocity(1), flows[0].velocity(1), atol=0.01)
 
 
-def test_aliasing_of_binned_views_is_not_taken_for_a_speed_that_wobbles():
-    scene = simulated(motion="vortex", size=128, rows=32, scans=3, views=128, noise=1)
+@pytest.mark.parametrize(("scans", "rows"), [(2, 64), (3, 32)])
+def test_aliasing_of_binned_views_is_not_taken_for_a_speed_that_wobbles(scans, rows):
+    scene = simulated(motion="vortex", size=128, rows=rows, scans=scans, views=128, noise=1)
     assert fct.estimate_flow(scene.acquisition, binning=2).report["motion"] == "steady"

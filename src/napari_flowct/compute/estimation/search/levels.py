@@ -139,7 +139,8 @@ def search_at(
     settled = blur * (_SETTLED if scale == 1 else _ROUGHLY_SETTLED)
     rounds = options.rounds if scale == 1 and options.rounds else _MOST_ROUNDS
     # Binned texture is aliased, which looks like motion that repeats with each half turn.
-    is_sharp = scale == 1 and (level.binning == 1 or not level.groups.tell_timing)
+    # A lone half turn has nothing else to go by.
+    is_sharp = scale == 1 and (level.binning == 1 or not is_told)
     sharing = 1.0 if is_sharp or motion.timeline.is_fine else _COARSE_SHARING
     blocks = Blocks(level, layout, balance, options.conserve, sharing)
     return Search(blocks, setting, run, settled, rounds)

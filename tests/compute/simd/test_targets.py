@@ -65,7 +65,7 @@ def test_the_kernels_compile_for_arm_and_use_its_vectors(caches):
     for name in (
         "scatter",
         "gather",
-        "_blend",
+        "blend",
         "_warp",
         "_warp_transpose",
         "_advect",

@@ -111,7 +111,7 @@ class Proposer:
         return self._bodies(labels, range(count)), [int(parent) - 1 for parent in parents]
 
     def _without_followers(self, labels: np.ndarray, evidence: Evidence) -> np.ndarray:
-        """If a few pieces hold most matter, those that the flow suits as well join the nearest.
+        """If a few pieces hold most matter, those that the flow suits as well join the first.
 
         That saves a fit for each of the many loose bits of a foam.
         """
@@ -127,8 +127,7 @@ class Proposer:
         hosts = slice(_HOSTS + 1)
         is_own = squares * strengths[hosts].sum() > _RESTLESS * strengths * squares[hosts].sum()
         is_own[hosts] = True
-        nearest = nearest_labels(labels * (labels <= _HOSTS))
-        return np.where(is_own[labels], (np.cumsum(is_own) - 1)[labels], nearest)
+        return np.where(is_own, np.cumsum(is_own) - 1, 1)[labels]
 
     def _run(self, evidence: Evidence) -> Run:
         return min(evidence.runs, key=lambda run: abs(run.time - self._scan - 0.5))

@@ -150,3 +150,10 @@ def test_windows_whose_grids_differ_are_joined_without_blurring():
 def test_aliasing_of_binned_views_is_not_taken_for_a_speed_that_wobbles(scans, rows):
     scene = simulated(motion="vortex", size=128, rows=rows, scans=scans, views=128, noise=1)
     assert fct.estimate_flow(scene.acquisition, binning=2).report["motion"] == "steady"
+
+
+def test_aliasing_in_a_large_volume_is_not_taken_for_a_second_term():
+    slab = simulated(motion="vortex", size=192, rows=16, scans=2, views=192, noise=0.3).acquisition
+    rows = np.abs((np.arange(192) + 15) % 30 - 15)
+    tall = fct.Acquisition(np.asarray(slab.data)[:, rows], slab.angles)
+    assert fct.estimate_flow(tall, binning=4).report["modes"] == 1

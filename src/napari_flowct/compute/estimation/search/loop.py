@@ -72,11 +72,13 @@ def accept(value: float, least: float, gain: float) -> bool:
     return value < least * (1 - gain)
 
 
-def _least_gain(old: Motion, new: Motion, is_plain: bool, gained: float) -> float:
+def _least_gain(old: Motion, new: Motion, is_plain: bool, gained: float, binning: int) -> float:
     """For a step, after one that `gained` so much."""
     if len(new.terms) > len(old.terms):
-        # On a fine timeline steps fall short, and a further term can stand in for the rest.
-        return max(_CUT, gained) * new.timeline.is_fine
+        if new.timeline.is_fine:  # steps fall short, and a further term can stand in for the rest
+            return max(_CUT, gained)
+        # Binning aliases. In enough data a further term fits that, however little it gains.
+        return _SLACK if old.terms and binning > 1 else 0.0
     if old.terms and not new.terms:  # motion can mimic a change, which only the equations discount
         return -_QUICK
     return -_ALIASED if is_plain else -_SLACK
@@ -138,7 +140,8 @@ class Search:
                     motion = replace(motion, axis=tried.axis, axis_cost=tried.axis_cost)
                 value, motion, found = judged(motion)
                 is_longer = len(motion.terms) > len(tried.terms)
-                if accept(value, least, _least_gain(tried, motion, is_plain, gained)):
+                gain = _least_gain(tried, motion, is_plain, gained, self.setting.binning)
+                if accept(value, least, gain):
                     break
                 extends &= not is_longer
             else:

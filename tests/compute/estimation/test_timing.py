@@ -203,3 +203,14 @@ def test_two_half_turns_tell_a_large_step_from_a_drift():
         simulation = simulated(motion="shift", timing=timing, speed=5, scans=2)
         flow = fct.estimate_flow(simulation.acquisition)
         assert velocity_error(flow, simulation) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("motion", "scans", "is_doubted"),
+    [("orbit", 2, True), ("orbit", 3, False), ("shift", 2, False)],
+)
+def test_uneven_motion_in_two_half_turns_gets_a_notice(motion, scans, is_doubted):
+    scene, notices = simulated(motion=motion, size=96, scans=scans, views=96, noise=1), []
+    with fct.watch(on_notice=notices.append):
+        fct.estimate_flow(scene.acquisition)
+    assert any("seen only twice" in notice for notice in notices) == is_doubted

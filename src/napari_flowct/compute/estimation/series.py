@@ -93,16 +93,12 @@ class Series:
         flows = self._with_creep([store.flow(window) for window in windows], windows)
         flow = join_flows(flows, windows, self.options.motion == "steady")
         _notice_axis(flow)
+        binning = int(np.max(flow.report["binning"])) if self.may_unbin else self.binning
+        is_even = flow.report["motion"] in ("none", "steady", "steps")
+        needs_timing = not is_even and self.options.signal is None
         with part(STAGE, 1, 1):
-            answer_of(
-                self.run,
-                STAGE,
-                partial(
-                    _notice_unseen,
-                    self.acquisition,
-                    int(np.max(flow.report["binning"])) if self.may_unbin else self.binning,
-                ),
-            )
+            job = partial(_notice_unseen, self.acquisition, binning, needs_timing)
+            answer_of(self.run, STAGE, job)
         return flow
 
     def _one(self, window: slice, drawn: Drawn | None) -> Flow:
@@ -165,13 +161,16 @@ def _at_long_lags(
     return rescaled(flow, binning, acquisition.image_shape)
 
 
-def _notice_unseen(acquisition: Acquisition | Images, binning: int) -> None:
+def _notice_unseen(acquisition: Acquisition | Images, binning: int, needs_timing: bool) -> None:
     *rows, _, _ = acquisition.image_shape
+    level = level_at(acquisition, binning)
     if rows and 1 < rows[0] < FEWEST_ROWS * binning:
         notify("flow-within-slices", least=FEWEST_ROWS, rows=max(1, rows[0] // binning))
     if not sees_twice(acquisition):
         notify("single-short-scan")
-    for k in level_at(acquisition, binning).find_blank_scans():
+    elif needs_timing and not level.groups.tell_timing:
+        notify("timing-unchecked")
+    for k in level.find_blank_scans():
         notify("blank-scan-bridged", scan=k)
 
 
